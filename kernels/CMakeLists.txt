@@ -1,0 +1,43 @@
+cmake_minimum_required(VERSION 3.18)
+project(gpumatch_kernels LANGUAGES CXX)
+
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
+  message(FATAL_ERROR "gpumatch needs GCC or Clang. On Windows, install it under WSL.")
+endif()
+option(GPUMATCH_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+# Without contraction the float64 fit rounds as NumPy and the GPU do.
+add_compile_options(-Wall -Wextra -ffp-contract=off -fno-math-errno)
+if(GPUMATCH_SANITIZE)
+  add_compile_options(-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+
+add_library(host MODULE host/queue.cpp host/order.cpp host/select.cpp)
+set_target_properties(host PROPERTIES PREFIX "lib" SUFFIX ".so")
+find_package(Threads REQUIRED)
+target_link_libraries(host PRIVATE Threads::Threads)
+
+function(add_kernels name)
+  add_library(${name} OBJECT host/kernels.cpp)
+  target_compile_definitions(${name} PRIVATE ENTRIES=ENTRIES_${name})
+  target_compile_options(${name} PRIVATE ${ARGN})
+  target_link_libraries(host PRIVATE ${name})
+endfunction()
+
+add_kernels(baseline)
+include(CheckCXXSymbolExists)
+check_cxx_symbol_exists(__x86_64__ "" X86_64)
+if(X86_64)
+  add_kernels(avx2 -mavx2 -mfma -mbmi2 -mpopcnt)
+  add_kernels(avx512 -mavx512f -mavx512dq -mfma -mbmi2 -mpopcnt)
+  target_compile_definitions(host PRIVATE DISPATCH_X86)
+endif()
+
+file(GLOB sources CONFIGURE_DEPENDS *.cu *.cuh)
+install(TARGETS host DESTINATION gpumatch_kernels)
+install(FILES __init__.py ${sources} DESTINATION gpumatch_kernels)

@@ -1,0 +1,96 @@
+// Stage 6: fit each tuple with its least-squares point, and keep those that are candidates.
+//
+// gpumatch/reference/fit.py does the same operations in the same order, and fused multiply-add is off, so all
+// back ends agree bit for bit.
+
+// What a candidate must satisfy. A bound that does not apply is infinite.
+struct Limits {
+  double centre[3];
+  double lower[3], upper[3];  // the box, in the user's coordinates
+  double start[3], axis[3];   // a cylinder, relative to the centre; its length is 0 if there is none
+  double length, inner_squared, outer_squared;
+  double tolerance_squared, max_error, max_size_ratio;
+};
+
+// The points that a slab owns, relative to the centre, and its voxels. Neighbouring slabs share their bounds
+// exactly, so a tuple that several voxels find is kept by one.
+struct Territory {
+  double lower[3], upper[3];
+  double corner[3], per_length[3];
+  i64 shape[3];
+
+  INLINE i64 cell(int axis, double at) const {
+    const double place = (at - corner[axis]) * per_length[axis];
+    return place < 1 ? 0 : place >= shape[axis] ? shape[axis] - 1 : (i64)place;
+  }
+  INLINE bool owns(int voxel, double x, double y, double z) const {
+    return lower[0] <= x && x < upper[0] && lower[1] <= y && y < upper[1] && lower[2] <= z && z < upper[2] &&
+           (cell(0, x) * shape[1] + cell(1, y)) * shape[2] + cell(2, z) == voxel;
+  }
+};
+
+INLINE bool in_volume(const Limits& limits, double x, double y, double z) {
+  if (limits.length > 0) {
+    const double px = x - limits.start[0], py = y - limits.start[1], pz = z - limits.start[2];
+    const double along = px * limits.axis[0] + py * limits.axis[1] + pz * limits.axis[2];
+    const double rx = px - along * limits.axis[0], ry = py - along * limits.axis[1];
+    const double rz = pz - along * limits.axis[2], squared = rx * rx + ry * ry + rz * rz;
+    return 0 <= along && along <= limits.length && limits.inner_squared <= squared &&
+           squared <= limits.outer_squared;
+  }
+  x += limits.centre[0], y += limits.centre[1], z += limits.centre[2];
+  return limits.lower[0] <= x && x <= limits.upper[0] && limits.lower[1] <= y && y <= limits.upper[1] &&
+         limits.lower[2] <= z && z <= limits.upper[2];
+}
+
+// rows (*count, cameras) are ray numbers or -1. voxels (*count), unless null, is where each row was found.
+// Candidates go to kept_rows (capacity, cameras) and kept_fits (capacity, 4): x, y, z and the RMS error.
+KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 cameras, Limits limits,
+                  const int* voxels, Territory territory, int* kept_rows, double* kept_fits, i64 capacity,
+                  u64* length) {
+  List list(length, capacity);
+  FOR_EACH (i, length_of(count, capacity)) {
+    const int* row = rows + i * cameras;
+    double xx = 0, yy = 0, zz = 0, xy = 0, xz = 0, yz = 0, bx = 0, by = 0, bz = 0;
+    for (i64 c = 0; c < cameras; c++) {
+      if (row[c] < 0) continue;
+      const Ray& ray = rays[row[c]];
+      const double u = ray.direction[0], v = ray.direction[1], w = ray.direction[2];
+      xx += 1 - u * u, yy += 1 - v * v, zz += 1 - w * w;
+      xy -= u * v, xz -= u * w, yz -= v * w;
+      bx += ray.foot[0], by += ray.foot[1], bz += ray.foot[2];
+    }
+    const double cxx = yy * zz - yz * yz, cyy = xx * zz - xz * xz, czz = xx * yy - xy * xy;
+    const double cxy = xz * yz - xy * zz, cxz = xy * yz - xz * yy, cyz = xy * xz - xx * yz;
+    const double determinant = xx * cxx + xy * cxy + xz * cxz;
+    if (!(determinant > 1e-12)) continue;
+    const double x = (cxx * bx + cxy * by + cxz * bz) / determinant;
+    const double y = (cxy * bx + cyy * by + cyz * bz) / determinant;
+    const double z = (cxz * bx + cyz * by + czz * bz) / determinant;
+    if ((voxels && !territory.owns(voxels[i], x, y, z)) || !in_volume(limits, x, y, z)) continue;
+
+    bool passes = true;
+    double sum = 0, members = 0, smallest = 1e308, largest = 0;
+    for (i64 c = 0; c < cameras; c++) {
+      if (row[c] < 0) continue;
+      const Ray& ray = rays[row[c]];
+      const double u = ray.direction[0], v = ray.direction[1], w = ray.direction[2];
+      const double px = x - ray.foot[0], py = y - ray.foot[1], pz = z - ray.foot[2];
+      const double along = px * u + py * v + pz * w;
+      const double rx = px - along * u, ry = py - along * v, rz = pz - along * w;
+      const double squared = rx * rx + ry * ry + rz * rz;
+      passes &= squared <= limits.tolerance_squared && along <= ray.stop;
+      sum += squared, members += 1;
+      smallest = ray.size < smallest ? ray.size : smallest;
+      largest = ray.size > largest ? ray.size : largest;
+    }
+    if (!passes || !(largest <= smallest * limits.max_size_ratio)) continue;
+    const double error = sqrt(sum / members);
+    const Slot slot = list.append(error < limits.max_error);
+    if (!slot.taken) continue;
+    for (i64 c = 0; c < cameras; c++) kept_rows[slot.at * cameras + c] = row[c];
+    double* fit = kept_fits + 4 * slot.at;
+    fit[0] = x + limits.centre[0], fit[1] = y + limits.centre[1], fit[2] = z + limits.centre[2];
+    fit[3] = error;
+  }
+}

@@ -1,0 +1,112 @@
+// Stage 1 under the tolerance rule: each ray visits the voxels of a slab that lie within reach of it.
+//
+// A ray steps through the layers across its main axis, `a`. In each layer it covers a small rectangle in the
+// other two axes, `u` and `v`, less the corners that it passes by. Lengths here are in voxels.
+
+// A ray's course along one axis of the slab.
+struct Course {
+  Floats start, speed;  // of the ray's foot and direction
+  Floats reach, cells;
+  Ints stride;  // of the voxel number
+};
+
+INLINE Course course_along(Floats foot, Floats direction, float centre, float half, float reach, int cells,
+                           int stride) {
+  const float per_length = cells / (2 * half);
+  return {(foot - centre) * per_length + 0.5f * cells, direction * per_length, splat(reach * per_length),
+          splat((float)cells), splat(stride)};
+}
+
+INLINE Course choose(Mask mask, const Course& yes, const Course& no) {
+  return {choose(mask, yes.start, no.start), choose(mask, yes.speed, no.speed),
+          choose(mask, yes.reach, no.reach), choose(mask, yes.cells, no.cells),
+          choose(mask, yes.stride, no.stride)};
+}
+
+// The whole numbers from 0 to cells - 1 that lie between two bounds, as [first, end).
+struct Span {
+  Ints first, end;
+  INLINE Span(Floats low, Floats high, Floats cells)
+      : first(truncate(least(most(low + 1.0f, splat(0.0f)), cells))),
+        end(truncate(least(most(high + 1.0f, splat(0.0f)), cells))) {}
+};
+
+// A side axis as a function of the layer: the ray covers the cells within `width` of at(layer).
+struct Side {
+  Floats offset, slope, width;
+  INLINE Side(const Course& side, const Course& main) {
+    slope = side.speed / main.speed;
+    slope = choose(at_most(magnitude(slope), splat(1e-15f)), splat(1e-15f), slope);  // so that it can divide
+    offset = mul_add(slope, 0.5f - main.start, side.start - 0.5f);
+    const Floats tilt = slope * main.reach;
+    width = 0.5f + 0.5f * magnitude(slope) + root(mul_add(side.reach, side.reach, tilt * tilt));
+  }
+  INLINE Floats at(Floats layer) const { return mul_add(slope, layer, offset); }
+  // Narrows [low, high] to the layers in which the ray is inside the slab on this axis.
+  INLINE void clip(Floats cells, Floats& low, Floats& high) const {
+    const Floats enter = (-width - offset) / slope, leave = (cells - 1.0f + width - offset) / slope;
+    low = most(low, least(enter, leave));
+    high = least(high, most(enter, leave));
+  }
+};
+
+// lines, counts: the slab's table. visits (capacity + SPARE) receives keys; *length starts at zero.
+KERNEL traverse_rays(const float* lines, const u64* counts, Keys keys, Box box, int* visits, i64 capacity,
+                     u64* length) {
+  List list(length, capacity);
+  for (int camera = 0; camera < keys.cameras; camera++) {
+    const i64 count = counts[camera];
+    FOR_LANES (i, count) {
+      const Line line = load_lines(lines + (i64)camera * keys.stride + i, keys.pitch());
+      const Vector foot = cross(line.direction, line.moment);
+      const Course x = course_along(foot.x, line.direction.x, box.centre[0], box.half[0], box.reach,
+                                    keys.shape[0], keys.shape[1] * keys.shape[2]);
+      const Course y = course_along(foot.y, line.direction.y, box.centre[1], box.half[1], box.reach,
+                                    keys.shape[1], keys.shape[2]);
+      const Course z =
+          course_along(foot.z, line.direction.z, box.centre[2], box.half[2], box.reach, keys.shape[2], 1);
+      const Mask y_leads = at_most(magnitude(x.speed), magnitude(y.speed));
+      const Course leader = choose(y_leads, y, x), u = choose(y_leads, x, y);
+      const Mask z_leads = at_most(magnitude(leader.speed), magnitude(z.speed));
+      const Course a = choose(z_leads, z, leader), v = choose(z_leads, leader, z);
+
+      const Side along_u(u, a), along_v(v, a);
+      const Floats su = along_u.slope, sv = along_v.slope;
+      // Seen along the main axis, a cell is passed by if it lies farther than this from the ray. The last
+      // term covers the rounding of the two offsets.
+      const Floats ru = sv * u.reach, rv = su * v.reach;
+      const Floats clearance = 0.5f * (magnitude(su) + magnitude(sv)) + root(mul_add(ru, ru, rv * rv)) +
+                               magnitude(su * sv) * magnitude(a.start) * 1e-6f;
+
+      Floats low = splat(-1.0f), high = a.cells;
+      along_u.clip(u.cells, low, high);
+      along_v.clip(v.cells, low, high);
+      const Span layers(low, high, a.cells);
+      const Ints ray = shift_up(splat(keys.run(camera, 0)), keys.ray_bits) | count_from((int)i);
+      const Ints step_a = shift_up(a.stride, keys.ray_bits), step_u = shift_up(u.stride, keys.ray_bits);
+      const Ints step_v = shift_up(v.stride, keys.ray_bits);
+
+      const Mask live = first_lanes(count - i);
+      Mask in_a, in_u, in_v;
+      for (Ints layer = layers.first; (in_a = live & below(layer, layers.end)); layer += 1) {
+        const Floats at_u = along_u.at(to_floats(layer)), at_v = along_v.at(to_floats(layer));
+        const Span us(at_u - along_u.width, at_u + along_u.width, u.cells);
+        const Span vs(at_v - along_v.width, at_v + along_v.width, v.cells);
+        Ints row = wrapped(wrapped(wrapped(ray, layer, step_a), us.first, step_u), vs.first, step_v);
+        Floats row_gap = mul_add(sv, to_floats(us.first) - at_u, su * (at_v - to_floats(vs.first)));
+        for (Ints j = us.first; (in_u = in_a & below(j, us.end)); j += 1) {
+          Ints key = row;
+          Floats gap = row_gap;
+          for (Ints k = vs.first; (in_v = in_u & below(k, vs.end)); k += 1) {
+            list.append(in_v & at_most(magnitude(gap), clearance)).put(visits, key);
+            key = wrapped(key, splat(1), step_v);
+            gap -= su;
+          }
+          row = wrapped(row, splat(1), step_u);
+          row_gap += sv;
+        }
+      }
+      if (list.full()) return;
+    }
+  }
+}
