@@ -31,7 +31,7 @@ INLINE Vector cross(Vector a, Vector b) {
   return {mul_add(a.y, b.z, -a.z * b.y), mul_add(a.z, b.x, -a.x * b.z), mul_add(a.x, b.y, -a.y * b.x)};
 }
 
-// A ray in float32 Plücker coordinates. Tables of lines have six columns, `pitch` apart.
+// A ray in float32 Pluecker coordinates. Tables of lines have six columns, `pitch` apart.
 struct Line {
   Vector direction, moment;
   // The moment about another point. Its length is the distance from that point to the line.

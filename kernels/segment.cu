@@ -68,6 +68,20 @@ KERNEL sum_visits(const int* bounds, Keys keys, const int* voxels, const u64* le
   }
 }
 
+// *length receives how many of the sorted visits belong to cameras before this one.
+KERNEL count_before(const int* visits, i64 count, Keys keys, i64 camera, u64* length) {
+  if (thread_index()) return;
+  i64 low = 0;
+  while (low < count) {
+    const i64 middle = (low + count) / 2;
+    if (keys.camera_of(keys.run_of(visits[middle])) < camera)
+      low = middle + 1;
+    else
+      count = middle;
+  }
+  *length = low;
+}
+
 // products (count): how many tuples each kept voxel yields under the shared-voxel rule, capped at 2^31.
 KERNEL multiply_runs(const int* bounds, Keys keys, const int* voxels, i64 count, i64* products) {
   FOR_EACH (i, count) {

@@ -7,7 +7,7 @@ typedef unsigned long long u64;
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
-// A kernel that takes its arguments as 64-bit words: a number, a pointer, or the address of a struct.
+// A kernel that takes its arguments as 64-bit words: an integer, a pointer, or the address of anything else.
 struct Entry {
   const char* name;
   i64 arguments;

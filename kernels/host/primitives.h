@@ -8,8 +8,9 @@ KERNEL scan(const T* values, i64 count, T* sums) {
   for (i64 i = 0; i < count; i++) sums[i] = sum += values[i];
 }
 
-// One stable pass of a radix sort, by the digit (key >> shift) & mask, which is below `bins`.
-KERNEL sort_digit(const u32* keys, i64 count, i64 shift, i64 mask, i64 bins, u32* starts, u32* sorted) {
+// One stable pass of a radix sort, by the digit (key >> shift) & mask.
+KERNEL sort_digit(const u32* keys, i64 count, i64 shift, i64 mask, u32* starts, u32* sorted) {
+  const i64 bins = mask + 1;
   __builtin_memset(starts, 0, bins * sizeof *starts);
 #pragma GCC unroll 4
   for (i64 i = 0; i < count; i++) starts[keys[i] >> shift & mask]++;

@@ -1,0 +1,222 @@
+"""The input: one frame's rays."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks, pinhole
+from .checks import LARGEST_ID, LARGEST_LENGTH, Array
+from .errors import BadRay
+
+MOST_CAMERAS = 32
+MOST_RAYS = 2**26  # a ray's number and its camera share a 32-bit sort key
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Rays:
+    """The rays of one frame, from all cameras, in any order. The arrays are read-only copies.
+
+    Args:
+        origins: (n, 3), any point on each ray.
+        directions: (n, 3), of any length.
+        cameras: (n,) integer labels.
+        ids: (n,) non-negative integers, unique within a camera. By default each camera counts from 0.
+        sizes: (n,) positive sizes of the particles' images, for ``max_size_ratio``.
+        frame: the frame's number, which its matches keep.
+        rig: the labels of all cameras, if some have no ray in this frame.
+    """
+
+    origins: Array
+    directions: Array
+    cameras: Array
+    ids: Array
+    sizes: Array | None
+    frame: int
+    rig: Array
+    _columns: Array  # each ray's place in `rig`
+
+    def __init__(
+        self,
+        origins: ArrayLike,
+        directions: ArrayLike,
+        cameras: ArrayLike,
+        ids: ArrayLike | None = None,
+        sizes: ArrayLike | None = None,
+        *,
+        frame: int = 0,
+        rig: ArrayLike | None = None,
+    ) -> None:
+        starts = _vectors("origins", origins)
+        count = len(starts)
+        headings = _vectors("directions", directions)
+        if len(headings) != count:
+            raise ValueError(f"directions has {len(headings)} rows, but origins has {count}")
+        _check_geometry(starts, headings)
+        labels = _integers("cameras", cameras, count)
+        all_labels, columns = _rig(labels, rig)
+        fields = {
+            "origins": starts,
+            "directions": headings,
+            "cameras": labels,
+            "ids": _count_up(columns, len(all_labels)) if ids is None else _ids(ids, labels, columns),
+            "sizes": None if sizes is None else _sizes(sizes, count),
+            "frame": checks.whole("frame", frame, -LARGEST_ID),
+            "rig": all_labels,
+            "_columns": columns,
+        }
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_cameras(
+        cls,
+        cameras: Iterable[tuple[ArrayLike, ArrayLike]] | Mapping[int, tuple[ArrayLike, ArrayLike]],
+        *,
+        sizes: Sequence[ArrayLike] | None = None,
+        frame: int = 0,
+    ) -> "Rays":
+        """Join one ``(origins, directions)`` pair per camera. One origin may serve a whole camera.
+
+        A list labels the cameras from 0; a dict gives the labels. ``sizes`` holds one array per camera.
+        """
+        pairs = dict(cameras) if isinstance(cameras, Mapping) else dict(enumerate(cameras))
+        origins, directions = [np.empty((0, 3))], [np.empty((0, 3))]
+        for label, pair in pairs.items():
+            if len(pair) != 2:
+                raise ValueError(f"camera {label} must be a pair (origins, directions), not {len(pair)} items")
+            directions.append(_vectors(f"directions of camera {label}", pair[1]))
+            starts = checks.host_array(f"origins of camera {label}", pair[0])
+            if starts.shape in ((3,), (1, 3)):
+                starts = np.broadcast_to(starts, directions[-1].shape)
+            origins.append(_vectors(f"origins of camera {label}", starts))
+            if len(origins[-1]) != len(directions[-1]):
+                raise ValueError(f"camera {label} has {len(starts)} origins but {len(directions[-1])} directions")
+        counts = [len(each) for each in directions[1:]]
+        joined_sizes = None
+        if sizes is not None:
+            parts = [checks.host_array("sizes", each).ravel() for each in sizes]
+            if [len(each) for each in parts] != counts:
+                raise ValueError(f"sizes must hold one array per camera, of lengths {counts}")
+            joined_sizes = np.concatenate([np.empty(0), *parts])
+        rig = checks.host_array("camera labels", list(pairs))
+        labels = np.repeat(rig, counts)
+        return cls(np.vstack(origins), np.vstack(directions), labels, sizes=joined_sizes, frame=frame, rig=rig)
+
+    @classmethod
+    def from_pinhole(
+        cls,
+        pixels: Sequence[ArrayLike],
+        K: ArrayLike | Sequence[ArrayLike],
+        R: Sequence[ArrayLike],
+        t: Sequence[ArrayLike],
+        *,
+        sizes: Sequence[ArrayLike] | None = None,
+        frame: int = 0,
+    ) -> "Rays":
+        """Make rays from undistorted pixels, with OpenCV's model: ``pixel ~ K (R point + t)``.
+
+        Each argument has one entry per camera: ``pixels`` (n, 2) as column and row, ``K`` (3, 3), ``R``
+        (3, 3) or a rotation vector, and ``t`` (3,). One ``K`` may serve all cameras.
+        """
+        return cls.from_cameras(pinhole.back_project(pixels, K, R, t), sizes=sizes, frame=frame)
+
+    def __len__(self) -> int:
+        return len(self.cameras)
+
+    def __repr__(self) -> str:
+        return f"<Rays: frame {self.frame}, {len(self)} rays, cameras {self.rig.tolist()}>"
+
+
+def _vectors(name: str, value: Any) -> Array:
+    array = checks.host_array(name, value)
+    if array.shape == (0,):
+        array = array.reshape(0, 3)
+    if array.ndim != 2 or array.shape[1] != 3:
+        raise ValueError(f"{name} must have shape (n, 3), not {array.shape}")
+    if len(array) > MOST_RAYS:
+        raise ValueError(f"{name} has {len(array)} rows; a frame holds at most {MOST_RAYS} rays")
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def _require(good: Array, cause: str, values: Array) -> None:
+    if not good.all():
+        row = int(np.argmin(good))
+        raise BadRay(row, cause.format(values[row].tolist()))
+
+
+def _check_geometry(origins: Array, directions: Array) -> None:
+    # The quick tests pass for nearly every frame. NaN fails them.
+    if not (-LARGEST_LENGTH <= origins.min(initial=0) and origins.max(initial=0) <= LARGEST_LENGTH):
+        good = (np.abs(origins) <= LARGEST_LENGTH).all(axis=1)
+        _require(good, f"origins must be finite and below {LARGEST_LENGTH:g}, not {{}}", origins)
+    squares = np.einsum("ij,ij->i", directions, directions)
+    if not (squares.min(initial=1) > 0 and squares.max(initial=1) < np.inf):
+        _require(np.isfinite(directions).all(axis=1), "directions must be finite, not {}", directions)
+        _require(directions.any(axis=1), "direction is zero", directions)
+
+
+def _column(name: str, value: Any, count: int) -> Array:
+    array = checks.host_array(name, value)
+    if array.shape != (count,):
+        raise ValueError(f"{name} must have shape ({count},), one per ray, not {array.shape}")
+    return array
+
+
+def _integers(name: str, value: Any, count: int) -> Array:
+    array = _column(name, value, count)
+    if array.dtype.kind == "f":
+        good = (np.rint(array) == array) & (np.abs(array.astype(np.float64)) <= LARGEST_ID)
+        _require(good, f"{name} must be whole numbers, not {{}}", array)
+    elif array.dtype == np.uint64:
+        _require(array < 2**63, f"{name} must be below 2^63, not {{}}", array)
+    return array.astype(np.int64)
+
+
+def _rig(labels: Array, rig: Any) -> tuple[Array, Array]:
+    """The sorted labels of all cameras, and each ray's place among them."""
+    if rig is not None:
+        given = checks.host_array("rig", rig)
+        all_labels = np.unique(_integers("rig", given, given.size))
+    elif len(labels) and labels.min() >= 0 and labels.max() < 1024:
+        all_labels = np.flatnonzero(np.bincount(labels))
+    else:
+        all_labels = np.unique(labels)
+    if len(all_labels) > MOST_CAMERAS:
+        raise ValueError(f"cameras has {len(all_labels)} different labels; at most {MOST_CAMERAS} are supported")
+    columns = np.full(len(labels), 255, np.uint8)
+    for column, label in enumerate(all_labels):
+        columns -= (labels == label).view(np.uint8) * np.uint8(255 - column)
+    _require(columns != 255, f"camera {{}} is not in rig={all_labels.tolist()}", labels)
+    return all_labels, columns
+
+
+def _count_up(columns: Array, cameras: int) -> Array:
+    ids = np.empty(len(columns), np.int64)
+    for column in range(cameras):
+        rows = np.flatnonzero(columns == column)
+        ids[rows] = np.arange(len(rows))
+    return ids
+
+
+def _ids(value: Any, labels: Array, columns: Array) -> Array:
+    ids = _integers("ids", value, len(labels))
+    _require((ids >= 0) & (ids <= LARGEST_ID), "ray ids must be from 0 to 2^53, not {}", ids)
+    keys = ids * MOST_CAMERAS + columns
+    in_order = np.sort(keys)
+    if (in_order[1:] == in_order[:-1]).any():
+        first = np.zeros(len(ids), bool)
+        first[np.unique(keys, return_index=True)[1]] = True
+        row = int(np.argmin(first))
+        raise BadRay(row, f"ids are repeated: camera {labels[row]} already has a ray {ids[row]}")
+    return ids
+
+
+def _sizes(value: Any, count: int) -> Array:
+    sizes = _column("sizes", value, count).astype(np.float64)
+    _require((sizes > 0) & (sizes <= LARGEST_LENGTH), "sizes must be positive and finite, not {}", sizes)
+    return sizes

@@ -1,0 +1,121 @@
+"""A matcher's options, checked once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .checks import Array
+from .matches import Matches
+from .rays import MOST_CAMERAS
+from .rules import Rule, SharedVoxel, Tolerance
+from .volumes import Box, Cylinder, Volume, as_volume, axis_of, bounding_box
+
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+SELECTIONS = ("best_first", "vote", "joint")
+MAX_CANDIDATES = 30_000_000
+
+Ranker = Callable[[Matches], ArrayLike]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What the fit demands of a candidate, in the order of `Limits` in kernels/fit.cu.
+
+    A bound that does not apply is infinite. The cylinder's start is relative to the centre, and its length
+    is 0 if there is none.
+    """
+
+    centre: Array
+    lower: Array
+    upper: Array
+    start: Array
+    axis: Array
+    length: float
+    inner_squared: float
+    outer_squared: float
+    tolerance_squared: float
+    max_error: float
+    max_size_ratio: float
+
+
+@dataclass(frozen=True)
+class Settings:
+    volume: Volume
+    rule: Rule
+    min_cameras: int | None = None
+    max_matches_per_ray: int = 1
+    min_separation: float = 0.0
+    max_size_ratio: float | None = None
+    select: str | Ranker = "best_first"
+    backend: str = "auto"
+    device: int | None = None
+    threads: int | None = None
+    memory_limit: int | None = None
+    max_candidates: int = MAX_CANDIDATES
+
+    def __post_init__(self) -> None:
+        def check(name: str, how: Callable[..., Any], optional: bool = False, **bounds: float) -> None:
+            value = getattr(self, name)
+            if value is not None or not optional:
+                object.__setattr__(self, name, how(name, value, **bounds))
+
+        object.__setattr__(self, "volume", as_volume(self.volume))
+        check("min_cameras", checks.whole, True, least=2, most=MOST_CAMERAS)
+        check("max_matches_per_ray", checks.whole, least=1)
+        check("min_separation", checks.number, least=0)
+        check("max_size_ratio", checks.number, True, least=1)
+        check("device", checks.whole, True, least=0)
+        check("threads", checks.whole, True, least=1, most=4096)
+        check("memory_limit", checks.whole, True, least=1)
+        check("max_candidates", checks.whole, least=1, most=2**31 - 1)
+        if not callable(self.select) and self.select not in SELECTIONS:
+            raise ValueError(f"select must be one of {SELECTIONS} or a function, not {self.select!r}")
+        if self.select == "joint" and self.max_matches_per_ray > 1:
+            raise ValueError(
+                'select="joint" gives each ray to one particle at most: set max_matches_per_ray=1, '
+                "or use another selection"
+            )
+        if self.backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {BACKENDS}, not {self.backend!r}")
+        if self.device is not None and self.backend in ("cpu", "numpy"):
+            raise ValueError(f"device picks a GPU, so it does not go with backend={self.backend!r}")
+
+    def cameras_needed(self, rig_size: int) -> int:
+        return self.min_cameras or (2 if rig_size == 2 else 3)
+
+    @cached_property
+    def box(self) -> Box:
+        return bounding_box(self.volume)
+
+    @cached_property
+    def limits(self) -> Limits:
+        box, rule, volume = self.box, self.rule, self.volume
+        if isinstance(rule, Tolerance):
+            lower, upper = np.array(box.lower), np.array(box.upper)
+            bounds = (rule.tolerance * rule.tolerance, math.inf)
+        else:  # STM keeps points outside its box
+            lower, upper = np.full(3, -np.inf), np.full(3, np.inf)
+            bounds = (math.inf, rule.max_error)
+        walls = (np.zeros(3), np.zeros(3), 0.0, 0.0, 0.0)
+        if isinstance(volume, Cylinder):
+            walls = (volume.start - box.centre, *axis_of(volume), volume.inner_radius**2, volume.radius**2)
+        return Limits(box.centre, lower, upper, *walls, *bounds, self.max_size_ratio or math.inf)
+
+
+def choose_rule(tolerance: float | None, rule: SharedVoxel | None, divisions: ArrayLike | None) -> Rule:
+    if (tolerance is None) == (rule is None):
+        raise ValueError("give either tolerance or rule" + (", not both" if rule is not None else ""))
+    if rule is None:
+        grid = None if divisions is None else checks.divisions(divisions)
+        return Tolerance(checks.number("tolerance", tolerance), grid)
+    if not isinstance(rule, SharedVoxel):
+        raise TypeError(f"rule must be a gpumatch.SharedVoxel, not {rule!r}")
+    if divisions is not None:
+        raise ValueError("divisions goes with tolerance; a SharedVoxel rule has divisions of its own")
+    return rule
