@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 LARGEST_LENGTH = 1e100  # so that squares and products stay finite
-LARGEST_ID = 2**53  # so that ids survive a trip through float64
+LARGEST_ID = 2**53 - 1  # so that ids survive a trip through float64
 MOST_DIVISIONS = 4096
 
 

@@ -184,4 +184,4 @@ def _publish(rays: Rays, frame: Frame, found: Candidates, confidence: Array | No
     rows = np.full((len(found), len(rays.rig)), -1, np.int64)
     rows[:, frame.columns] = np.append(frame.rows, np.int32(-1)).take(found.rows)
     ids = np.append(rays.ids, -1).take(rows)
-    return Matches(found.fits[:, :3].copy(), found.fits[:, 3].copy(), rows, rays.rig, ids, rays.frame, confidence)
+    return Matches(found.fits[:, :3].copy(), found.fits[:, 3].copy(), rows, rays.rig, ids, rays.frame or 0, confidence)

@@ -25,7 +25,7 @@ class Rays:
         cameras: (n,) integer labels.
         ids: (n,) non-negative integers, unique within a camera. By default each camera counts from 0.
         sizes: (n,) positive sizes of the particles' images, for ``max_size_ratio``.
-        frame: the frame's number, which its matches keep.
+        frame: the frame's number, which its matches keep. By default 0, or its position in ``match_frames``.
         rig: the labels of all cameras, if some have no ray in this frame.
     """
 
@@ -34,7 +34,7 @@ class Rays:
     cameras: Array
     ids: Array
     sizes: Array | None
-    frame: int
+    frame: int | None
     rig: Array
     _columns: Array  # each ray's place in `rig`
 
@@ -46,7 +46,7 @@ class Rays:
         ids: ArrayLike | None = None,
         sizes: ArrayLike | None = None,
         *,
-        frame: int = 0,
+        frame: int | None = None,
         rig: ArrayLike | None = None,
     ) -> None:
         starts = _vectors("origins", origins)
@@ -63,7 +63,7 @@ class Rays:
             "cameras": labels,
             "ids": _count_up(columns, len(all_labels)) if ids is None else _ids(ids, labels, columns),
             "sizes": None if sizes is None else _sizes(sizes, count),
-            "frame": checks.whole("frame", frame, -LARGEST_ID),
+            "frame": None if frame is None else checks.whole("frame", frame, -LARGEST_ID),
             "rig": all_labels,
             "_columns": columns,
         }
@@ -78,7 +78,7 @@ class Rays:
         cameras: Iterable[tuple[ArrayLike, ArrayLike]] | Mapping[int, tuple[ArrayLike, ArrayLike]],
         *,
         sizes: Sequence[ArrayLike] | None = None,
-        frame: int = 0,
+        frame: int | None = None,
     ) -> "Rays":
         """Join one ``(origins, directions)`` pair per camera. One origin may serve a whole camera.
 
@@ -116,7 +116,7 @@ class Rays:
         t: Sequence[ArrayLike],
         *,
         sizes: Sequence[ArrayLike] | None = None,
-        frame: int = 0,
+        frame: int | None = None,
     ) -> "Rays":
         """Make rays from undistorted pixels, with OpenCV's model: ``pixel ~ K (R point + t)``.
 
@@ -129,7 +129,7 @@ class Rays:
         return len(self.cameras)
 
     def __repr__(self) -> str:
-        return f"<Rays: frame {self.frame}, {len(self)} rays, cameras {self.rig.tolist()}>"
+        return f"<Rays: {len(self)} from cameras {self.rig.tolist()}>"
 
 
 def _vectors(name: str, value: Any) -> Array:
@@ -205,7 +205,7 @@ def _count_up(columns: Array, cameras: int) -> Array:
 
 def _ids(value: Any, labels: Array, columns: Array) -> Array:
     ids = _integers("ids", value, len(labels))
-    _require((ids >= 0) & (ids <= LARGEST_ID), "ray ids must be from 0 to 2^53, not {}", ids)
+    _require((ids >= 0) & (ids <= LARGEST_ID), "ray ids must be from 0 to 2^53 - 1, not {}", ids)
     keys = ids * MOST_CAMERAS + columns
     in_order = np.sort(keys)
     if (in_order[1:] == in_order[:-1]).any():

@@ -1,1 +1,68 @@
-def select_jointly(t): ...
+"""Joint selection: the most probable set of matches, rather than the best match first."""
+
+import numpy as np
+
+from .. import native
+from ..checks import Array
+from ..frame import Candidates
+from .model import Model, learn
+from .ranking import accept, best_first
+from .tiers import Tiers
+
+ROUNDS = (10, 20)  # of belief propagation; the model is learnt again in between
+
+
+def select_jointly(tiers: Tiers) -> tuple[Candidates, Array]:
+    """Two tiers compete at a time. The upper one's matches are kept, and the lower one meets the next.
+
+    All tiers at once would mean 2^k candidates for a particle that k cameras see.
+    """
+    frame, sizes = tiers.frame, tiers.sizes
+    model = None
+    if len(sizes) > 2:  # no pair of tiers shows the whole frame, so learn from best-first matches
+        pilot = tiers.accept_in_turn(best_first)
+        if not len(pilot):
+            return pilot, np.empty(0)
+        model = _learn(pilot, tiers)
+
+    accepted, confidences = tiers.nothing, [np.empty(0)]
+    upper = tiers.tier(sizes[0], accepted)
+    for size in sizes[1:] or [None]:
+        lower = tiers.tier(size, accepted, len(upper)) if size else tiers.nothing
+        last = size in (None, sizes[-1])
+        if len(upper) or (last and len(lower)):
+            found, upper = Candidates.join([upper, lower], frame.cameras), tiers.nothing
+            matches, confidence = _solve(found, tiers, model)
+            kept = np.flatnonzero(last | (matches.sizes() != size))
+            accepted = Candidates.join([accepted, matches.take(kept)], frame.cameras)
+            confidences.append(confidence[kept])
+        upper = tiers.nothing if last else tiers.still_free(lower, accepted)
+    order = best_first(accepted)
+    return accepted.take(order), np.concatenate(confidences)[order]
+
+
+def _learn(matches: Candidates, tiers: Tiers) -> Model:
+    rounding = 1e-13 * float(np.linalg.norm(tiers.settings.box.half))
+    return learn(matches, tiers.frame, tiers.sizes[-1], rounding)
+
+
+def _solve(found: Candidates, tiers: Tiers, given: Model | None) -> tuple[Candidates, Array]:
+    frame, settings = tiers.frame, tiers.settings
+    order = np.empty(len(found), np.int64)
+    native.call("order_candidates", found.rows, *found.rows.shape, order)
+    found = found.take(order)
+    sizes, ranking = found.sizes(), best_first(found)
+    chosen = accept(found, ranking, frame, settings)
+
+    claims, beliefs = np.ones(found.rows.shape), np.empty(len(found))
+    graph = (*found.rows.shape, len(frame.rays))
+    for rounds in ROUNDS:
+        odds = (given or _learn(found.take(chosen), tiers)).odds(found, sizes)
+        native.call("propagate_beliefs", found.rows, odds, *graph, rounds, claims, beliefs)
+        # A stable sort of coarse logarithms: near ties go to the better candidate.
+        doubt = np.rint(-64 * np.log(beliefs[ranking])).astype(np.int16)
+        chosen = accept(found, ranking[doubt.argsort(kind="stable")], frame, settings)
+
+    confidence = np.empty(len(chosen))
+    native.call("weigh_alternatives", found.rows, odds, *graph, chosen, len(chosen), confidence)
+    return found.take(chosen), confidence

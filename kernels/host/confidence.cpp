@@ -1,0 +1,112 @@
+// The chance that an accepted match is right, from the other ways to explain its rays.
+//
+// The alternatives to a match are: no particle there; another candidate made of its rays and free ones; and an
+// exchange, in which it and one other match give way to one or two candidates. Each has odds relative to the
+// accepted solution. The match is right in an alternative that keeps all of its rays together.
+
+#include <cmath>
+#include <tuple>
+
+#include "tools.h"
+
+namespace {
+
+constexpr size_t MOST_RIVALS = 48;  // per match or pair of matches; the heaviest are kept
+
+// A candidate that takes rays from one accepted match (first == second), or from two.
+struct Rival {
+  int first, second, candidate;
+};
+
+struct Rows {
+  const int* rows;
+  i64 cameras;
+
+  bool overlap(i64 a, i64 b) const {
+    for (i64 c = 0; c < cameras; c++)
+      if (rows[a * cameras + c] >= 0 && rows[a * cameras + c] == rows[b * cameras + c]) return true;
+    return false;
+  }
+  bool contains(i64 whole, i64 part) const {
+    for (i64 c = 0; c < cameras; c++)
+      if (rows[part * cameras + c] >= 0 && rows[part * cameras + c] != rows[whole * cameras + c]) return false;
+    return true;
+  }
+};
+
+std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count, i64 rays, const i64* accepted,
+                               i64 matches) {
+  std::vector<int> owner(rays + 1, -1);
+  for (i64 match = 0; match < matches; match++)
+    for (i64 c = 0; c < table.cameras; c++) owner[table.rows[accepted[match] * table.cameras + c] + 1] = match;
+  owner[0] = -1;
+  std::vector<Rival> rivals;
+  for (i64 i = 0; i < count; i++) {
+    int first = -1, second = -1;
+    bool third = false;
+    for (i64 c = 0; c < table.cameras; c++) {
+      const int match = owner[table.rows[i * table.cameras + c] + 1];
+      if (match < 0 || match == first || match == second) continue;
+      third |= second >= 0;
+      (first < 0 ? first : second) = match;
+    }
+    if (second < 0) second = first;
+    if (!third && first >= 0 && accepted[first] != i)
+      rivals.push_back({std::min(first, second), std::max(first, second), (int)i});
+  }
+  std::sort(rivals.begin(), rivals.end(), [&](const Rival& a, const Rival& b) {
+    if (a.first != b.first || a.second != b.second) return std::tie(a.first, a.second) < std::tie(b.first, b.second);
+    return std::tie(odds[b.candidate], a.candidate) < std::tie(odds[a.candidate], b.candidate);
+  });
+  return rivals;
+}
+
+}  // namespace
+
+// accepted (matches) are candidates that share no ray. odds are between 1e-140 and 1e140. Fills confidence.
+EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i64 cameras, i64 rays,
+                              const i64* accepted, i64 matches, double* confidence) {
+  return guarded([&] {
+    const Rows table = {rows, cameras};
+    const std::vector<Rival> rivals = find_rivals(table, odds, count, rays, accepted, matches);
+    std::vector<double> right(matches, 1), wrong(matches);
+    for (i64 match = 0; match < matches; match++) wrong[match] = 1 / odds[accepted[match]];
+    const auto credit = [&](int match, double weight, int a, int b) {
+      const bool kept = table.contains(a, accepted[match]) || table.contains(b, accepted[match]);
+      (kept ? right : wrong)[match] += std::min(weight, 1e290);
+    };
+
+    struct Range {
+      size_t first = 0, end = 0;
+    };
+    std::vector<Range> alone(matches), pairs;
+    for (size_t first = 0, end = 0; first < rivals.size(); first = end) {
+      const Rival& lead = rivals[first];
+      while (end < rivals.size() && rivals[end].first == lead.first && rivals[end].second == lead.second) end++;
+      const Range range = {first, std::min(end, first + MOST_RIVALS)};
+      if (lead.first == lead.second)
+        alone[lead.first] = range;
+      else
+        pairs.push_back(range);
+    }
+    for (i64 match = 0; match < matches; match++)
+      for (size_t i = alone[match].first; i < alone[match].end; i++) {
+        const int a = rivals[i].candidate;
+        credit(match, odds[a] / odds[accepted[match]], a, a);
+      }
+    for (const Range& pair : pairs)
+      for (size_t i = pair.first; i < pair.end; i++) {
+        const auto [first, second, a] = rivals[i];
+        const double lead = odds[a] / odds[accepted[first]], per_second = 1 / odds[accepted[second]];
+        for (const int match : {first, second}) credit(match, lead * per_second, a, a);
+        for (const Range& range : {Range{i + 1, pair.end}, alone[first], alone[second]})
+          for (size_t j = range.first; j < range.end; j++) {
+            const int b = rivals[j].candidate;
+            if (table.overlap(a, b)) continue;
+            for (const int match : {first, second}) credit(match, lead * (odds[b] * per_second), a, b);
+          }
+      }
+    for (i64 match = 0; match < matches; match++) confidence[match] = right[match] / (right[match] + wrong[match]);
+    return 0;
+  });
+}
