@@ -1,0 +1,189 @@
+"""How a text table is written: its encoding, line ends, separator, header and decimal mark."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..errors import BadFile
+
+BLOCK = 2**23  # bytes
+SEPARATORS = (",", ";", "\t", "|", " ")  # the last stands for any run of blanks
+LONGEST_LINE = 2**20
+_MARKS = {
+    b"\xff\xfe\0\0": "utf-32",
+    b"\0\0\xfe\xff": "utf-32",
+    b"\xff\xfe": "utf-16",
+    b"\xfe\xff": "utf-16",
+}
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns of one kind of table."""
+
+    required: Sequence[str]
+    recognise: Callable[[str], str | None]  # a header cell's column, or None for one that is ignored
+
+
+@dataclass(frozen=True)
+class Dialect:
+    separator: str
+    decimal: str
+    header: list[str]
+    header_line: int  # from 1
+    places: dict[str, int]  # of the recognised columns
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 3 and min(even, odd) < len(head) / 16:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _chunks(path: Path, size: int) -> Iterator[bytes]:
+    """The file in an encoding that agrees with ASCII. Which one does not matter, as we only read numbers."""
+    with open(path, "rb") as file:
+        head = file.read(512)
+        encoding = _wide_encoding(head)
+        file.seek(3 if head.startswith(b"\xef\xbb\xbf") else 0)
+        if encoding is None:
+            yield from iter(lambda: file.read(size), b"")
+            return
+        with io.TextIOWrapper(file, encoding, errors="replace", newline="") as text:
+            yield from iter(lambda: text.read(size).encode(), b"")
+
+
+def blocks_of_lines(path: Path, size: int | None = None) -> Iterator[bytes]:
+    """Blocks that end at the end of a line, and outside quotes if that is possible nearby."""
+    rest = b""
+    for chunk in _chunks(path, size or BLOCK):
+        block = rest + chunk
+        end = _last_line_end(block, len(block) - 1)  # a final CR may be half of a CRLF
+        if b'"' in block and block.count(b'"', 0, end) % 2:
+            before = _last_line_end(block, block.rfind(b'"', 0, end))
+            if end - before < 2**16 and not block.count(b'"', 0, before) % 2:
+                end = before
+        rest = block[end:]
+        if len(rest) > LONGEST_LINE:
+            raise BadFile(f"{path}: this is no text table, as a line is longer than {LONGEST_LINE} bytes")
+        if end:
+            yield block[:end]
+    if rest := rest.rstrip(b"\x1a"):  # DOS's end of file
+        yield rest
+
+
+def _last_line_end(block: bytes, before: int) -> int:
+    newline = block.rfind(b"\n", 0, before)
+    return max(newline, block.rfind(b"\r", newline + 1, max(before - 1, 0))) + 1
+
+
+def decode(line: bytes) -> str:
+    try:
+        return line.decode().lstrip("\ufeff")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
+
+
+def split(line: str, separator: str) -> list[str]:
+    """A line's cells, without their padding."""
+    if separator == " ":
+        line = " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        cells = line.split(separator)
+    return [cell.strip() for cell in cells]
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    text = cell.strip("'").replace("\u2212", "-")
+    if "_" in text or ("," if decimal == "." else ".") in text:
+        return None
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def count_numbers(cells: Sequence[str]) -> int:
+    return sum(to_number(cell, ".") is not None or to_number(cell, ",") is not None for cell in cells)
+
+
+def header_cells(line: str, separator: str) -> list[str]:
+    """Lower-case names without comment marks, a label such as "columns:", or units in brackets."""
+    line = re.sub(r"\s*(\[[^]]*]|\([^)]*\))", "", line.lstrip("#% "))
+    cells = split(re.sub(r"^\w+:\s*", "", line), separator)
+    return [cell.lstrip("#% ").strip("'").lower() for cell in cells]
+
+
+def sniff(path: Path, schema: Schema) -> Dialect:
+    """The header is the last line that names all required columns before the first row of numbers."""
+    head = next(blocks_of_lines(path, LONGEST_LINE), b"")
+    if b"\0" in head[:512]:
+        raise BadFile(f"{path}: this is no text table, and no other format that gpumatch reads")
+    lines = head.splitlines()[:2000]
+    header: tuple[str, list[str], int] | None = None
+    closest: tuple[list[str], int] = (list(schema.required), 0)
+    for number, line in enumerate(map(decode, lines), 1):
+        separators = header[:1] if header else SEPARATORS
+        if not line.lstrip().startswith(("#", "%")) and any(
+            _is_data(split(line, s), schema) for s in separators
+        ):
+            if not header and not closest[1]:
+                raise BadFile(
+                    f"{path}, line {number}: a row of numbers comes before any header {_wanted(schema)}"
+                )
+            break
+        for separator in SEPARATORS:
+            cells = header_cells(line, separator)
+            absent = [name for name in schema.required if name not in map(schema.recognise, cells)]
+            if not absent:
+                if not header or header[1] != cells or lines[header[2] - 1].startswith((b"#", b"%")):
+                    header = (separator, cells, number)
+                break
+            if len(absent) < len(closest[0]):
+                closest = (absent, number)
+        else:
+            if header and not lines[header[2] - 1].startswith((b"#", b"%")) and line.strip()[:1] not in "#%":
+                break
+    if header is None:
+        if closest[1]:
+            raise BadFile(
+                f"{path}, line {closest[1]}: the header lacks {', '.join(closest[0])} {_wanted(schema)}"
+            )
+        raise BadFile(f"{path}: {'there is no header' if lines else 'the file is empty'} {_wanted(schema)}")
+
+    separator, cells, number = header
+    places: dict[str, int] = {}
+    for place, cell in enumerate(cells):
+        if (name := schema.recognise(cell)) and places.setdefault(name, place) != place:
+            raise BadFile(f"{path}, line {number}: two columns are named {name}")
+    return Dialect(separator, _decimal_mark(lines[number:], separator, places), cells, number, places)
+
+
+def _wanted(schema: Schema) -> str:
+    return f"(the columns {', '.join(schema.required)} are needed)"
+
+
+def _is_data(cells: Sequence[str], schema: Schema) -> bool:
+    filled = [cell for cell in cells if cell]
+    return count_numbers(filled) >= max(len(schema.required) - 1, 0.6 * len(filled))
+
+
+def _decimal_mark(lines: Sequence[bytes], separator: str, places: dict[str, int]) -> str:
+    """The commoner mark in the first rows. A cell with the other one is then an error, never a guess."""
+    text = ""
+    for line in lines:
+        cells = split(decode(line), separator)
+        if not line.startswith((b"#", b"%")):
+            text += "".join(cells[place] for place in places.values() if place < len(cells))
+        if text.count(",") + text.count(".") > 50:
+            break
+    return "," if text.count(",") > text.count(".") else "."

@@ -1,0 +1,60 @@
+"""Matches as CSV, and as MyPTV's particle table. Numbers are written with all of their digits."""
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO
+
+import pyarrow
+import pyarrow.csv
+
+from ..checks import Array
+from ..matches import Matches
+from .columns import Layout, batches, camera_columns, from_columns
+from .dialect import Schema
+from .grouping import Grouped
+from .table import TextTable
+
+REQUIRED = ("frame", "x", "y", "z", "error")
+
+
+def _write_rows(file: IO[bytes], columns: list[Array], separator: str) -> None:
+    arrays = [
+        pyarrow.Array.from_buffers(pyarrow.from_numpy_dtype(c.dtype), len(c), [None, pyarrow.py_buffer(c)])
+        for c in columns
+    ]
+    text = pyarrow.BufferOutputStream()
+    table = pyarrow.Table.from_arrays(arrays, list(map(str, range(len(arrays)))))
+    pyarrow.csv.write_csv(table, text, pyarrow.csv.WriteOptions(include_header=False, delimiter=separator))
+    file.write(text.getvalue())
+
+
+def write_csv(path: Path, frames: Iterable[Matches], layout: Layout) -> None:
+    with open(path, "wb") as file:
+        file.write(",".join(layout.empty_columns()).encode() + b"\n")
+        for _, columns in batches(frames):
+            _write_rows(file, list(columns.values()), ",")
+
+
+def write_myptv(path: Path, frames: Iterable[Matches], layout: Layout) -> None:
+    names = ["x", "y", "z", *camera_columns(layout.empty_columns()).values(), "error", "frame"]
+    with open(path, "wb") as file:
+        for _, columns in batches(frames):
+            _write_rows(file, [columns[name] for name in names], "\t")
+
+
+def _recognise(cell: str) -> str | None:
+    name = re.sub(r"[\s_]", "", cell)
+    return name if name in (*REQUIRED, "confidence") or camera_columns([name]) else None
+
+
+def read(path: Path) -> Iterator[Matches]:
+    grouped = Grouped(TextTable(path, Schema(REQUIRED, _recognise)))
+    return (
+        from_columns(
+            number,
+            columns
+            | {name: grouped.whole_numbers(columns, name) for name in camera_columns(columns).values()},
+        )
+        for number, columns in grouped.frames(lambda number: True)
+    )
