@@ -1,0 +1,1 @@
+"""Whole recordings: many frames, many workers, and output that survives a crash."""
