@@ -49,7 +49,9 @@ class Budget:
                 deadline = None
                 load, from_fits = self._predict(search)
                 if over or load > 2 * limit:
-                    raise TooManyCandidates(self._advice(search, max(load, held + _load(tally), limit), from_fits))
+                    raise TooManyCandidates(
+                        self._advice(search, max(load, held + _load(tally), limit), from_fits)
+                    )
 
         search = Search(self._frame, self._settings, size, chosen, Tally(watch), taken_by)
         return search, backend.find(search)
@@ -58,7 +60,10 @@ class Budget:
         """The load of the whole search, or 0 if it is well within the limit; and whether failed fits make it."""
 
         def stop_early(tally: Tally) -> None:
-            if max(_load(tally), tally.counts["repeats"] / 50) > 100 * ENOUGH or tally.counts["list"] > LONG_LIST:
+            if (
+                max(_load(tally), tally.counts["repeats"] / 50) > 100 * ENOUGH
+                or tally.counts["list"] > LONG_LIST
+            ):
                 raise _SampleFull
 
         # Thinning turns a shared voxel's tuples into smaller ones, so only those of all cameras are counted.
@@ -96,7 +101,9 @@ class Budget:
                 f"tuples would be tried. Shrink it to where the particles are. {raise_it}"
             )
         # Chance candidates of k rays grow as the tolerance to the power 2k - 3.
-        smaller = rule.tolerance * (min(limit, 20 * len(self._frame.rays)) / (4 * load)) ** (1 / (2 * search.size - 3))
+        smaller = rule.tolerance * (min(limit, 20 * len(self._frame.rays)) / (4 * load)) ** (
+            1 / (2 * search.size - 3)
+        )
         return (
             f"tolerance={rule.tolerance:g} would give about {load:.0e} candidates of {search.size} rays; rays are "
             f"about {spacing:.2g} apart, so try tolerance={min(smaller, spacing / 3):.2g}. {raise_it}"

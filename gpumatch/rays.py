@@ -88,14 +88,18 @@ class Rays:
         origins, directions = [np.empty((0, 3))], [np.empty((0, 3))]
         for label, pair in pairs.items():
             if len(pair) != 2:
-                raise ValueError(f"camera {label} must be a pair (origins, directions), not {len(pair)} items")
+                raise ValueError(
+                    f"camera {label} must be a pair (origins, directions), not {len(pair)} items"
+                )
             directions.append(_vectors(f"directions of camera {label}", pair[1]))
             starts = checks.host_array(f"origins of camera {label}", pair[0])
             if starts.shape in ((3,), (1, 3)):
                 starts = np.broadcast_to(starts, directions[-1].shape)
             origins.append(_vectors(f"origins of camera {label}", starts))
             if len(origins[-1]) != len(directions[-1]):
-                raise ValueError(f"camera {label} has {len(starts)} origins but {len(directions[-1])} directions")
+                raise ValueError(
+                    f"camera {label} has {len(starts)} origins but {len(directions[-1])} directions"
+                )
         counts = [len(each) for each in directions[1:]]
         joined_sizes = None
         if sizes is not None:
@@ -105,7 +109,9 @@ class Rays:
             joined_sizes = np.concatenate([np.empty(0), *parts])
         rig = checks.host_array("camera labels", list(pairs))
         labels = np.repeat(rig, counts)
-        return cls(np.vstack(origins), np.vstack(directions), labels, sizes=joined_sizes, frame=frame, rig=rig)
+        return cls(
+            np.vstack(origins), np.vstack(directions), labels, sizes=joined_sizes, frame=frame, rig=rig
+        )
 
     @classmethod
     def from_pinhole(
@@ -187,7 +193,9 @@ def _rig(labels: Array, rig: Any) -> tuple[Array, Array]:
     else:
         all_labels = np.unique(labels)
     if len(all_labels) > MOST_CAMERAS:
-        raise ValueError(f"cameras has {len(all_labels)} different labels; at most {MOST_CAMERAS} are supported")
+        raise ValueError(
+            f"cameras has {len(all_labels)} different labels; at most {MOST_CAMERAS} are supported"
+        )
     columns = np.full(len(labels), 255, np.uint8)
     for column, label in enumerate(all_labels):
         columns -= (labels == label).view(np.uint8) * np.uint8(255 - column)

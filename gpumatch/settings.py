@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -88,6 +88,23 @@ class Settings:
 
     def cameras_needed(self, rig_size: int) -> int:
         return self.min_cameras or (2 if rig_size == 2 else 3)
+
+    def describe(self) -> dict[str, Any]:
+        """The options that decide the result, as JSON can hold them."""
+        volume, rule = self.volume, self.rule
+        return {
+            "volume": list(zip(volume.lower, volume.upper)) if isinstance(volume, Box) else asdict(volume),
+            **(
+                {"tolerance": rule.tolerance}
+                if isinstance(rule, Tolerance)
+                else {"shared_voxel": asdict(rule)}
+            ),
+            "min_cameras": self.min_cameras,
+            "max_matches_per_ray": self.max_matches_per_ray,
+            "min_separation": self.min_separation,
+            "max_size_ratio": self.max_size_ratio,
+            "select": self.select,
+        }
 
     @cached_property
     def box(self) -> Box:

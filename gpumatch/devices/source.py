@@ -61,7 +61,9 @@ def compile_for(target: str, code: str | None = None, options: tuple[str, ...] =
     supported = nvrtc_call("nvrtcGetSupportedArchs")
     parts = re.fullmatch(r"(?:sm|compute)_(\d+)", target)
     if not parts or int(parts[1]) not in supported:
-        raise ValueError(f"this NVRTC cannot target {target!r}; it has {', '.join(f'sm_{n}' for n in supported)}")
+        raise ValueError(
+            f"this NVRTC cannot target {target!r}; it has {', '.join(f'sm_{n}' for n in supported)}"
+        )
     flags = [*options, *ADDED_BY_CUPY, f"-arch={target}", "--ptxas-options=-v"]
     program = nvrtc_call("nvrtcCreateProgram", (code or source()).encode(), b"gpumatch.cu", 0, [], [])
 

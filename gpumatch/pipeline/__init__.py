@@ -65,7 +65,11 @@ class Pipeline:
 
     def _attempt(self, search: Search, workers: Workers) -> Candidates:
         rule = search.settings.rule
-        job = ToleranceJob(search, rule, workers) if isinstance(rule, Tolerance) else SharedVoxelJob(search, rule, workers)
+        job = (
+            ToleranceJob(search, rule, workers)
+            if isinstance(rule, Tolerance)
+            else SharedVoxelJob(search, rule, workers)
+        )
         found = job.run()
         for device in self._devices:
             for stage, seconds in device.take_seconds().items():

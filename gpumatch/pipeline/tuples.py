@@ -47,7 +47,17 @@ class TupleGrower:
         device.begin("segment")
         pitch = (runs.count + 2 * SPARE) // 16 * 16
         columns = device.buffer("columns", 24 * pitch)
-        device.launch("gather_runs", runs.count, runs.visits, runs.count, runs.table.lines, runs.keys, runs.box, columns, pitch)
+        device.launch(
+            "gather_runs",
+            runs.count,
+            runs.visits,
+            runs.count,
+            runs.table.lines,
+            runs.keys,
+            runs.box,
+            columns,
+            pitch,
+        )
         first, capacity = 0, self.workers.capacity
         batch = max(1, int(0.7 * capacity / self.fanout))
         while first < anchors and not self.workers.stopped:
@@ -63,19 +73,49 @@ class TupleGrower:
                 self.search.tally.add(list=max(0, 2 * capacity - self.search.tally.counts["list"]))
                 capacity *= 2
 
-    def _grow(self, device: Device, runs: Runs, columns: int, pitch: int, first: int, end: int, capacity: int) -> int:
+    def _grow(
+        self, device: Device, runs: Runs, columns: int, pitch: int, first: int, end: int, capacity: int
+    ) -> int:
         """Queue the whole chain for some anchors, and return the length of its longest list."""
         size, keys, visits, ids = self.search.size, runs.keys, runs.visits, runs.table.ids
         column = 4 * (capacity + SPARE)
-        links, balls, last_runs = device.buffer("links", 2 * column), device.buffer("balls", 4 * column), device.buffer("last", column)
+        links, balls, last_runs = (
+            device.buffer("links", 2 * column),
+            device.buffer("balls", 4 * column),
+            device.buffer("last", column),
+        )
         shorter, longer = device.buffer("odd", size * column), device.buffer("even", size * column)
         sorted_lines = (runs.bounds, columns, pitch, keys)
 
         device.begin("enumerate")
         lengths = length = device.zeros("lengths", 8 * (2 * size - 1))
-        device.launch("link_pairs", end - first, visits, first, end, *sorted_lines, runs.box, size, links, capacity, length)
+        device.launch(
+            "link_pairs",
+            end - first,
+            visits,
+            first,
+            end,
+            *sorted_lines,
+            runs.box,
+            size,
+            links,
+            capacity,
+            length,
+        )
         for members in range(2, size + 1):
-            inputs = (links, length, shorter, members, visits, columns, pitch, keys, runs.box, ids, self.taken_by)
+            inputs = (
+                links,
+                length,
+                shorter,
+                members,
+                visits,
+                columns,
+                pitch,
+                keys,
+                runs.box,
+                ids,
+                self.taken_by,
+            )
             length += 8
             device.launch("narrow_links", capacity, *inputs, longer, balls, last_runs, capacity, length)
             shorter, longer = longer, shorter
@@ -85,10 +125,15 @@ class TupleGrower:
                 device.launch("link_tuples", capacity, *inputs, links, capacity, length)
 
         device.begin("fit")
-        rows, kept = device.buffer("rows", keys.cameras * column), device.buffer("kept", keys.cameras * column)
+        rows, kept = (
+            device.buffer("rows", keys.cameras * column),
+            device.buffer("kept", keys.cameras * column),
+        )
         fits = device.buffer("fits", 8 * column)
         voxels = last_runs
-        device.launch("name_tuples", capacity, shorter, length, capacity, size, visits, ids, keys, rows, voxels)
+        device.launch(
+            "name_tuples", capacity, shorter, length, capacity, size, visits, ids, keys, rows, voxels
+        )
         tuples = (self.rays, rows, length, keys.cameras, self.limits, voxels, runs.territory)
         device.launch("fit_tuples", capacity, *tuples, kept, fits, capacity, length + 8)
 

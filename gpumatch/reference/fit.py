@@ -25,7 +25,10 @@ def fit(rays: Array, rows: Array, limits: Limits) -> tuple[Array, Array, Candida
             along, squared = _offsets(points[at] - ray[:, :3], ray[:, 3:6])
             passed[at] &= (squared <= limits.tolerance_squared) & (along <= ray[:, 6])
             total[at] += squared
-            smallest[at], largest[at] = np.minimum(smallest[at], ray[:, 7]), np.maximum(largest[at], ray[:, 7])
+            smallest[at], largest[at] = (
+                np.minimum(smallest[at], ray[:, 7]),
+                np.maximum(largest[at], ray[:, 7]),
+            )
         errors = np.sqrt(total / (rows >= 0).sum(axis=1))
         passed &= (largest <= smallest * limits.max_size_ratio) & (errors < limits.max_error)
     fits = np.column_stack([points[passed] + limits.centre, errors[passed]])

@@ -43,7 +43,9 @@ def learn(matches: Candidates, frame: Frame, needed: int, smallest_noise: float)
 
     k, log_spot = np.arange(cameras + 1), math.log(2 * math.pi * variance)
     per_ray = math.log(1 - missed) - log_spot - (math.log(strays) - log_area)
-    log_odds = math.log(len(matches)) - log_volume + 1.5 * log_spot + k * per_ray + (cameras - k) * math.log(missed)
+    log_odds = (
+        math.log(len(matches)) - log_volume + 1.5 * log_spot + k * per_ray + (cameras - k) * math.log(missed)
+    )
     return Model(variance, log_odds * min(1, LOG_RANGE / max(log_odds.max(), 1)))
 
 
@@ -62,4 +64,6 @@ def _missed(counts: Array, needed: int) -> float:
         return LEAST_MISSED
     q, k = np.geomspace(LEAST_MISSED, 0.9, 60)[:, None], np.arange(needed, cameras + 1)
     chances = np.array([float(math.comb(cameras, each)) for each in k]) * (1 - q) ** k * q ** (cameras - k)
-    return float(q[(np.log(chances / chances.sum(axis=1, keepdims=True)) * counts[needed:]).sum(axis=1).argmax(), 0])
+    return float(
+        q[(np.log(chances / chances.sum(axis=1, keepdims=True)) * counts[needed:]).sum(axis=1).argmax(), 0]
+    )

@@ -1,0 +1,134 @@
+"""Report versions, devices and back ends, and compare each GPU with the CPU."""
+
+import argparse
+import platform
+import re
+import time
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from .. import native, synthetic
+from ..devices import cards, cpu, source
+from ..errors import CudaUnavailable, GpumatchError, import_extra
+from ..matcher import Matcher
+from ..matches import Matches
+from ..rules import SharedVoxel
+from ..version import __version__
+from . import shell
+
+PACKAGES = r"numpy|pyarrow|h5py|mpi4py|cupy.*|cuda-(python|bindings)|nvidia-cuda-(nvrtc|runtime).*"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--compile", metavar="TARGET", help="only compile for a target such as sm_80; needs no GPU"
+    )
+    parser.add_argument(
+        "--particles", type=shell.count, default=20_000, metavar="N", help="in the comparison"
+    )
+
+
+def main(options: argparse.Namespace) -> int:
+    if options.compile:
+        _compile(options.compile)
+        return 0
+    print(f"gpumatch {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    names = {
+        each.name.lower().replace("_", "-"): each.version for each in metadata.distributions() if each.name
+    }
+    print(", ".join(f"{name} {names[name]}" for name in sorted(names) if re.fullmatch(PACKAGES, name)))
+    for name, describe in ("NVRTC", _nvrtc), ("driver", _driver):
+        try:
+            print(f"{name}: {describe()}")
+        except GpumatchError as error:
+            print(f"{name}: {error}")
+    print("numpy back end: available")
+    print(f"cpu back end: available, {native.usable_cores()} cores, {cpu.instruction_set()}")
+    try:
+        count, sound = cards.count_cards(cards.import_cupy()), True
+        print(f"cuda back end: {count} device(s), compared with the CPU below")
+    except CudaUnavailable as error:
+        count, sound = 0, not error.gpu_present
+        print(f"cuda back end: unavailable: {error}")
+    return 0 if _compare(options.particles, count) and sound else 1
+
+
+def _compile(target: str) -> None:
+    if not target.startswith("sm_"):
+        raise ValueError(f"--compile takes a target such as sm_80, not {target!r}")
+    usage = source.compile_for(target).usage()
+    print(f"compiled for {target} with NVRTC {_nvrtc()}; nothing was run")
+    print(f"{'kernel':<18}{'registers':>10}{'stack':>7}{'spills':>8}")
+    for name, used in sorted(usage.items()):
+        print(f"{name:<18}{used.registers:>10}{used.stack:>7}{used.spills:>8}")
+
+
+def _nvrtc() -> str:
+    return ".".join(map(str, source.nvrtc_call("nvrtcVersion")))
+
+
+def _driver() -> str:
+    """Asks the driver itself, which works even where CuPy does not."""
+    driver = import_extra("cuda.bindings.driver", "cuda12")
+
+    def ask(name: str, *arguments: object) -> Any:
+        try:
+            status, *results = getattr(driver, name)(*arguments)
+        except RuntimeError as error:
+            raise GpumatchError("not found") from error
+        if int(status):
+            raise GpumatchError(f"{name} fails with {status!r}")
+        return results[0] if results else None
+
+    lines = [f"supports CUDA {cards.version_text(ask('cuDriverGetVersion'))}"]
+    ask("cuInit", 0)
+    for number in range(ask("cuDeviceGetCount")):
+        card, attributes = ask("cuDeviceGet", number), driver.CUdevice_attribute
+        name = ask("cuDeviceGetName", 256, card).partition(b"\0")[0].decode()
+        major = ask("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, card)
+        minor = ask("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, card)
+        lines.append(
+            f"  GPU {number}: {name}, sm_{major}{minor}, {ask('cuDeviceTotalMem', card) / 2**30:.1f} GiB"
+        )
+    return "\n".join(lines)
+
+
+def _compare(particles: int, count: int) -> bool:
+    dense, sparse = (synthetic.scene(n, missed=0.03, spurious=0.03) for n in (particles, particles // 10))
+    shared = SharedVoxel(sparse.tolerance, round(4 * (particles / 10) ** 0.5) + 1)
+    sound = True
+    for name, scene, tolerance, rule in (
+        ("tolerance", dense, dense.tolerance, None),
+        ("shared-voxel", sparse, None, shared),
+    ):
+        print(
+            f"\n{name} rule, {len(scene.points)} particles; milliseconds, summed over threads for the stages"
+        )
+        expected = _timed("cpu", Matcher(scene.volume, tolerance, rule=rule, backend="cpu"), scene)
+        for number in range(count):
+            try:
+                matcher = Matcher(scene.volume, tolerance, rule=rule, backend="cuda", device=number)
+                matches = _timed(f"GPU {number}", matcher, scene)
+                same = all(
+                    np.array_equal(getattr(matches, n), getattr(expected, n))
+                    for n in ("rays", "points", "errors")
+                )
+                verdict = "equals the CPU bit for bit" if same else "DIFFERS from the CPU"
+            except Exception as error:
+                same, verdict = False, f"FAILS: {error}"
+            print(f"  GPU {number} {verdict}")
+            sound &= same
+    return sound
+
+
+def _timed(label: str, matcher: Matcher, scene: synthetic.Scene) -> Matches:
+    began = time.perf_counter()
+    matcher.match(scene.rays)
+    first = time.perf_counter() - began
+    matches = matcher.match(scene.rays)
+    assert matches.stats
+    stages = ", ".join(f"{stage} {1000 * seconds:.1f}" for stage, seconds in matches.stats.seconds.items())
+    print(f"  {label}: {len(matches)} matches; first call {1000 * first:.1f}; then {stages}")
+    return matches

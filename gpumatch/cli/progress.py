@@ -1,0 +1,86 @@
+"""A bar on a terminal, plain lines in a log, and the closing summary."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from ..recording.journal import Entry
+
+LOG_SECONDS = 10
+WARNINGS = {"cameras": "frames with too few cameras", "volume": "frames in which no ray meets the volume"}
+
+
+class Progress:
+    def __init__(self, total: int, rig: list[int], earlier: Iterable[Entry], quiet: bool) -> None:
+        self._total, self._rig, self._quiet = total, rig, quiet
+        self.frames = self._matches = self._missing = 0
+        self._rays, self._used = np.zeros(len(rig), int), np.zeros(len(rig), int)
+        self._warnings: Counter[str] = Counter()
+        self._backends: set[str] = set()
+        for entry in earlier:
+            self._count(entry)
+        self._resumed = self.frames
+        if self.frames and not quiet:
+            print(f"resuming after {self.frames} of {total} frames", file=sys.stderr)
+        self._began, self._logged = time.monotonic(), -float("inf")
+        self._on_terminal = sys.stderr.isatty()
+        self._bar = tqdm(
+            total=total, initial=self.frames, unit="frame", disable=quiet or not self._on_terminal
+        )
+
+    @property
+    def left(self) -> int:
+        return self._total - self.frames
+
+    def _count(self, entry: Entry) -> None:
+        self.frames += 1
+        self._matches += len(entry.matches)
+        self._missing += entry.rays_missing
+        self._rays += entry.rays_per_camera
+        if len(entry.matches):  # a ray that serves two matches counts once
+            self._used += (np.diff(np.sort(entry.matches.ids, axis=0), axis=0, prepend=-1) != 0).sum(axis=0)
+
+    def add(self, entry: Entry) -> None:
+        self._count(entry)
+        if entry.matches.stats:
+            self._backends.add(entry.matches.stats.backend)
+        self._bar.update()
+        if not (self._quiet or self._on_terminal) and time.monotonic() > self._logged + LOG_SECONDS:
+            self._logged = time.monotonic()
+            print(
+                f"{self.frames} of {self._total} frames, {self._matches} matches", file=sys.stderr, flush=True
+            )
+
+    def warn(self, frame: int, kind: str, message: str) -> None:
+        self._warnings[kind] += 1
+        if self._warnings[kind] == 1:
+            self._bar.write(
+                f"gpumatch: warning: frame {frame}: {message} (not reported again)", file=sys.stderr
+            )
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def summarise(self, output: Path) -> None:
+        if self._quiet:
+            return
+        seconds, fresh = time.monotonic() - self._began, self.frames - self._resumed
+        shares = (
+            f"cam{c} {used / max(rays, 1):.1%}" for c, used, rays in zip(self._rig, self._used, self._rays)
+        )
+        lines = {
+            "output": output,
+            "frames": self.frames,
+            "matches": self._matches,
+            "rays used": ", ".join(shares),
+            "rays that miss the volume": f"{self._missing} of {self._rays.sum()}",
+            **{WARNINGS[kind]: count for kind, count in self._warnings.items()},
+            "back end": ", ".join(sorted(self._backends)) or "none needed",
+            "rate": f"{fresh / seconds:.4g} frames/s ({fresh} in {seconds:.2f} s)",
+        }
+        print("\n".join(f"{name}: {value}" for name, value in lines.items()))
