@@ -94,7 +94,7 @@ class Budget:
                 f"divisions={rule.divisions} would give about {load:.0e} candidates or more; "
                 f"try divisions={tuple(int(each * finer) + 1 for each in rule.divisions)}. {raise_it}"
             )
-        spacing = self._spacing()
+        spacing = ray_spacing(self._frame)
         if from_fits and rule.tolerance < 1e-5 * np.linalg.norm(self._settings.box.half):
             return (
                 f"the volume is too large for rays this close together: about {load * TUPLES_PER_CANDIDATE:.0e} "
@@ -109,12 +109,13 @@ class Budget:
             f"about {spacing:.2g} apart, so try tolerance={min(smaller, spacing / 3):.2g}. {raise_it}"
         )
 
-    def _spacing(self) -> float:
-        """The median distance between neighbouring rays of the largest camera, near the volume's centre."""
-        camera = np.diff(self._frame.starts).argmax()
-        feet = self._frame.rays[self._frame.starts[camera] : self._frame.starts[camera + 1], :3]
-        nearest = []
-        for foot in feet[:: len(feet) // 32 + 1]:
-            gaps = np.linalg.norm(feet - foot, axis=1)
-            nearest.append(gaps[gaps > 0].min(initial=np.inf))
-        return float(np.median(nearest))
+
+def ray_spacing(frame: Frame) -> float:
+    """The median distance between neighbouring rays of the largest camera, near the volume's centre."""
+    camera = np.diff(frame.starts).argmax()
+    feet = frame.rays[frame.starts[camera] : frame.starts[camera + 1], :3]
+    nearest = []
+    for foot in feet[:: len(feet) // 32 + 1]:
+        gaps = np.linalg.norm(feet - foot, axis=1)
+        nearest.append(gaps[gaps > 0].min(initial=np.inf))
+    return float(np.median(nearest))

@@ -124,7 +124,7 @@ class Engine:
     def __init__(self, settings: Settings) -> None:
         self.threads = settings.threads or native.usable_cores()
         self.backend, self.fallback = open_backend(settings, self.threads)
-        self._sampler = cpu_backend(1, None)
+        self.sampler = cpu_backend(1, None)
         self._lock = threading.RLock()
 
     def match(self, rays: Rays, settings: Settings, report: Callable[[str, str], None]) -> Matches:
@@ -144,7 +144,7 @@ class Engine:
         elif 0 < frame.missing == len(rays):
             report("volume", "no ray meets the volume: check its bounds, and that it has the rays' units")
 
-        budget = Budget(frame, settings, self._sampler)
+        budget = Budget(frame, settings, self.sampler)
         searches: list[Search] = []
 
         def find(size: int, chosen: Array, taken_by: Array | None = None, held: int = 0) -> Candidates:

@@ -32,7 +32,7 @@ class Model:
 def learn(matches: Candidates, frame: Frame, needed: int, smallest_noise: float) -> Model:
     """Estimate the model from matches of which most are right."""
     cameras, sizes = frame.cameras, matches.sizes().astype(np.int64)
-    variance = max(_variance(matches, sizes), smallest_noise**2)
+    variance = max(noise_variance(matches.fits[:, 3], sizes), smallest_noise**2)
     missed = _missed(np.bincount(sizes, minlength=cameras + 1), needed)
     strays = max(1 - sizes.sum() / len(frame.rays), FEWEST_STRAYS) * len(frame.rays) / cameras
 
@@ -49,12 +49,12 @@ def learn(matches: Candidates, frame: Frame, needed: int, smallest_noise: float)
     return Model(variance, log_odds * min(1, LOG_RANGE / max(log_odds.max(), 1)))
 
 
-def _variance(matches: Candidates, sizes: Array) -> float:
+def noise_variance(errors: Array, sizes: Array) -> float:
     """k error² / σ² is χ² with 2k - 3 degrees of freedom. Its median is proof against ghosts."""
     freedom = 2 * sizes - 3
     typical = freedom * (1 - 2 / (9 * freedom)) ** 3  # Wilson and Hilferty's approximation
     largest = sizes >= np.median(sizes)  # where ghosts are rarest
-    return float(np.median((sizes * np.square(matches.fits[:, 3]) / typical)[largest]))
+    return float(np.median((sizes * np.square(errors) / typical)[largest]))
 
 
 def _missed(counts: Array, needed: int) -> float:
