@@ -114,4 +114,5 @@ def first_hits(cylinder: Cylinder, radius: float, origins: Array, directions: Ar
         bottom, top = -height / climb, (length - height) / climb
         enter = np.maximum(nearest - half_chord, np.minimum(bottom, top))
         leave = np.minimum(nearest + half_chord, np.maximum(bottom, top))
-    return np.where(enter < leave, enter, np.inf)
+        # A hair early, so that rounding cannot carry a ray through an end face that lies in a grid plane.
+        return np.where(enter < leave, enter - 1e-13 * (np.abs(enter) + length), np.inf)

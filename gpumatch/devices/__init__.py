@@ -55,6 +55,9 @@ class Device(Protocol):
     def scan(self, name: str, values: int, count: int, dtype: DTypeLike) -> int:
         """Running sums of int32 or int64 values, in a buffer."""
 
+    def flush(self) -> None:
+        """Make the queued work's results visible to the other workers."""
+
     def read(self, address: int, count: int, dtype: DTypeLike) -> Array:
         """Copy from a buffer to the host."""
 

@@ -107,12 +107,15 @@ class CpuDevice(Device):
         self.launch("scan<int>" if size == 4 else "scan<i64>", 1, values, count, sums)
         return sums
 
-    def read(self, address: int, count: int, dtype: DTypeLike) -> Array:
+    def flush(self) -> None:
         if self._queue:
             queue, self._queue = self._queue, []
             words = array("q", queue)  # type: ignore[type-var]
             self._run(self._instruction_set, *words.buffer_info(), self._seconds.buffer_info()[0])
             self._retired.clear()
+
+    def read(self, address: int, count: int, dtype: DTypeLike) -> Array:
+        self.flush()
         return np.frombuffer(_copy(address, count * np.dtype(dtype).itemsize), dtype)
 
     def take_seconds(self) -> dict[str, float]:

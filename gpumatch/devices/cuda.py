@@ -92,6 +92,9 @@ class CudaDevice(Device):
         self._cupy.cumsum(self._view(values, count, dtype), dtype=dtype, out=self._view(sums, count, dtype))
         return sums
 
+    def flush(self) -> None:
+        """There is one worker, and its stream keeps the order."""
+
     def read(self, address: int, count: int, dtype: DTypeLike) -> Array:
         return self._view(address, count, dtype).get()
 

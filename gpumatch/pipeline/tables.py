@@ -65,5 +65,9 @@ def cull(device: Device, parent: Table, box: Packed, keep_for: list[int] | None 
     device.clear(address, 256)
     source = (parent.lines, parent.ids, parent.address, cameras, parent.stride)
     device.launch("cull_rays", max(parent.counts), *source, box, stride, table.lines, table.ids, address)
-    table.counts = device.read(address, cameras, np.int64).tolist()
+    if keep_for:
+        table.counts = keep_for
+        device.flush()
+    else:
+        table.counts = device.read(address, cameras, np.int64).tolist()
     return table

@@ -1,0 +1,243 @@
+"""A stand-in for the CuPy calls that gpumatch makes, which refuses much that CuPy lets pass."""
+
+import ctypes
+import mmap
+import weakref
+from collections import Counter
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+
+from gpumatch.devices.source import compile_for
+
+from . import ptx
+
+POISON = 0xCB
+SLOTS = 2**20
+MAP_NORESERVE = 0x4000
+
+
+class Fault(Exception):
+    """What would be a crash, or a silently wrong result, on a GPU."""
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        super().__init__(f"CUDA status {status}")
+        self.status = status
+
+
+@cache
+def kernels_of(code, options):
+    return ptx.parse(compile_for("compute_75", code, options).ptx)
+
+
+class Machine:
+    """The state behind one stand-in. `cupy` is the module; `counts` and `places` tell what it was asked to do."""
+
+    def __init__(self, memory=2**25, cards=1, seed=0, status=0, driver=12090, runtime=12090):
+        self.memory, self.reported_memory, self.cards = memory, None, cards
+        self.status, self.driver, self.runtime = status, driver, runtime
+        self.random = np.random.default_rng(seed)
+        self.hosts, self.sizes = np.zeros(SLOTS, np.uint64), np.zeros((cards, SLOTS), np.uint64)
+        self.next_slot, self.used, self.peak = 1, 0, 0
+        self.card, self.stream = 0, 0
+        self.counts, self.places = Counter(), set()  # places: each (card, stream) that got work
+        self.cupy = _Module(self)
+
+    def work(self, kind, amount=1):
+        self.counts[kind] += amount
+        self.places.add((self.card, self.stream))
+
+    def reserve(self, size):
+        if self.used + size > self.memory:
+            self.counts["refusals"] += 1
+            raise MemoryError(f"out of memory allocating {size} bytes")
+        self.peak = max(self.peak, self.used + size)
+
+    def allocate(self, size):
+        self.reserve(size)
+        if size < 2**31:
+            host = np.full(size, POISON, np.uint8)
+        else:  # too large to poison; pages appear when touched
+            host = np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE | MAP_NORESERVE), np.uint8)
+        slot, self.next_slot, self.used = self.next_slot, self.next_slot + 1, self.used + size
+        self.hosts[slot], self.sizes[self.card, slot] = host.ctypes.data, size
+        self.counts["allocations"] += 1
+        allocation = _Allocation(host, slot << 40, self.card)
+        weakref.finalize(allocation, self._free, slot, size)
+        return allocation
+
+    def _free(self, slot, size):
+        self.sizes[:, slot] = 0
+        self.used -= size
+
+    def launch(self, kernel, grid, block, arguments):
+        if not (len(grid) == len(block) == 1 and grid[0] >= 1 and 1 <= block[0] <= kernel.most_threads):
+            raise Fault(f"{kernel.name} is launched on {grid} blocks of {block}")
+        values = [np.frombuffer(_bytes_of(argument), np.uint8).copy() for argument in arguments]
+        if tuple(map(len, values)) != kernel.sizes:
+            raise Fault(
+                f"{kernel.name} takes arguments of {kernel.sizes} bytes, not {tuple(map(len, values))}"
+            )
+        pointers = np.array([value.ctypes.data for value in values], np.uint64)
+        order = self.random.permutation(grid[0] * block[0]).astype(np.uint32)
+        tables = (self.hosts.ctypes.data, self.sizes[self.card].ctypes.data, self.next_slot)
+        launch = np.array([*tables, grid[0], block[0], order.ctypes.data, pointers.ctypes.data, 0], np.uint64)
+        self.work("launches")
+        if ptx.build(kernel)(ctypes.c_void_p(launch.ctypes.data)):
+            raise Fault(f"{kernel.name} touches {launch[-1]:#x}, outside any live allocation or misaligned")
+
+
+class _Allocation:
+    def __init__(self, host, address, card):
+        self.host, self.address, self.card = host, address, card
+
+
+def _bytes_of(argument):
+    if isinstance(argument, ndarray):
+        return np.uint64(argument.data.ptr).tobytes()
+    if isinstance(argument, np.generic) or (isinstance(argument, np.ndarray) and argument.size == 1):
+        return argument.tobytes()
+    raise Fault(f"an argument of type {type(argument).__name__} has no stated size")
+
+
+class ndarray:
+    """One-dimensional and contiguous. The host cannot look inside."""
+
+    def __init__(self, machine, allocation, host):
+        self._machine, self._allocation, self._host = machine, allocation, host
+        self.size = host.size
+        self.data = SimpleNamespace(ptr=allocation.address + host.ctypes.data - allocation.host.ctypes.data)
+
+    @property
+    def __cuda_array_interface__(self):
+        return {
+            "shape": (self.size,),
+            "typestr": self._host.dtype.str,
+            "data": (self.data.ptr, False),
+            "version": 3,
+        }
+
+    def __array__(self, *arguments, **options):
+        raise Fault("the host reads a device array")
+
+    def __getitem__(self, key):
+        if not isinstance(key, slice) or key.step or not 0 <= key.start <= key.stop <= self.size:
+            raise Fault(f"a device array of {self.size} is indexed with {key}")
+        return ndarray(self._machine, self._allocation, self._host[key])
+
+    def _on_card(self):
+        if self._allocation.card != self._machine.card:
+            raise Fault("an array is used while another device is current")
+        return self._host
+
+    def view(self, dtype):
+        if self.data.ptr % np.dtype(dtype).itemsize:
+            raise Fault("a view is misaligned")
+        return ndarray(self._machine, self._allocation, self._host.view(dtype))
+
+    def get(self):
+        self._machine.work("synchronisations")
+        self._machine.work("bytes to host", self._host.nbytes)
+        return self._on_card().copy()
+
+    def set(self, arr):
+        if (arr.shape, arr.dtype) != (self._host.shape, self._host.dtype):
+            raise Fault("set needs the same shape and dtype")
+        self._machine.work("uploads")
+        self._machine.work("bytes to device", arr.nbytes)
+        self._on_card()[:] = arr
+
+    def sort(self):
+        self._machine.reserve(self._host.nbytes)  # the radix sort's second copy
+        self._machine.work("sorts")
+        self._on_card().sort()
+
+
+class _Module:
+    """Has only the names below, so any other use of CuPy is an AttributeError."""
+
+    def __init__(self, machine):
+        def empty(shape, dtype):
+            allocation = machine.allocate(shape * np.dtype(dtype).itemsize)
+            return ndarray(machine, allocation, allocation.host.view(dtype))
+
+        def cumsum(a, *, dtype, out):
+            if (a.size, np.dtype(dtype)) != (out.size, out._host.dtype) or a.size >= 2**31:
+                raise Fault("cumsum's output does not fit")
+            machine.work("scans")
+            np.cumsum(a._on_card(), dtype=dtype, out=out._on_card())
+
+        class RawModule:
+            def __init__(self, code, *, options):
+                machine.counts["compilations"] += 1
+                self._kernels = kernels_of(code, options)
+
+            def get_function(self, name):
+                kernel = self._kernels[name]
+                return lambda grid, block, args: machine.launch(kernel, grid, block, args)
+
+        class Device:
+            def __init__(self, device):
+                if not 0 <= device < machine.cards:
+                    raise CUDARuntimeError(101)
+                self._card = device
+
+            @property
+            def attributes(self):
+                return {"MultiProcessorCount": 1}
+
+            def __enter__(self):
+                self._before, machine.card = machine.card, self._card
+
+            def __exit__(self, *error):
+                machine.card = self._before
+
+        class Event:
+            def record(self):
+                machine.work("events")
+                self._time, self._after = machine.counts["launches"], machine.counts["synchronisations"]
+
+            def synchronize(self):
+                machine.work("synchronisations")
+
+        def get_elapsed_time(start_event, end_event):
+            if end_event._after == machine.counts["synchronisations"]:
+                raise CUDARuntimeError(600)  # not ready
+            return float(end_event._time - start_event._time)  # no time: a launch counts as 1
+
+        def getDeviceCount():
+            if machine.status:
+                raise CUDARuntimeError(machine.status)
+            return machine.cards
+
+        def memGetInfo():
+            return (machine.reported_memory or machine.memory) - machine.used, machine.memory
+
+        def memsetAsync(ptr, value, size, stream):
+            slot, offset = divmod(ptr, 2**40)
+            if stream != machine.stream or offset + size > machine.sizes[machine.card, slot]:
+                raise Fault("a memset is on the wrong stream, or outside any live allocation")
+            machine.work("memsets")
+            ctypes.memset(int(machine.hosts[slot]) + offset, value, size)
+
+        self.empty, self.cumsum, self.RawModule, self.ndarray = empty, cumsum, RawModule, ndarray
+        self.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)
+        runtime = SimpleNamespace(
+            CUDARuntimeError=CUDARuntimeError,
+            driverGetVersion=lambda: machine.driver,
+            runtimeGetVersion=lambda: machine.runtime,
+            getDevice=lambda: machine.card,
+            getDeviceCount=getDeviceCount,
+            memGetInfo=memGetInfo,
+            memsetAsync=memsetAsync,
+        )
+        self.cuda = SimpleNamespace(
+            Device=Device,
+            Event=Event,
+            get_current_stream=lambda: SimpleNamespace(ptr=machine.stream),
+            get_elapsed_time=get_elapsed_time,
+            runtime=runtime,
+        )
