@@ -36,7 +36,8 @@ def order_frame(rays: Rays, settings: Settings, threads: int) -> Frame:
     if isinstance(volume, Cylinder) and volume.inner_radius:
         stops = first_hits(volume, volume.inner_radius, rays.origins, rays.directions)
     sizes = rays.sizes if settings.max_size_ratio else None
-    table, rows = np.empty((count, 8)), np.empty(count, np.int32)
+    memory, rows = np.empty(8 * count + 8), np.empty(count, np.int32)
+    table = memory[-memory.ctypes.data % 64 // 8 :][: 8 * count].reshape(count, 8)  # one cache line each
     order, starts = np.empty(cameras, np.int64), np.empty(cameras + 1, np.int64)
     given = (rays.origins, rays.directions, stops, sizes, rays._columns)
     box = (settings.box.centre, settings.box.half)

@@ -14,7 +14,9 @@ from .settings import Settings
 class Tally:
     """Counts of one search, shared by its threads.
 
-    ``watch`` is called after each piece of work, and may raise to end the search.
+    ``watch`` is called after each piece of work, and may raise to end the search. Besides those of ``Stats``,
+    the counts are ``tuples`` fitted, ``repeats`` (tuples of shared voxels, before the last deduplication) and
+    ``overflow`` (the longest list that one ray alone has needed).
     """
 
     def __init__(self, watch: Callable[["Tally"], None]) -> None:

@@ -13,6 +13,12 @@ constexpr int SPARE = 16;
 // The length of a list that an earlier kernel wrote. After an overflow the rest of the chain does nothing.
 INLINE i64 length_of(const u64* length, i64 capacity) { return *length > (u64)capacity ? 0 : (i64)*length; }
 
+INLINE Ints gather_nearby(const int* column, Ints at) {
+  Ints value;
+  gather_nearby<1>(column, 0, at, &value);
+  return value;
+}
+
 // A ray in float64, relative to the volume's centre.
 struct alignas(16) Ray {
   double foot[3];       // its point nearest to the centre
@@ -50,7 +56,9 @@ INLINE Line load_lines(const float* table, i64 pitch) {
   return read_line(table, pitch, [](const float* from) { return load(from); });
 }
 INLINE Line gather_lines(const float* table, i64 pitch, Ints at) {
-  return read_line(table, pitch, [at](const float* from) { return gather(from, at); });
+  Floats v[6];
+  gather_nearby<6>(table, pitch, at, v);
+  return {{v[0], v[1], v[2]}, {v[3], v[4], v[5]}};
 }
 template <class Write>
 INLINE void write_line(float* table, i64 pitch, const Line& line, Write write) {
@@ -75,7 +83,9 @@ struct Keys {
   INLINE int camera_of(int run) const { return run >> voxel_bits; }
   INLINE int voxel_of(int run) const { return run & ((1 << voxel_bits) - 1); }
   // Where the visiting ray stands in the slab's table.
-  INLINE int place_of(int key) const { return camera_of(run_of(key)) * stride + (key & ((1 << ray_bits) - 1)); }
+  INLINE int place_of(int key) const {
+    return camera_of(run_of(key)) * stride + (key & ((1 << ray_bits) - 1));
+  }
   INLINE Ints places_of(Ints keys) const {
     return (high_bits(keys, ray_bits) >> voxel_bits) * stride + (keys & ((1 << ray_bits) - 1));
   }

@@ -21,8 +21,8 @@ struct Walk {
       : planes(planes), foot(foot), speed(speed), cell(0), next(0) {
     low = first - halo > 0 ? first - halo : 0;
     high = (first + cells + halo < divisions ? first + cells + halo : divisions) - 1;
-    if (speed == 0 && (foot < planes[low] || foot > planes[high + 1] ||
-                       (foot == planes[high + 1] && high + 1 < divisions)))
+    if (speed == 0 &&
+        (foot < planes[low] || foot > planes[high + 1] || (foot == planes[high + 1] && high + 1 < divisions)))
       high = low - 1;
   }
   INLINE double time_at(int plane) const { return (planes[plane] - foot) / speed; }

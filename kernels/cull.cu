@@ -5,8 +5,8 @@
 // it was cut from.
 
 // The first table. chosen (count) are ray numbers in camera order; starts (cameras + 1) divides them.
-KERNEL list_rays(const Ray* rays, const int* chosen, const i64* starts, i64 cameras, double scale,
-                 i64 stride, float* lines, int* ids, u64* counts) {
+KERNEL list_rays(const Ray* rays, const int* chosen, const i64* starts, i64 cameras, double scale, i64 stride,
+                 float* lines, int* ids, u64* counts) {
   const i64 pitch = cameras * stride;
   FOR_EACH (camera, cameras) counts[camera] = starts[camera + 1] - starts[camera];
   for (i64 camera = 0; camera < cameras; camera++) {
@@ -48,7 +48,9 @@ KERNEL cull_rays(const float* lines, const int* ids, const u64* counts, i64 came
     List kept(kept_counts + camera, kept_stride - SPARE);
     FOR_LANES (i, count) {
       const Line line = load_lines(lines + from + i, cameras * stride);
-      const Slot slot = kept.append(comes_near(line, box) & first_lanes(count - i));
+      const Mask near = comes_near(line, box) & first_lanes(count - i);
+      if (!near) continue;
+      const Slot slot = kept.append(near);
       write_line(kept_lines + to, cameras * kept_stride, line,
                  [slot](float* column, Floats value) { slot.put(column, value); });
       slot.put(kept_ids + to, load(ids + from + i));

@@ -7,71 +7,80 @@
 // links (2, capacity + SPARE); columns (6, pitch) is from gather_runs.
 
 struct Runs {
-  const int* bounds;
+  const int *firsts, *ends;
   const float* columns;
   i64 pitch;
   Keys keys;
 };
 
-// Links one tuple, whose last ray is in `run`, to the rays that pass `test` and leave room for the `missing`
-// rays that it still needs.
+// Links a tuple to the rays of one run that pass `test`, or only looks for one. Tells whether there is any.
 template <class Test>
-INLINE void link_rays(const Runs& runs, int run, int missing, int tuple, Test test, List& list, int* links) {
-  const Keys& keys = runs.keys;
-  const int last = keys.camera_of(run), voxel = keys.voxel_of(run);
-  const auto scan = [&](int camera, bool link) {
-    const int* bounds = runs.bounds + keys.run(camera, voxel);
-    Mask any = 0;
-    for (int at = bounds[0], end = bounds[keys.runs()]; at < end; at += LANES) {
-      const Mask hits = test(load_lines(runs.columns + at, runs.pitch)) & first_lanes(end - at);
-      any |= hits;
-      if (!link) continue;
-      const Slot slot = list.append(hits);
-      slot.put(links, splat(tuple));
-      slot.put(links + list.capacity + SPARE, count_from(at));
-    }
-    return any != 0;
-  };
-  if (last + missing == keys.cameras - 1) {
-    scan(last + 1, true);
-    return;
+INLINE bool scan_run(const Runs& runs, int run, int tuple, Test test, bool link, List& list, int* links) {
+  Mask any = 0;
+  for (i64 at = runs.firsts[run], end = runs.ends[run]; at < end; at += LANES) {
+    const Mask hits = test(load_lines(runs.columns + at, runs.pitch)) & first_lanes(end - at);
+    any |= hits;
+    if (!link) continue;
+    const Slot slot = list.append(hits);
+    slot.fill(links, tuple);
+    slot.put(links + list.capacity + SPARE, count_from((int)at));
   }
-  // Cameras may be skipped. Going backwards tells how many later ones could still join, which keeps a
-  // particle seen by many cameras from being tried in all of its subsets.
-  int later = 0;
-  for (int camera = keys.cameras - 1; camera > last && later + camera - last >= missing; camera--)
-    later += scan(camera, later + 1 >= missing);
+  return any != 0;
 }
 
-// Links each of the visits [first, end) to the rays within twice the reach of it. Tuples will have `size` rays.
-KERNEL link_pairs(const int* visits, i64 first, i64 end, const int* bounds, const float* columns, i64 pitch,
-                  Keys keys, Box box, i64 size, int* links, i64 capacity, u64* length) {
-  const Runs runs = {bounds, columns, pitch, keys};
+// Links a tuple, whose last ray is in `run`, to the rays that pass `test` and leave room for the `missing`
+// rays that it still needs. Unless cameras may be skipped, those are in the next camera's run.
+template <bool MAY_SKIP, class Test>
+INLINE void link_rays(const Runs& runs, int run, int missing, int tuple, Test test, List& list, int* links) {
+  const Keys& keys = runs.keys;
+  if (!MAY_SKIP) {
+    scan_run(runs, run + keys.run(1, 0), tuple, test, true, list, links);
+    return;
+  }
+  // Going backwards tells how many later cameras could still join, which keeps a particle seen by many
+  // cameras from being tried in all of its subsets.
+  const int last = keys.camera_of(run), voxel = keys.voxel_of(run);
+  int later = 0;
+  for (int camera = keys.cameras - 1; camera > last && later + camera - last >= missing; camera--)
+    later += scan_run(runs, keys.run(camera, voxel), tuple, test, later + 1 >= missing, list, links);
+}
+
+template <bool MAY_SKIP>
+INLINE void link_anchors(const Runs& runs, const int* visits, i64 first, i64 end, float reach, int size,
+                         List& list, int* links) {
   // Lines are |twist| / sine apart. With twist off by e < 6e-7, (a + e)^2 <= 1.01 a^2 + 101 e^2 keeps them.
-  const float span = 4.04f * box.reach * box.reach;
+  const float span = 4.04f * reach * reach;
   const Floats per_cosine = splat(-span), limit = splat(span * 1.000002f + 4e-11f);
-  List list(length, capacity);
   FOR_EACH (i, end - first) {
-    const int visit = (int)(first + i), run = keys.run_of(visits[visit]);
-    if (keys.camera_of(run) + size > keys.cameras || list.full()) break;  // later visits have later cameras
-    const Line a = read_line(columns + visit, pitch, [](const float* from) { return splat(*from); });
+    if (list.full()) break;
+    const i64 visit = first + i;
+    const Line a =
+        read_line(runs.columns + visit, runs.pitch, [](const float* from) { return splat(*from); });
     const auto near = [&](const Line& b) {
       const Floats twist = dot(a.direction, b.moment) + dot(b.direction, a.moment);
       const Floats cosine = dot(a.direction, b.direction);
       return at_most(twist * twist, mul_add(cosine * cosine, per_cosine, limit));
     };
-    link_rays(runs, run, (int)size - 1, visit, near, list, links);
+    link_rays<MAY_SKIP>(runs, runs.keys.run_of(visits[visit]), size - 1, (int)visit, near, list, links);
   }
 }
 
-// Links each tuple to the rays that meet its ball. balls (4, capacity + SPARE) and last_runs are from
-// narrow_links.
-KERNEL link_tuples(const float* balls, const int* last_runs, const u64* tuples, const int* bounds,
-                   const float* columns, i64 pitch, Keys keys, i64 missing, int* links, i64 capacity,
-                   u64* length) {
-  const Runs runs = {bounds, columns, pitch, keys};
-  const i64 count = length_of(tuples, capacity), step = capacity + SPARE;
+// Links each of the visits [first, end) to the rays within twice the reach of it. Tuples will have `size`
+// rays, and these visits' cameras leave room for that many.
+KERNEL link_pairs(const int* visits, i64 first, i64 end, const int* bounds, const float* columns, i64 pitch,
+                  Keys keys, Box box, i64 size, int* links, i64 capacity, u64* length) {
+  const Runs runs = {bounds, bounds + keys.runs(), columns, pitch, keys};
   List list(length, capacity);
+  if (size == keys.cameras)
+    link_anchors<false>(runs, visits, first, end, box.reach, (int)size, list, links);
+  else
+    link_anchors<true>(runs, visits, first, end, box.reach, (int)size, list, links);
+}
+
+template <bool MAY_SKIP>
+INLINE void link_balls(const Runs& runs, const float* balls, const int* last_runs, i64 count, int missing,
+                       List& list, int* links) {
+  const i64 step = list.capacity + SPARE;
   FOR_EACH (i, count) {
     if (list.full()) break;
     const Vector centre = {splat(balls[i]), splat(balls[step + i]), splat(balls[2 * step + i])};
@@ -80,8 +89,22 @@ KERNEL link_tuples(const float* balls, const int* last_runs, const u64* tuples, 
       const Vector gap = line.moment_about(centre);
       return at_most(dot(gap, gap), radius_squared);
     };
-    link_rays(runs, last_runs[i], (int)missing, (int)i, meets, list, links);
+    link_rays<MAY_SKIP>(runs, last_runs[i], missing, (int)i, meets, list, links);
   }
+}
+
+// Links each tuple of `members` rays to the rays that meet its ball. balls (4, capacity + SPARE) and
+// last_runs are from narrow_links.
+KERNEL link_tuples(const float* balls, const int* last_runs, const u64* tuples, const int* bounds,
+                   const float* columns, i64 pitch, Keys keys, i64 members, i64 size, int* links,
+                   i64 capacity, u64* length) {
+  const Runs runs = {bounds, bounds + keys.runs(), columns, pitch, keys};
+  const i64 count = length_of(tuples, capacity);
+  List list(length, capacity);
+  if (size == keys.cameras)
+    link_balls<false>(runs, balls, last_runs, count, (int)(size - members), list, links);
+  else
+    link_balls<true>(runs, balls, last_runs, count, (int)(size - members), list, links);
 }
 
 // Writes finished tuples (size, capacity + SPARE) as rows (count, cameras) of ray numbers, -1 for an absent

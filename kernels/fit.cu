@@ -49,8 +49,11 @@ KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 camera
                   const int* voxels, Territory territory, int* kept_rows, double* kept_fits, i64 capacity,
                   u64* length) {
   List list(length, capacity);
-  FOR_EACH (i, length_of(count, capacity)) {
+  const i64 tuples = length_of(count, capacity);
+  FOR_EACH (i, tuples) {
     const int* row = rows + i * cameras;
+    for (i64 c = 0; c < cameras && i + 4 < tuples; c++)
+      if (row[4 * cameras + c] >= 0) prefetch(rays + row[4 * cameras + c]);
     double xx = 0, yy = 0, zz = 0, xy = 0, xz = 0, yz = 0, bx = 0, by = 0, bz = 0;
     for (i64 c = 0; c < cameras; c++) {
       if (row[c] < 0) continue;

@@ -28,8 +28,18 @@ INLINE Ints load(const int* from) { return *from; }
 INLINE Ints load(const int* from, Mask live) { return live ? *from : 0; }
 INLINE void store(float* to, Floats value) { *to = value; }
 INLINE void store(int* to, Ints value) { *to = value; }
-INLINE Floats gather(const float* from, Ints at) { return from[at]; }
 INLINE Ints gather(const int* from, Ints at) { return from[at]; }
+// Gathers from N columns, `pitch` apart. Neighbouring lanes mostly read nearby places.
+template <int N, class T>
+INLINE void gather_nearby(const T* table, i64 pitch, Ints at, T* values) {
+  for (int column = 0; column < N; column++) values[column] = table[column * pitch + at];
+}
+// Gathers the first six of each row of eight floats.
+INLINE void gather_rows(const float* rows, Ints at, Floats* values) {
+  const float4 a = ((const float4*)rows)[2 * (i64)at], b = ((const float4*)rows)[2 * (i64)at + 1];
+  values[0] = a.x, values[1] = a.y, values[2] = a.z, values[3] = a.w, values[4] = b.x, values[5] = b.y;
+}
+INLINE void prefetch(const void*) {}
 INLINE void scatter(int* to, Ints at, Ints value, Mask live) {
   if (live) to[at] = value;
 }
@@ -46,6 +56,8 @@ INLINE Floats least(Floats a, Floats b) { return fminf(a, b); }
 INLINE Floats most(Floats a, Floats b) { return fmaxf(a, b); }
 INLINE Floats magnitude(Floats a) { return fabsf(a); }
 INLINE Floats root(Floats a) { return sqrtf(a); }
+// Within 0.04% of 1 / a.
+INLINE Floats rough_inverse(Floats a) { return 1 / a; }
 INLINE Floats mul_add(Floats a, Floats b, Floats c) { return fmaf(a, b, c); }
 INLINE Ints truncate(Floats a) { return (int)a; }
 INLINE Floats to_floats(Ints a) { return (float)a; }
@@ -66,6 +78,7 @@ struct Slot {
   INLINE void put(T* column, T value) const {
     if (taken) column[at] = value;
   }
+  INLINE void fill(int* column, int value) const { put(column, value); }
 };
 
 // Appends to a list, in no particular order. A length above the capacity reports an overflow, and nothing is

@@ -12,7 +12,8 @@ KERNEL mark_fresh(const int* visits, i64 count, int* fresh) {
 }
 
 // ranks (count) is the inclusive scan of `fresh`. kept receives the fresh visits in order; *length, how many.
-KERNEL drop_repeats(const int* visits, const int* fresh, const int* ranks, i64 count, int* kept, u64* length) {
+KERNEL drop_repeats(const int* visits, const int* fresh, const int* ranks, i64 count, int* kept,
+                    u64* length) {
   FOR_LANES (i, count) {
     const Mask chosen = first_lanes(count - i) & differ(load(fresh + i), splat(0));
     store_in_order(kept, load(ranks + i) - load(fresh + i), load(visits + i), chosen);
@@ -58,7 +59,8 @@ KERNEL sum_visits(const int* bounds, Keys keys, const int* voxels, const u64* le
   u64 sum = 0, squares = 0;
   FOR_EACH (i, (i64)*length) {
     u64 visits = 0;
-    for (int camera = 0; camera < keys.cameras; camera++) visits += run_length(bounds, keys, camera, voxels[i]);
+    for (int camera = 0; camera < keys.cameras; camera++)
+      visits += run_length(bounds, keys, camera, voxels[i]);
     sum += visits;
     squares += visits * visits;
   }
@@ -95,16 +97,28 @@ KERNEL multiply_runs(const int* bounds, Keys keys, const int* voxels, i64 count,
   }
 }
 
+// rows (cameras * stride, 8) receives the table's lines one after another, so that a visit reads one place.
+KERNEL pack_rows(const float* lines, const u64* counts, Keys keys, float* rows) {
+  for (i64 camera = 0; camera < keys.cameras; camera++) {
+    const i64 first = camera * keys.stride, count = counts[camera];
+    FOR_EACH (i, count)
+      for (int column = 0; column < 6; column++)
+        rows[8 * (first + i) + column] = lines[column * keys.pitch() + first + i];
+  }
+}
+
 // columns (6, pitch) receives each sorted visit's line, relative to the centre of its voxel. Runs can then
 // be read straight through, and the numbers that later stages round are small.
-KERNEL gather_runs(const int* visits, i64 count, const float* lines, Keys keys, Box box, float* columns,
+KERNEL gather_runs(const int* visits, i64 count, const float* rows, Keys keys, Box box, float* columns,
                    i64 pitch) {
   const float nx = keys.shape[0], ny = keys.shape[1], nz = keys.shape[2];
   const float hx = 2 * box.half[0] / nx, hy = 2 * box.half[1] / ny, hz = 2 * box.half[2] / nz;
   const float per_y = 1 / ny, per_z = 1 / nz;
   FOR_LANES (i, count) {
     const Ints key = load(visits + i, first_lanes(count - i));
-    Line line = gather_lines(lines, keys.pitch(), keys.places_of(key));
+    Floats v[6];
+    gather_rows(rows, keys.places_of(key), v);
+    Line line = {{v[0], v[1], v[2]}, {v[3], v[4], v[5]}};
     // These float32 quotients are exact, as a slab has at most 2^20 voxels.
     const Floats voxel = to_floats(high_bits(key, keys.ray_bits) & ((1 << keys.voxel_bits) - 1));
     const Floats row = to_floats(truncate((voxel + 0.5f) * per_z));

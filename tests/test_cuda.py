@@ -73,7 +73,7 @@ def test_no_memory_at_all_is_a_clear_error(emulate):
 def test_offsets_past_2_to_the_31(emulate):
     device = cuda.CudaDevice(emulate(memory=2**36).cupy, 0)
     keys, pitch = Keys([1], 16, (1, 1, 1)), 2**29 + 16
-    lines = device.upload("lines", np.repeat(np.arange(1, 7, dtype=np.float32), 16))
+    lines = device.upload("lines", np.arange(1, 9, dtype=np.float32))
     visits, columns = device.upload("visits", np.zeros(16, np.int32)), device.buffer("columns", 24 * pitch)
     device.launch("gather_runs", 1, visits, 1, lines, keys, Packed("7f", 0, 0, 0, 1, 1, 1, 0), columns, pitch)
     assert [device.read(columns + 4 * pitch * i, 1, np.float32)[0] for i in range(6)] == [1, 2, 3, 4, 5, 6]

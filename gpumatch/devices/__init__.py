@@ -15,6 +15,7 @@ class Device(Protocol):
     """Memory is named by its address, so an offset is an addition. Work is queued, and ``read`` waits for it."""
 
     slab_visits: int  # how large a slab runs best
+    rays_per_voxel: int  # per camera; fewer mean more visits, and more mean longer scans
 
     def active(self) -> AbstractContextManager[Any]:
         """The context in which all other calls are made."""

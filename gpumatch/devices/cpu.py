@@ -18,7 +18,7 @@ from . import STAGES, Device
 from .arguments import Packed
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-VECTOR = 64  # bytes; kernels may touch this much past the end of a buffer
+VECTOR = 64  # bytes; kernels may touch two of these past the end of a buffer
 
 
 def instruction_set() -> str:
@@ -43,11 +43,12 @@ def _entries() -> tuple[dict[str, tuple[int, int]], Any]:
 
 
 class CpuDevice(Device):
-    slab_visits = 100_000  # larger slabs fall out of the cache; smaller ones spend their time in Python
+    slab_visits = 160_000  # larger slabs fall out of the cache; smaller ones spend their time in Python
 
     def __init__(self) -> None:
         self._kernels, self._run = _entries()
         self._instruction_set = INSTRUCTION_SETS.index(instruction_set())
+        self.rays_per_voxel = (10, 15, 28)[self._instruction_set]
         self._buffers: dict[str, tuple[int, int, object]] = {}
         self._uploads: dict[str, Array] = {}
         self._queue: list[int | Packed] = []
@@ -62,7 +63,7 @@ class CpuDevice(Device):
         return None
 
     def allocate(self, size: int) -> tuple[int, object]:
-        memory = np.empty(size + 2 * VECTOR, np.uint8)
+        memory = np.empty(size + 3 * VECTOR, np.uint8)
         return -(-memory.ctypes.data // VECTOR) * VECTOR, memory
 
     def buffer(self, name: str, size: int) -> int:

@@ -26,6 +26,7 @@ def _module(cupy: Any, number: int) -> Any:
 
 class CudaDevice(Device):
     slab_visits = 2**21  # enough to fill a large card; more would only take memory
+    rays_per_voxel = 12  # not tuned on a GPU; a thread scans one ray at a time, as narrow vectors nearly do
 
     def __init__(self, cupy: Any, number: int) -> None:
         self._cupy, self._number = cupy, number

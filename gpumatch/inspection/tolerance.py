@@ -59,7 +59,7 @@ def _counts(rays: Rays, settings: Settings, engine: Engine, widest: float) -> Ar
     frame = order_frame(rays, settings, engine.threads)
     size = min(frame.cameras, MOST_CAMERAS)
     chosen = np.arange(frame.starts[size], dtype=np.int32)
-    found = Budget(frame, settings, engine.sampler).run(engine.backend, size, chosen, None, 0)[1]
+    found = Budget(frame, settings, engine.sampler).run(engine.backend, size, chosen)[1]
     order, farthest = best_first(found), np.zeros(len(found))
     for column in found.rows.T[:size]:
         offsets = found.fits[:, :3] - settings.box.centre - frame.rays[column, :3]

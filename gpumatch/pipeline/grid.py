@@ -12,8 +12,7 @@ from ..search import Search
 Triple = Sequence[float]
 Cut = TypeVar("Cut", int, float)
 
-RAYS_PER_VOXEL = 12  # per camera: about one vector register
-MOST_PARTS = 64  # more would each cull a long table; they are cut again instead
+MOST_PARTS = 27  # more would each cull a long table; they are cut again instead
 
 
 def search_units(half: Triple, centre: Triple, distance: float) -> tuple[list[float], float, float]:
@@ -44,12 +43,11 @@ def share_per_voxel(sides: Triple, shape: Triple, direction: Triple, reach: floa
     return voxel / shadow(direction, sides, 1.6 * reach)
 
 
-def choose_shape(sides: Triple, rays: float, direction: Triple, reach: float) -> list[int]:
-    """Divisions that put about RAYS_PER_VOXEL of a camera's ``rays`` in each voxel.
+def choose_shape(sides: Triple, wanted: float, direction: Triple, reach: float) -> list[int]:
+    """Divisions that put about the ``wanted`` share of a slab's rays in each voxel.
 
     For a given shadow, the voxel with the most volume has sides in proportion to the mean direction.
     """
-    wanted = RAYS_PER_VOXEL / rays
     area = wanted * shadow(direction, sides)
     length = math.sqrt(area / (3 * math.prod(direction)))
     for _ in range(3):

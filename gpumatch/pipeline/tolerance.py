@@ -35,6 +35,7 @@ class ToleranceJob:
         )
         self.direction = grid.mean_direction(search)
         device = workers.devices[0]
+        self.rays_per_voxel = device.rays_per_voxel
         rays = device.upload("rays", search.frame.rays)
         self.table = first_table(device, search, rays, self.scale)
         self.grower = TupleGrower(search, workers, rays)
@@ -104,16 +105,15 @@ class ToleranceJob:
 
     def _shape(self, sides: list[float], table: Table) -> list[int]:
         if self.rule.divisions is None:
-            return grid.choose_shape(
-                sides, sum(table.counts) / table.cameras_seen(), self.direction, self.reach
-            )
+            share = self.rays_per_voxel * table.cameras_seen() / sum(table.counts)
+            return grid.choose_shape(sides, share, self.direction, self.reach)
         return [
             max(1, min(round(cells * side / (2 * half)), int(side / self.reach)))
             for cells, side, half in zip(self.rule.divisions, sides, self.half)
         ]
 
     def _is_crowded(self, sides: list[float], table: Table, total: int, squares: int) -> bool:
-        crowd = CROWDED * grid.RAYS_PER_VOXEL * table.cameras_seen()
+        crowd = CROWDED * self.rays_per_voxel * table.cameras_seen()
         worth_it = squares > 100 * self.workers.capacity
         return worth_it and squares > crowd * total and max(sides) > 32 * self.reach
 

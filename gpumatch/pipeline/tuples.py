@@ -44,25 +44,14 @@ class TupleGrower:
 
     def run(self, device: Device, runs: Runs, anchors: int) -> None:
         """An *anchor* is a visit that can begin a tuple. They are taken in batches whose lists fit."""
-        device.begin("segment")
-        pitch = (runs.count + 2 * SPARE) // 16 * 16
-        columns = device.buffer("columns", 24 * pitch)
-        device.launch(
-            "gather_runs",
-            runs.count,
-            runs.visits,
-            runs.count,
-            runs.table.lines,
-            runs.keys,
-            runs.box,
-            columns,
-            pitch,
-        )
+        columns = self._gather(device, runs)
         first, capacity = 0, self.workers.capacity
         batch = max(1, int(0.7 * capacity / self.fanout))
         while first < anchors and not self.workers.stopped:
             end = min(anchors, first + batch)
-            longest = self._grow(device, runs, columns, pitch, first, end, capacity)
+            lengths = device.zeros("lengths", 8 * (2 * self.search.size - 1))
+            tuples = self._enumerate(device, runs, columns, first, end, capacity, lengths)
+            longest = self._fit(device, runs, tuples, capacity, lengths)
             if longest <= capacity:
                 self.fanout = max(longest / (end - first), 0.25)
                 first, batch = end, max(1, min(4 * batch, int(0.7 * capacity / self.fanout)))
@@ -70,76 +59,68 @@ class TupleGrower:
                 batch = max(1, (end - first) // 4)
                 self.search.tally.add()
             else:  # one ray alone has more tuples than the memory limit holds
-                self.search.tally.add(list=max(0, 2 * capacity - self.search.tally.counts["list"]))
                 capacity *= 2
+                self.search.tally.add(overflow=max(0, capacity - self.search.tally.counts["overflow"]))
 
-    def _grow(
-        self, device: Device, runs: Runs, columns: int, pitch: int, first: int, end: int, capacity: int
+    def _gather(self, device: Device, runs: Runs) -> tuple[int, int, Keys]:
+        """Lay the visits' lines out in columns. Returns their address, pitch and keys."""
+        table, keys, count = runs.table, runs.keys, runs.count
+        pitch = (count + 2 * SPARE) // 16 * 16
+        rows = device.buffer("packed rays", 32 * keys.cameras * table.stride)
+        columns = device.buffer("columns", 24 * pitch)
+        device.begin("segment")
+        device.launch("pack_rows", max(table.counts), table.lines, table.address, keys, rows)
+        device.launch("gather_runs", count, runs.visits, count, rows, keys, runs.box, columns, pitch)
+        return columns, pitch, keys
+
+    def _enumerate(
+        self,
+        device: Device,
+        runs: Runs,
+        columns: tuple[int, int, Keys],
+        first: int,
+        end: int,
+        capacity: int,
+        length: int,
     ) -> int:
-        """Queue the whole chain for some anchors, and return the length of its longest list."""
-        size, keys, visits, ids = self.search.size, runs.keys, runs.visits, runs.table.ids
-        column = 4 * (capacity + SPARE)
-        links, balls, last_runs = (
-            device.buffer("links", 2 * column),
-            device.buffer("balls", 4 * column),
-            device.buffer("last", column),
-        )
+        """Queue the chain that grows some anchors into tuples. Each list's length follows the one before."""
+        size, column = self.search.size, 4 * (capacity + SPARE)
+        links, balls = device.buffer("links", 2 * column), device.buffer("balls", 4 * column)
         shorter, longer = device.buffer("odd", size * column), device.buffer("even", size * column)
-        sorted_lines = (runs.bounds, columns, pitch, keys)
+        last_runs = device.buffer("last runs", column)
+        slab = (runs.visits, *columns, runs.box, runs.table.ids, self.taken_by)
 
         device.begin("enumerate")
-        lengths = length = device.zeros("lengths", 8 * (2 * size - 1))
-        device.launch(
-            "link_pairs",
-            end - first,
-            visits,
-            first,
-            end,
-            *sorted_lines,
-            runs.box,
-            size,
-            links,
-            capacity,
-            length,
-        )
+        anchors = (runs.visits, first, end, runs.bounds, *columns, runs.box)
+        device.launch("link_pairs", end - first, *anchors, size, links, capacity, length)
         for members in range(2, size + 1):
-            inputs = (
-                links,
-                length,
-                shorter,
-                members,
-                visits,
-                columns,
-                pitch,
-                keys,
-                runs.box,
-                ids,
-                self.taken_by,
-            )
+            linked = (links, length, shorter, members, int(members == size))
             length += 8
-            device.launch("narrow_links", capacity, *inputs, longer, balls, last_runs, capacity, length)
+            device.launch(
+                "narrow_links", capacity, *linked, *slab, longer, balls, last_runs, capacity, length
+            )
             shorter, longer = longer, shorter
             if members < size:
-                inputs = (balls, last_runs, length, *sorted_lines, size - members)  # type: ignore[assignment]
+                narrowed = (balls, last_runs, length, runs.bounds, *columns, members, size)
                 length += 8
-                device.launch("link_tuples", capacity, *inputs, links, capacity, length)
+                device.launch("link_tuples", capacity, *narrowed, links, capacity, length)
+        return shorter
+
+    def _fit(self, device: Device, runs: Runs, tuples: int, capacity: int, lengths: int) -> int:
+        """Fit the tuples and, unless a list overflowed, keep the candidates. Returns the longest list's length."""
+        size, cameras, column = self.search.size, runs.keys.cameras, 4 * (capacity + SPARE)
+        rows, voxels = device.buffer("rows", cameras * column), device.buffer("last runs", column)
+        kept, fits = device.buffer("kept", cameras * column), device.buffer("fits", 8 * column)
+        length = lengths + 8 * (2 * size - 3)
 
         device.begin("fit")
-        rows, kept = (
-            device.buffer("rows", keys.cameras * column),
-            device.buffer("kept", keys.cameras * column),
-        )
-        fits = device.buffer("fits", 8 * column)
-        voxels = last_runs
-        device.launch(
-            "name_tuples", capacity, shorter, length, capacity, size, visits, ids, keys, rows, voxels
-        )
-        tuples = (self.rays, rows, length, keys.cameras, self.limits, voxels, runs.territory)
-        device.launch("fit_tuples", capacity, *tuples, kept, fits, capacity, length + 8)
-
+        slab = (runs.visits, runs.table.ids, runs.keys)
+        device.launch("name_tuples", capacity, tuples, length, capacity, size, *slab, rows, voxels)
+        named = (self.rays, rows, length, cameras, self.limits, voxels, runs.territory)
+        device.launch("fit_tuples", capacity, *named, kept, fits, capacity, length + 8)
         counts = device.read(lengths, 2 * size - 1, np.int64).tolist()
         if max(counts) <= capacity:
             if counts[-1]:
-                self.found.append(read_candidates(device, kept, fits, counts[-1], keys.cameras))
-            self.search.tally.add(links=sum(counts[:-1:2]), tuples=counts[-2], candidates=counts[-1])
-        return int(max(counts))
+                self.found.append(read_candidates(device, kept, fits, counts[-1], cameras))
+            self.search.tally.add(tuples=counts[-2], candidates=counts[-1])
+        return max(counts)

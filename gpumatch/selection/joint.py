@@ -9,7 +9,8 @@ from .model import Model, learn
 from .ranking import accept, best_first
 from .tiers import Tiers
 
-ROUNDS = (10, 20)  # of belief propagation; the model is learnt again in between
+ROUNDS = (8, 16)  # of belief propagation; the model is learnt again in between
+HOPELESS = 1e-5  # the odds below which a candidate sits out the later rounds
 
 
 def select_jointly(tiers: Tiers) -> tuple[Candidates, Array]:
@@ -54,15 +55,22 @@ def _solve(found: Candidates, tiers: Tiers, given: Model | None) -> tuple[Candid
     sizes, ranking = found.sizes(), best_first(found)
     chosen = accept(found, ranking, frame, settings)
 
-    claims, beliefs = np.ones(found.rows.shape), np.empty(len(found))
-    graph = (*found.rows.shape, len(frame.rays))
-    for rounds in ROUNDS:
+    live, claims, beliefs = np.arange(len(found)), np.ones(found.rows.shape), np.zeros(len(found))
+    for stage, rounds in enumerate(ROUNDS):
         odds = (given or _learn(found.take(chosen), tiers)).odds(found, sizes)
-        native.call("propagate_beliefs", found.rows, odds, *graph, rounds, claims, beliefs)
+        if stage:
+            hopeful = np.flatnonzero(beliefs[live] > HOPELESS)
+            live, claims = live[hopeful], claims.take(hopeful, axis=0)
+        rows, latest = found.rows.take(live, axis=0), np.empty(len(live))
+        native.call(
+            "propagate_beliefs", rows, odds[live], *rows.shape, len(frame.rays), rounds, claims, latest
+        )
+        beliefs[live] = latest
         # A stable sort of coarse logarithms: near ties go to the better candidate.
         doubt = np.rint(-64 * np.log(beliefs[ranking])).astype(np.int16)
         chosen = accept(found, ranking[doubt.argsort(kind="stable")], frame, settings)
 
+    graph = (*found.rows.shape, len(frame.rays))
     confidence = np.empty(len(chosen))
     native.call("weigh_alternatives", found.rows, odds, *graph, chosen, len(chosen), confidence)
     return found.take(chosen), confidence

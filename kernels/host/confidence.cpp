@@ -1,8 +1,9 @@
 // The chance that an accepted match is right, from the other ways to explain its rays.
 //
-// The alternatives to a match are: no particle there; another candidate made of its rays and free ones; and an
-// exchange, in which it and one other match give way to one or two candidates. Each has odds relative to the
-// accepted solution. The match is right in an alternative that keeps all of its rays together.
+// The alternatives to a match are: no particle there; another candidate made of its rays and free ones; and
+// an exchange, in which it and one other match give way to one or two candidates. Each has odds relative to
+// the accepted solution. The match is right in an alternative that keeps all of its rays together.
+// Alternatives that each take one ray, from different cameras, can happen at once, so their chances multiply.
 
 #include <cmath>
 #include <tuple>
@@ -27,18 +28,22 @@ struct Rows {
       if (rows[a * cameras + c] >= 0 && rows[a * cameras + c] == rows[b * cameras + c]) return true;
     return false;
   }
-  bool contains(i64 whole, i64 part) const {
+  // A bit for each camera in which `match` has a ray that `other` lacks.
+  u32 lost(i64 match, i64 other) const {
+    u32 bits = 0;
     for (i64 c = 0; c < cameras; c++)
-      if (rows[part * cameras + c] >= 0 && rows[part * cameras + c] != rows[whole * cameras + c]) return false;
-    return true;
+      bits |= u32(rows[match * cameras + c] >= 0 && rows[match * cameras + c] != rows[other * cameras + c])
+              << c;
+    return bits;
   }
 };
 
-std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count, i64 rays, const i64* accepted,
-                               i64 matches) {
+std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count, i64 rays,
+                               const i64* accepted, i64 matches) {
   std::vector<int> owner(rays + 1, -1);
   for (i64 match = 0; match < matches; match++)
-    for (i64 c = 0; c < table.cameras; c++) owner[table.rows[accepted[match] * table.cameras + c] + 1] = match;
+    for (i64 c = 0; c < table.cameras; c++)
+      owner[table.rows[accepted[match] * table.cameras + c] + 1] = match;
   owner[0] = -1;
   std::vector<Rival> rivals;
   for (i64 i = 0; i < count; i++) {
@@ -55,7 +60,8 @@ std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count,
       rivals.push_back({std::min(first, second), std::max(first, second), (int)i});
   }
   std::sort(rivals.begin(), rivals.end(), [&](const Rival& a, const Rival& b) {
-    if (a.first != b.first || a.second != b.second) return std::tie(a.first, a.second) < std::tie(b.first, b.second);
+    if (a.first != b.first || a.second != b.second)
+      return std::tie(a.first, a.second) < std::tie(b.first, b.second);
     return std::tie(odds[b.candidate], a.candidate) < std::tie(odds[a.candidate], b.candidate);
   });
   return rivals;
@@ -69,11 +75,15 @@ EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i6
   return guarded([&] {
     const Rows table = {rows, cameras};
     const std::vector<Rival> rivals = find_rivals(table, odds, count, rays, accepted, matches);
-    std::vector<double> right(matches, 1), wrong(matches);
-    for (i64 match = 0; match < matches; match++) wrong[match] = 1 / odds[accepted[match]];
-    const auto credit = [&](int match, double weight, int a, int b) {
-      const bool kept = table.contains(a, accepted[match]) || table.contains(b, accepted[match]);
-      (kept ? right : wrong)[match] += std::min(weight, 1e290);
+    // Per match, the odds of losing just the ray of each camera, then of losing more.
+    std::vector<double> right(matches, 1), wrong(matches * (cameras + 1));
+    for (i64 match = 0; match < matches; match++)
+      wrong[match * (cameras + 1) + cameras] = 1 / odds[accepted[match]];
+    const auto credit = [&](i64 match, double weight, int a, int b) {
+      const u32 to_a = table.lost(accepted[match], a), to_b = table.lost(accepted[match], b);
+      const u32 lost = __builtin_popcount(to_a) < __builtin_popcount(to_b) ? to_a : to_b;
+      const i64 kind = !lost || lost & (lost - 1) ? cameras : __builtin_ctz(lost);
+      (lost ? wrong[match * (cameras + 1) + kind] : right[match]) += std::min(weight, 1e290);
     };
 
     struct Range {
@@ -82,7 +92,8 @@ EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i6
     std::vector<Range> alone(matches), pairs;
     for (size_t first = 0, end = 0; first < rivals.size(); first = end) {
       const Rival& lead = rivals[first];
-      while (end < rivals.size() && rivals[end].first == lead.first && rivals[end].second == lead.second) end++;
+      while (end < rivals.size() && rivals[end].first == lead.first && rivals[end].second == lead.second)
+        end++;
       const Range range = {first, std::min(end, first + MOST_RIVALS)};
       if (lead.first == lead.second)
         alone[lead.first] = range;
@@ -106,7 +117,11 @@ EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i6
             for (const int match : {first, second}) credit(match, lead * (odds[b] * per_second), a, b);
           }
       }
-    for (i64 match = 0; match < matches; match++) confidence[match] = right[match] / (right[match] + wrong[match]);
+    for (i64 match = 0; match < matches; match++) {
+      confidence[match] = 1;
+      for (i64 kind = 0; kind <= cameras; kind++)
+        confidence[match] *= right[match] / (right[match] + wrong[match * (cameras + 1) + kind]);
+    }
     return 0;
   });
 }

@@ -11,14 +11,29 @@ struct PackOrders {
 };
 constexpr PackOrders PACK;
 
+typedef int Aliased __attribute__((may_alias));
+
 #if defined(__AVX2__)
 INLINE Mask to_mask(Ints truth) { return _mm256_movemask_ps((__m256)truth); }
 INLINE Ints pack(Ints value, Mask chosen) {
   return (Ints)_mm256_permutevar8x32_epi32((__m256i)value, (__m256i)load(PACK.order[chosen]));
 }
-INLINE Ints gather(const int* from, Ints at) { return (Ints)_mm256_i32gather_epi32(from, (__m256i)at, 4); }
+// Single loads beat the gather instruction where microcode has slowed it down.
+INLINE Ints gather(const int* from, Ints at) {
+  const Aliased* words = from;
+  return Ints{words[at[0]], words[at[1]], words[at[2]], words[at[3]],
+              words[at[4]], words[at[5]], words[at[6]], words[at[7]]};
+}
 INLINE Floats root(Floats a) { return _mm256_sqrt_ps(a); }
 INLINE Floats mul_add(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
+INLINE Floats rough_inverse(Floats a) { return _mm256_rcp_ps(a); }
+INLINE Floats load_quarters(const float* rows, const u32* at) {
+  return _mm256_set_m128(_mm_load_ps(rows + 8ull * at[4]), _mm_load_ps(rows + 8ull * at[0]));
+}
+template <int Pattern>
+INLINE Floats mix(Floats a, Floats b) {
+  return _mm256_shuffle_ps(a, b, Pattern);
+}
 #else
 INLINE Mask to_mask(Ints truth) {
 #if defined(__SSE2__)
@@ -33,13 +48,23 @@ INLINE Ints pack(Ints value, Mask chosen) {
   return Ints{value[order[0]], value[order[1]], value[order[2]], value[order[3]]};
 }
 INLINE Ints gather(const int* from, Ints at) {
-  typedef int Aliased __attribute__((may_alias));
   const Aliased* words = from;
   return Ints{words[at[0]], words[at[1]], words[at[2]], words[at[3]]};
 }
 INLINE Floats root(Floats a) { return Floats{sqrtf(a[0]), sqrtf(a[1]), sqrtf(a[2]), sqrtf(a[3])}; }
 INLINE Floats mul_add(Floats a, Floats b, Floats c) { return a * b + c; }
+INLINE Floats rough_inverse(Floats a) { return 1.0f / a; }
+INLINE Floats load_quarters(const float* rows, const u32* at) { return load(rows + 8ull * at[0]); }
+template <int Pattern>
+INLINE Floats mix(Floats a, Floats b) {
+  return Floats{a[Pattern & 3], a[Pattern >> 2 & 3], b[Pattern >> 4 & 3], b[Pattern >> 6]};
+}
 #endif
+
+template <int N>
+INLINE bool permute_nearby(const int*, i64, Ints, Ints*) {
+  return false;
+}
 
 INLINE Ints blend(Ints truth, Ints yes, Ints no) { return (truth & yes) | (~truth & no); }
 INLINE Mask at_most(Floats a, Floats b) { return to_mask(a <= b); }

@@ -31,15 +31,16 @@ EXPORT i64 rank_candidates(const int* rows, const double* fits, i64 count, i64 c
 
 // Walks order (count) and moves the accepted candidates to its front. Returns how many there are.
 // With `meet_once`, a candidate that shares two rays with an accepted match is that particle again.
-EXPORT i64 accept_candidates(const int* rows, const double* fits, i64* order, i64 count, i64 cameras, i64 rays,
-                             i64 quota, double min_separation, i64 meet_once) {
+EXPORT i64 accept_candidates(const int* rows, const double* fits, i64* order, i64 count, i64 cameras,
+                             i64 rays, i64 quota, double min_separation, i64 meet_once) {
   return guarded([&] {
     struct Use {
       i64 match, earlier;
     };
     std::vector<Use> uses;  // a linked list per ray, needed only if rays can be shared
     std::vector<i64> latest(quota > 1 ? rays : 0, -1);
-    std::vector<bool> spent(rays);
+    std::vector<char> flags(rays + 1);
+    char* spent = flags.data() + 1;  // an absent camera, at -1, is never spent
 
     const auto conflict = [&](i64 a, i64 b) {
       int shared = 0;
@@ -56,7 +57,7 @@ EXPORT i64 accept_candidates(const int* rows, const double* fits, i64* order, i6
       const i64 candidate = order[i];
       const int* row = rows + candidate * cameras;
       bool free = true;
-      for (i64 c = 0; c < cameras; c++) free &= row[c] < 0 || !spent[row[c]];
+      for (i64 c = 0; c < cameras; c++) free &= !spent[row[c]];
       for (i64 c = 0; c < cameras && free && quota > 1; c++)
         for (i64 use = row[c] < 0 ? -1 : latest[row[c]]; use >= 0 && free; use = uses[use].earlier)
           free = !conflict(candidate, uses[use].match);

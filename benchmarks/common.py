@@ -1,0 +1,104 @@
+"""Timing, memory and tables, as all benchmarks use them."""
+
+import argparse
+import multiprocessing
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from gpumatch import Matcher, Matches, Rays, native, synthetic
+from gpumatch.devices import cards, cpu
+from gpumatch.matches import Stats
+
+Result = TypeVar("Result")
+
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+
+
+@dataclass(frozen=True)
+class Timing:
+    first: float  # seconds of the first call, which compiles and allocates
+    seconds: float  # the median of the later calls, or the first if there are none
+    cpu_seconds: float
+    stats: Stats
+    score: synthetic.Score
+    peak_mb: float  # of the whole process
+
+
+def parse_options(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--small", action="store_true", help="shrink every scene, to check that this runs")
+    parser.add_argument("--threads", type=int, default=2, help="default: %(default)s")
+    parser.add_argument("--data", type=Path, help="the folder of real recordings")
+    parser.add_argument("--figures", type=Path, default=FIGURES, help="where plots go")
+    options = parser.parse_args()
+    options.scaled = lambda count: max(count // 100, 20) if options.small else count
+    options.figures.mkdir(parents=True, exist_ok=True)
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    print(
+        f"{model[1] if model else platform.machine()}, {native.usable_cores()} cores, {cpu.instruction_set()}"
+    )
+    return options
+
+
+def has_gpu() -> bool:
+    return Matcher([[0, 1]] * 3, 1).match(Rays([], [], [])).stats.backend == "cuda"  # type: ignore[union-attr]
+
+
+def _clock(on_gpu: bool, call: Callable[[], Matches]) -> tuple[float, float, Matches]:
+    if on_gpu:
+        cuda = cards.import_cupy().cuda
+        start, end = cuda.Event(), cuda.Event()
+        start.record()
+    began, cpu_began = time.perf_counter(), time.process_time()
+    matches = call()
+    seconds, cpu_seconds = time.perf_counter() - began, time.process_time() - cpu_began
+    if on_gpu:
+        end.record()
+        end.synchronize()
+        seconds = cuda.get_elapsed_time(start, end) / 1000
+    return seconds, cpu_seconds, matches
+
+
+def measure(scene: synthetic.Scene, repeats: int = 3, **options: Any) -> Timing:
+    """Match a scene once, then ``repeats`` times more. On cuda the clock is a pair of CUDA events."""
+    rule = {} if "rule" in options else {"tolerance": scene.tolerance}
+    options = {"volume": scene.volume, "backend": "cpu", **rule, **options}
+    matcher = Matcher(**options)
+    calls = [
+        _clock(options["backend"] == "cuda", lambda: matcher.match(scene.rays)) for _ in range(repeats + 1)
+    ]
+    later = sorted(calls[1:] or calls, key=lambda call: call[0])
+    matches = later[len(later) // 2][2]
+    assert matches.stats
+    seconds, cpu_seconds = (statistics.median(each) for each in list(zip(*later))[:2])
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return Timing(
+        calls[0][0], seconds, cpu_seconds, matches.stats, synthetic.score(scene, matches), int(peak) / 977
+    )
+
+
+def alone(function: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+    """Call a function in a fresh process, so that the peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments, **options).result()
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """In Markdown, a row at a time."""
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(
+            f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in row)} |",
+            flush=True,
+        )
+
+
+def percent(score: synthetic.Score) -> str:
+    return f"{score.found:.1%} / {score.wrong:.1%}"
