@@ -48,9 +48,7 @@ def _cuda_backend(number: int | None, memory_limit: int | None) -> Backend:
     if number is None:
         number = int(cupy.cuda.runtime.getDevice())
     if number >= count:
-        raise CudaUnavailable(
-            f"there is no device {number}: the visible GPUs are numbered 0 to {count - 1}", True
-        )
+        raise CudaUnavailable(f"there is no device {number}: the visible GPUs are numbered 0 to {count - 1}", True)
     try:
         agrees = _agrees_with_cpu(cupy, number)
     except Exception as error:

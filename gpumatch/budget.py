@@ -70,9 +70,7 @@ class Budget:
             chosen, tally = search.chosen[draws < share], Tally(stop_early)
             try:
                 if len(chosen):
-                    self._sampler.find(
-                        Search(self._frame, self._settings, size, chosen, tally, search.taken_by)
-                    )
+                    self._sampler.find(Search(self._frame, self._settings, size, chosen, tally, search.taken_by))
                 load = _load(tally)
             except _SampleFull:
                 load = 100 * ENOUGH
@@ -89,9 +87,7 @@ class Budget:
         # Chance candidates of k rays grow as the tolerance, or the voxel, to the power 2k - 3.
         power = 1 / (2 * search.size - 3)
         if isinstance(rule, SharedVoxel):
-            finer = tuple(
-                min(int(n * (4 * load / limit) ** power) + 1, MOST_DIVISIONS) for n in rule.divisions
-            )
+            finer = tuple(min(int(n * (4 * load / limit) ** power) + 1, MOST_DIVISIONS) for n in rule.divisions)
             return (
                 f"divisions={rule.divisions} would give about {load:.0e} candidates or more; "
                 f"try divisions={finer}. {raise_it}"

@@ -138,9 +138,7 @@ class Engine:
         seconds = {"order": time.perf_counter() - began, "search": 0.0}
         needed = settings.cameras_needed(len(rays.rig))
         if 0 < frame.cameras < needed:
-            report(
-                "cameras", f"a frame has rays from fewer cameras ({frame.cameras}) than min_cameras={needed}"
-            )
+            report("cameras", f"a frame has rays from fewer cameras ({frame.cameras}) than min_cameras={needed}")
         elif 0 < frame.missing == len(rays):
             report("volume", "no ray meets the volume: check its bounds, and that it has the rays' units")
 
@@ -155,9 +153,7 @@ class Engine:
             seconds["search"] += time.perf_counter() - before
             return found
 
-        chosen, confidence = selection.select(
-            frame, settings, needed, find, lambda found: _publish(rays, frame, found)
-        )
+        chosen, confidence = selection.select(frame, settings, needed, find, lambda found: _publish(rays, frame, found))
         matches = _publish(rays, frame, chosen, confidence)
         total = time.perf_counter() - began
         seconds.update(select=total - seconds["order"] - seconds["search"], total=total)
@@ -186,6 +182,4 @@ def _publish(rays: Rays, frame: Frame, found: Candidates, confidence: Array | No
     rows = np.full((len(found), len(rays.rig)), -1, np.int64)
     rows[:, frame.columns] = np.append(frame.rows, np.int32(-1)).take(found.rows)
     ids = np.append(rays.ids, -1).take(rows)
-    return Matches(
-        found.fits[:, :3].copy(), found.fits[:, 3].copy(), rows, rays.rig, ids, rays.frame or 0, confidence
-    )
+    return Matches(found.fits[:, :3].copy(), found.fits[:, 3].copy(), rows, rays.rig, ids, rays.frame or 0, confidence)

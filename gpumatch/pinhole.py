@@ -9,9 +9,7 @@ from . import checks
 from .checks import Array
 
 
-def back_project(
-    pixels: Sequence[Any], K: Any, R: Sequence[Any], t: Sequence[Any]
-) -> list[tuple[Array, Array]]:
+def back_project(pixels: Sequence[Any], K: Any, R: Sequence[Any], t: Sequence[Any]) -> list[tuple[Array, Array]]:
     """Each camera's centre, and the directions from it through its pixels."""
     intrinsics = checks.host_array("K", K)
     if intrinsics.ndim == 2:
@@ -34,9 +32,7 @@ def _camera(index: int, pixels: Any, K: Any, R: Any, t: Any) -> tuple[Array, Arr
         raise ValueError(f"pixels[{index}], row {np.argmin(np.isfinite(points).all(axis=1))} is not finite")
     intrinsic = checks.finite_array(f"K[{index}]", K, (3, 3))
     if intrinsic[2, :2].any() or np.linalg.det(intrinsic) == 0:
-        raise ValueError(
-            f"K[{index}] must be [[fx, s, cx], [0, fy, cy], [0, 0, 1]], not {intrinsic.tolist()}"
-        )
+        raise ValueError(f"K[{index}] must be [[fx, s, cx], [0, fy, cy], [0, 0, 1]], not {intrinsic.tolist()}")
     inverse = np.linalg.inv(_rotation(f"R[{index}]", R))
     shift = checks.finite_array(f"t[{index}]", checks.host_array(f"t[{index}]", t).ravel(), (3,))
     homogeneous = np.column_stack([points, np.ones(len(points))])

@@ -88,18 +88,14 @@ class Rays:
         origins, directions = [np.empty((0, 3))], [np.empty((0, 3))]
         for label, pair in pairs.items():
             if len(pair) != 2:
-                raise ValueError(
-                    f"camera {label} must be a pair (origins, directions), not {len(pair)} items"
-                )
+                raise ValueError(f"camera {label} must be a pair (origins, directions), not {len(pair)} items")
             directions.append(_vectors(f"directions of camera {label}", pair[1]))
             starts = checks.host_array(f"origins of camera {label}", pair[0])
             if starts.shape in ((3,), (1, 3)):
                 starts = np.broadcast_to(starts, directions[-1].shape)
             origins.append(_vectors(f"origins of camera {label}", starts))
             if len(origins[-1]) != len(directions[-1]):
-                raise ValueError(
-                    f"camera {label} has {len(starts)} origins but {len(directions[-1])} directions"
-                )
+                raise ValueError(f"camera {label} has {len(starts)} origins but {len(directions[-1])} directions")
         counts = [len(each) for each in directions[1:]]
         joined_sizes = None
         if sizes is not None:
@@ -109,9 +105,7 @@ class Rays:
             joined_sizes = np.concatenate([np.empty(0), *parts])
         rig = checks.host_array("camera labels", list(pairs))
         labels = np.repeat(rig, counts)
-        return cls(
-            np.vstack(origins), np.vstack(directions), labels, sizes=joined_sizes, frame=frame, rig=rig
-        )
+        return cls(np.vstack(origins), np.vstack(directions), labels, sizes=joined_sizes, frame=frame, rig=rig)
 
     @classmethod
     def from_pinhole(
@@ -149,7 +143,7 @@ def _vectors(name: str, value: Any) -> Array:
     return np.array(array, dtype=np.float64, order="C")
 
 
-def _require(good: Array, cause: str, values: Array) -> None:
+def _require(good: Any, cause: str, values: Array) -> None:
     if not good.all():
         row = int(np.argmin(good))
         raise BadRay(row, cause.format(values[row].tolist()))
@@ -157,7 +151,7 @@ def _require(good: Array, cause: str, values: Array) -> None:
 
 def _check_geometry(origins: Array, directions: Array) -> None:
     # The quick tests pass for nearly every frame. NaN fails them.
-    if not (-LARGEST_LENGTH <= origins.min(initial=0) and origins.max(initial=0) <= LARGEST_LENGTH):
+    if not (origins.min(initial=0) >= -LARGEST_LENGTH and origins.max(initial=0) <= LARGEST_LENGTH):
         good = (np.abs(origins) <= LARGEST_LENGTH).all(axis=1)
         _require(good, f"origins must be finite and below {LARGEST_LENGTH:g}, not {{}}", origins)
     squares = np.einsum("ij,ij->i", directions, directions)
@@ -193,9 +187,7 @@ def _rig(labels: Array, rig: Any) -> tuple[Array, Array]:
     else:
         all_labels = np.unique(labels)
     if len(all_labels) > MOST_CAMERAS:
-        raise ValueError(
-            f"cameras has {len(all_labels)} different labels; at most {MOST_CAMERAS} are supported"
-        )
+        raise ValueError(f"cameras has {len(all_labels)} different labels; at most {MOST_CAMERAS} are supported")
     columns = np.full(len(labels), 255, np.uint8)
     for column, label in enumerate(all_labels):
         columns -= (labels == label).view(np.uint8) * np.uint8(255 - column)

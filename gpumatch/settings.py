@@ -94,11 +94,7 @@ class Settings:
         volume, rule = self.volume, self.rule
         return {
             "volume": list(zip(volume.lower, volume.upper)) if isinstance(volume, Box) else asdict(volume),
-            **(
-                {"tolerance": rule.tolerance}
-                if isinstance(rule, Tolerance)
-                else {"shared_voxel": asdict(rule)}
-            ),
+            **({"tolerance": rule.tolerance} if isinstance(rule, Tolerance) else {"shared_voxel": asdict(rule)}),
             "min_cameras": self.min_cameras,
             "max_matches_per_ray": self.max_matches_per_ray,
             "min_separation": self.min_separation,

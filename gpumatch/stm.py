@@ -96,14 +96,10 @@ def compute_stm(
             write_bin(file, matches)
             done += 1
     if done < count:
-        warnings.warn(
-            f"{source} holds only {done} of the {count} frames asked for", GpumatchWarning, stacklevel=2
-        )
+        warnings.warn(f"{source} holds only {done} of the {count} frames asked for", GpumatchWarning, stacklevel=2)
 
 
-def _matcher(
-    box: ArrayLike, rule: SharedVoxel, cameras: int, quota: int, apart: float | None, backend: str
-) -> Matcher:
+def _matcher(box: ArrayLike, rule: SharedVoxel, cameras: int, quota: int, apart: float | None, backend: str) -> Matcher:
     return Matcher(
         box,
         rule=rule,

@@ -66,9 +66,7 @@ def scene(
     centres = CAMERA_DISTANCE * unit(_directions(rig))
     random = np.random.default_rng(checks.whole("seed", seed, 0))
     if np.ndim(particles) == 0:
-        points = random.uniform(
-            -0.5, 0.5, (checks.whole("particles", particles, 0, MOST_RAYS // len(centres)), 3)
-        )
+        points = random.uniform(-0.5, 0.5, (checks.whole("particles", particles, 0, MOST_RAYS // len(centres)), 3))
     else:
         points = checks.finite_array("particles", particles, (np.shape(particles)[0], 3))
     spacing = float(np.mean([_spacing(points, centre) for centre in centres]))
@@ -86,9 +84,7 @@ def scene(
     edge = 0.5 + max(0.01, 3 * disturbance)
     tolerance = max(1.3 * disturbance, 1e-6 * spacing)
     volume = np.array([[-edge, edge]] * 3)
-    return Scene(
-        Rays.from_cameras(views), points, np.concatenate(truth), spacing, disturbance, volume, tolerance
-    )
+    return Scene(Rays.from_cameras(views), points, np.concatenate(truth), spacing, disturbance, volume, tolerance)
 
 
 def score(scene: Scene, matches: Matches) -> Score:
@@ -113,9 +109,7 @@ def _directions(rig: str | ArrayLike) -> Array:
         return RIGS[name]
     directions = checks.host_array("rig", rig).astype(float)
     if directions.ndim != 2 or directions.shape[1] != 3 or not 2 <= len(directions) <= MOST_CAMERAS:
-        raise ValueError(
-            f"rig must have shape (c, 3) for 2 to {MOST_CAMERAS} cameras, not {directions.shape}"
-        )
+        raise ValueError(f"rig must have shape (c, 3) for 2 to {MOST_CAMERAS} cameras, not {directions.shape}")
     if not (np.isfinite(directions).all() and directions.any(axis=1).all()):
         raise ValueError("rig must hold finite directions that are not zero")
     return directions

@@ -52,14 +52,9 @@ def tune_divisions(
     else:
         smallest = first.max_error
         if smallest > sides.min():
-            raise ValueError(
-                f"max_error={smallest:g} is more than the volume's width, so no voxel is large enough"
-            )
+            raise ValueError(f"max_error={smallest:g} is more than the volume's width, so no voxel is large enough")
         guess = (
-            sides
-            / math.sqrt((sides * np.roll(sides, 1)).mean())
-            * 4
-            * math.sqrt(len(rays) / max(len(rays.rig), 1) + 1)
+            sides / math.sqrt((sides * np.roll(sides, 1)).mean()) * 4 * math.sqrt(len(rays) / max(len(rays.rig), 1) + 1)
         )
     finest = np.clip(np.floor(sides / smallest), 1, MOST_DIVISIONS)
 

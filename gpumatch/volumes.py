@@ -72,9 +72,7 @@ def as_volume(value: Any) -> Volume:
         return value
     array = checks.host_array("volume", value)
     if array.shape not in ((3, 2), (6,)):
-        raise ValueError(
-            f"volume must be [[x0, x1], [y0, y1], [z0, z1]] or a Cylinder, not shape {array.shape}"
-        )
+        raise ValueError(f"volume must be [[x0, x1], [y0, y1], [z0, z1]] or a Cylinder, not shape {array.shape}")
     bounds = checks.finite_array("volume", array.reshape(3, 2), (3, 2))
     for name, (low, high) in zip("xyz", bounds):
         if high - low < SMALLEST_EXTENT:

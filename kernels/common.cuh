@@ -83,9 +83,7 @@ struct Keys {
   INLINE int camera_of(int run) const { return run >> voxel_bits; }
   INLINE int voxel_of(int run) const { return run & ((1 << voxel_bits) - 1); }
   // Where the visiting ray stands in the slab's table.
-  INLINE int place_of(int key) const {
-    return camera_of(run_of(key)) * stride + (key & ((1 << ray_bits) - 1));
-  }
+  INLINE int place_of(int key) const { return camera_of(run_of(key)) * stride + (key & ((1 << ray_bits) - 1)); }
   INLINE Ints places_of(Ints keys) const {
     return (high_bits(keys, ray_bits) >> voxel_bits) * stride + (keys & ((1 << ray_bits) - 1));
   }

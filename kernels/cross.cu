@@ -58,20 +58,16 @@ struct Walk {
 
 // planes: those of the three axes, end to end. offsets (3, neighbours) includes the zero offset.
 // A ray may write a visit more than once; the repeats are dropped after the sort.
-KERNEL cross_voxels(const Ray* rays, const int* ids, const u64* counts, Keys keys, Window window,
-                    const double* planes, const int* offsets, i64 neighbours, int* visits, i64 capacity,
-                    u64* length) {
+KERNEL cross_voxels(const Ray* rays, const int* ids, const u64* counts, Keys keys, Window window, const double* planes,
+                    const int* offsets, i64 neighbours, int* visits, i64 capacity, u64* length) {
   List list(length, capacity);
   const double *y_planes = planes + window.divisions[0] + 1, *z_planes = y_planes + window.divisions[1] + 1;
   for (int camera = 0; camera < keys.cameras; camera++) {
     FOR_EACH (i, (i64)counts[camera]) {
       const Ray& ray = rays[ids[(i64)camera * keys.stride + i]];
-      Walk x(planes, ray.foot[0], ray.direction[0], window.divisions[0], window.first[0], keys.shape[0],
-             window.halo);
-      Walk y(y_planes, ray.foot[1], ray.direction[1], window.divisions[1], window.first[1], keys.shape[1],
-             window.halo);
-      Walk z(z_planes, ray.foot[2], ray.direction[2], window.divisions[2], window.first[2], keys.shape[2],
-             window.halo);
+      Walk x(planes, ray.foot[0], ray.direction[0], window.divisions[0], window.first[0], keys.shape[0], window.halo);
+      Walk y(y_planes, ray.foot[1], ray.direction[1], window.divisions[1], window.first[1], keys.shape[1], window.halo);
+      Walk z(z_planes, ray.foot[2], ray.direction[2], window.divisions[2], window.first[2], keys.shape[2], window.halo);
       double time = -1e308, leave = ray.stop;
       x.clip(time, leave);
       y.clip(time, leave);

@@ -33,8 +33,7 @@ INLINE Mask comes_near(const Line& line, const Box& box) {
   const Vector m = line.moment_about(splat(box.centre));
   const Floats x = magnitude(line.direction.x), y = magnitude(line.direction.y);
   const Floats z = magnitude(line.direction.z);
-  const Vector half = {splat(box.half[0] + box.reach), splat(box.half[1] + box.reach),
-                       splat(box.half[2] + box.reach)};
+  const Vector half = {splat(box.half[0] + box.reach), splat(box.half[1] + box.reach), splat(box.half[2] + box.reach)};
   return at_most(magnitude(m.x), mul_add(half.y, z, half.z * y)) &
          at_most(magnitude(m.y), mul_add(half.z, x, half.x * z)) &
          at_most(magnitude(m.z), mul_add(half.x, y, half.y * x));

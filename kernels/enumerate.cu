@@ -46,16 +46,15 @@ INLINE void link_rays(const Runs& runs, int run, int missing, int tuple, Test te
 }
 
 template <bool MAY_SKIP>
-INLINE void link_anchors(const Runs& runs, const int* visits, i64 first, i64 end, float reach, int size,
-                         List& list, int* links) {
+INLINE void link_anchors(const Runs& runs, const int* visits, i64 first, i64 end, float reach, int size, List& list,
+                         int* links) {
   // Lines are |twist| / sine apart. With twist off by e < 6e-7, (a + e)^2 <= 1.01 a^2 + 101 e^2 keeps them.
   const float span = 4.04f * reach * reach;
   const Floats per_cosine = splat(-span), limit = splat(span * 1.000002f + 4e-11f);
   FOR_EACH (i, end - first) {
     if (list.full()) break;
     const i64 visit = first + i;
-    const Line a =
-        read_line(runs.columns + visit, runs.pitch, [](const float* from) { return splat(*from); });
+    const Line a = read_line(runs.columns + visit, runs.pitch, [](const float* from) { return splat(*from); });
     const auto near = [&](const Line& b) {
       const Floats twist = dot(a.direction, b.moment) + dot(b.direction, a.moment);
       const Floats cosine = dot(a.direction, b.direction);
@@ -67,8 +66,8 @@ INLINE void link_anchors(const Runs& runs, const int* visits, i64 first, i64 end
 
 // Links each of the visits [first, end) to the rays within twice the reach of it. Tuples will have `size`
 // rays, and these visits' cameras leave room for that many.
-KERNEL link_pairs(const int* visits, i64 first, i64 end, const int* bounds, const float* columns, i64 pitch,
-                  Keys keys, Box box, i64 size, int* links, i64 capacity, u64* length) {
+KERNEL link_pairs(const int* visits, i64 first, i64 end, const int* bounds, const float* columns, i64 pitch, Keys keys,
+                  Box box, i64 size, int* links, i64 capacity, u64* length) {
   const Runs runs = {bounds, bounds + keys.runs(), columns, pitch, keys};
   List list(length, capacity);
   if (size == keys.cameras)
@@ -78,8 +77,8 @@ KERNEL link_pairs(const int* visits, i64 first, i64 end, const int* bounds, cons
 }
 
 template <bool MAY_SKIP>
-INLINE void link_balls(const Runs& runs, const float* balls, const int* last_runs, i64 count, int missing,
-                       List& list, int* links) {
+INLINE void link_balls(const Runs& runs, const float* balls, const int* last_runs, i64 count, int missing, List& list,
+                       int* links) {
   const i64 step = list.capacity + SPARE;
   FOR_EACH (i, count) {
     if (list.full()) break;
@@ -95,9 +94,8 @@ INLINE void link_balls(const Runs& runs, const float* balls, const int* last_run
 
 // Links each tuple of `members` rays to the rays that meet its ball. balls (4, capacity + SPARE) and
 // last_runs are from narrow_links.
-KERNEL link_tuples(const float* balls, const int* last_runs, const u64* tuples, const int* bounds,
-                   const float* columns, i64 pitch, Keys keys, i64 members, i64 size, int* links,
-                   i64 capacity, u64* length) {
+KERNEL link_tuples(const float* balls, const int* last_runs, const u64* tuples, const int* bounds, const float* columns,
+                   i64 pitch, Keys keys, i64 members, i64 size, int* links, i64 capacity, u64* length) {
   const Runs runs = {bounds, bounds + keys.runs(), columns, pitch, keys};
   const i64 count = length_of(tuples, capacity);
   List list(length, capacity);
@@ -109,8 +107,8 @@ KERNEL link_tuples(const float* balls, const int* last_runs, const u64* tuples, 
 
 // Writes finished tuples (size, capacity + SPARE) as rows (count, cameras) of ray numbers, -1 for an absent
 // camera, and voxels (count), where each was found.
-KERNEL name_tuples(const int* tuples, const u64* length, i64 capacity, i64 size, const int* visits,
-                   const int* ids, Keys keys, int* rows, int* voxels) {
+KERNEL name_tuples(const int* tuples, const u64* length, i64 capacity, i64 size, const int* visits, const int* ids,
+                   Keys keys, int* rows, int* voxels) {
   FOR_EACH (i, length_of(length, capacity)) {
     int* row = rows + i * keys.cameras;
     for (int camera = 0; camera < keys.cameras; camera++) row[camera] = -1;

@@ -28,8 +28,7 @@ KERNEL expand_voxels(const int* visits, const int* bounds, const int* ids, Keys 
 }
 
 // Copies one of each set of equal rows (count, width) to `distinct`. table (2^bits > count) starts at zero.
-KERNEL drop_equal_rows(const int* rows, i64 count, i64 width, int* table, i64 bits, int* distinct,
-                       u64* length) {
+KERNEL drop_equal_rows(const int* rows, i64 count, i64 width, int* table, i64 bits, int* distinct, u64* length) {
   List list(length, count);
   FOR_EACH (i, count) {
     const int* row = rows + i * width;

@@ -35,8 +35,7 @@ INLINE bool in_volume(const Limits& limits, double x, double y, double z) {
     const double along = px * limits.axis[0] + py * limits.axis[1] + pz * limits.axis[2];
     const double rx = px - along * limits.axis[0], ry = py - along * limits.axis[1];
     const double rz = pz - along * limits.axis[2], squared = rx * rx + ry * ry + rz * rz;
-    return 0 <= along && along <= limits.length && limits.inner_squared <= squared &&
-           squared <= limits.outer_squared;
+    return 0 <= along && along <= limits.length && limits.inner_squared <= squared && squared <= limits.outer_squared;
   }
   x += limits.centre[0], y += limits.centre[1], z += limits.centre[2];
   return limits.lower[0] <= x && x <= limits.upper[0] && limits.lower[1] <= y && y <= limits.upper[1] &&
@@ -45,9 +44,8 @@ INLINE bool in_volume(const Limits& limits, double x, double y, double z) {
 
 // rows (*count, cameras) are ray numbers or -1. voxels (*count), unless null, is where each row was found.
 // Candidates go to kept_rows (capacity, cameras) and kept_fits (capacity, 4): x, y, z and the RMS error.
-KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 cameras, Limits limits,
-                  const int* voxels, Territory territory, int* kept_rows, double* kept_fits, i64 capacity,
-                  u64* length) {
+KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 cameras, Limits limits, const int* voxels,
+                  Territory territory, int* kept_rows, double* kept_fits, i64 capacity, u64* length) {
   List list(length, capacity);
   const i64 tuples = length_of(count, capacity);
   FOR_EACH (i, tuples) {

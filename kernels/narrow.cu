@@ -35,8 +35,7 @@ struct Ball {
 };
 
 // `half` is half a voxel; `corner` is its length plus the reach.
-INLINE Ball bound_particle(const Quadratic& f, float m, bool finished, float reach, Vector half,
-                           float corner) {
+INLINE Ball bound_particle(const Quadratic& f, float m, bool finished, float reach, Vector half, float corner) {
   // A slight pull to the voxel's centre gives parallel rays a sensible q.
   const float pull = 1e-4f * m;
   const Floats xx = f.xx + pull, yy = f.yy + pull, zz = f.zz + pull;
@@ -67,8 +66,7 @@ INLINE Ball bound_particle(const Quadratic& f, float m, bool finished, float rea
   const Floats discriminant = mul_add(slope, slope, low * room);
   const Floats scaled = finished ? slope : slope + root(most(discriminant, splat(0.0f)));
   const Floats radius = least(scaled * (1.001f * rough_inverse(low)), far);
-  const Vector outside = {most(magnitude(q.x) - half.x, splat(0.0f)),
-                          most(magnitude(q.y) - half.y, splat(0.0f)),
+  const Vector outside = {most(magnitude(q.x) - half.x, splat(0.0f)), most(magnitude(q.y) - half.y, splat(0.0f)),
                           most(magnitude(q.z) - half.z, splat(0.0f))};
   return {q, radius,
           at_most(splat(0.0f), least(discriminant, mul_add(2.0f * slope, radius, room))) &
@@ -82,8 +80,7 @@ INLINE Ball bound_particle(const Quadratic& f, float m, bool finished, float rea
 // taken_by, unless null, is per ray of the frame: the accepted match that it serves, or a number of its own.
 KERNEL narrow_links(const int* links, const u64* link_count, const int* shorter, i64 size, i64 finished,
                     const int* visits, const float* columns, i64 pitch, Keys keys, Box box, const int* ids,
-                    const int* taken_by, int* longer, float* balls, int* last_runs, i64 capacity,
-                    u64* length) {
+                    const int* taken_by, int* longer, float* balls, int* last_runs, i64 capacity, u64* length) {
   const i64 count = length_of(link_count, capacity), step = capacity + SPARE;
   // Widened by the rounding of the voxel's centre.
   const float hx = box.half[0] / keys.shape[0] + 1e-6f, hy = box.half[1] / keys.shape[1] + 1e-6f;

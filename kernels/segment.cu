@@ -12,8 +12,7 @@ KERNEL mark_fresh(const int* visits, i64 count, int* fresh) {
 }
 
 // ranks (count) is the inclusive scan of `fresh`. kept receives the fresh visits in order; *length, how many.
-KERNEL drop_repeats(const int* visits, const int* fresh, const int* ranks, i64 count, int* kept,
-                    u64* length) {
+KERNEL drop_repeats(const int* visits, const int* fresh, const int* ranks, i64 count, int* kept, u64* length) {
   FOR_LANES (i, count) {
     const Mask chosen = first_lanes(count - i) & differ(load(fresh + i), splat(0));
     store_in_order(kept, load(ranks + i) - load(fresh + i), load(visits + i), chosen);
@@ -59,8 +58,7 @@ KERNEL sum_visits(const int* bounds, Keys keys, const int* voxels, const u64* le
   u64 sum = 0, squares = 0;
   FOR_EACH (i, (i64)*length) {
     u64 visits = 0;
-    for (int camera = 0; camera < keys.cameras; camera++)
-      visits += run_length(bounds, keys, camera, voxels[i]);
+    for (int camera = 0; camera < keys.cameras; camera++) visits += run_length(bounds, keys, camera, voxels[i]);
     sum += visits;
     squares += visits * visits;
   }
@@ -109,8 +107,7 @@ KERNEL pack_rows(const float* lines, const u64* counts, Keys keys, float* rows) 
 
 // columns (6, pitch) receives each sorted visit's line, relative to the centre of its voxel. Runs can then
 // be read straight through, and the numbers that later stages round are small.
-KERNEL gather_runs(const int* visits, i64 count, const float* rows, Keys keys, Box box, float* columns,
-                   i64 pitch) {
+KERNEL gather_runs(const int* visits, i64 count, const float* rows, Keys keys, Box box, float* columns, i64 pitch) {
   const float nx = keys.shape[0], ny = keys.shape[1], nz = keys.shape[2];
   const float hx = 2 * box.half[0] / nx, hy = 2 * box.half[1] / ny, hz = 2 * box.half[2] / nz;
   const float per_y = 1 / ny, per_z = 1 / nz;

@@ -18,9 +18,8 @@ INLINE Course course_along(Floats foot, Floats direction, float centre, float ha
 }
 
 INLINE Course choose(Mask mask, const Course& yes, const Course& no) {
-  return {choose(mask, yes.start, no.start), choose(mask, yes.speed, no.speed),
-          choose(mask, yes.reach, no.reach), choose(mask, yes.cells, no.cells),
-          choose(mask, yes.stride, no.stride)};
+  return {choose(mask, yes.start, no.start), choose(mask, yes.speed, no.speed), choose(mask, yes.reach, no.reach),
+          choose(mask, yes.cells, no.cells), choose(mask, yes.stride, no.stride)};
 }
 
 // The whole numbers from 0 to cells - 1 that lie between two bounds, as [first, end).
@@ -59,12 +58,11 @@ KERNEL traverse_rays(const float* lines, const u64* counts, Keys keys, Box box, 
     FOR_LANES (i, count) {
       const Line line = load_lines(lines + (i64)camera * keys.stride + i, keys.pitch());
       const Vector foot = cross(line.direction, line.moment);
-      const Course x = course_along(foot.x, line.direction.x, box.centre[0], box.half[0], box.reach,
-                                    keys.shape[0], keys.shape[1] * keys.shape[2]);
-      const Course y = course_along(foot.y, line.direction.y, box.centre[1], box.half[1], box.reach,
-                                    keys.shape[1], keys.shape[2]);
-      const Course z =
-          course_along(foot.z, line.direction.z, box.centre[2], box.half[2], box.reach, keys.shape[2], 1);
+      const Course x = course_along(foot.x, line.direction.x, box.centre[0], box.half[0], box.reach, keys.shape[0],
+                                    keys.shape[1] * keys.shape[2]);
+      const Course y =
+          course_along(foot.y, line.direction.y, box.centre[1], box.half[1], box.reach, keys.shape[1], keys.shape[2]);
+      const Course z = course_along(foot.z, line.direction.z, box.centre[2], box.half[2], box.reach, keys.shape[2], 1);
       const Mask y_leads = at_most(magnitude(x.speed), magnitude(y.speed));
       const Course leader = choose(y_leads, y, x), u = choose(y_leads, x, y);
       const Mask z_leads = at_most(magnitude(leader.speed), magnitude(z.speed));

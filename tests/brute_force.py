@@ -45,13 +45,8 @@ def tolerance_candidates(rays, allowed, tolerance, min_cameras):
     """Every set of rays that are pairwise near is fitted. Pairs farther apart cannot share a point."""
     origins, directions = lines(rays)
     normals = np.cross(directions[:, None], directions[None])
-    sines, gaps = (
-        np.linalg.norm(normals, axis=2),
-        np.abs(((origins[:, None] - origins[None]) * normals).sum(axis=2)),
-    )
-    near = (rays.cameras[:, None] < rays.cameras[None]) & (
-        (gaps <= 2.01 * tolerance * sines) | (sines < 1e-5)
-    )
+    sines, gaps = (np.linalg.norm(normals, axis=2), np.abs(((origins[:, None] - origins[None]) * normals).sum(axis=2)))
+    near = (rays.cameras[:, None] < rays.cameras[None]) & ((gaps <= 2.01 * tolerance * sines) | (sines < 1e-5))
     later = [set(np.flatnonzero(row).tolist()) for row in near]
 
     def extend(rows, options):

@@ -16,15 +16,10 @@ from gpumatch import GpumatchError, SharedVoxel, synthetic
 @pytest.mark.parametrize(("cameras", "tolerance"), [(4, 0.5), (4, 0.03), (8, 0.1), (3, 1e9)])
 def test_a_huge_tolerance_is_refused_with_a_value_that_works(cameras, tolerance):
     scene = synthetic.scene(4000, 0.05, np.random.default_rng(0).normal(size=(cameras, 3)))
-    with pytest.raises(
-        GpumatchError, match=r"would give about \de\+\d+ candidates.*max_candidates="
-    ) as caught:
+    with pytest.raises(GpumatchError, match=r"would give about \de\+\d+ candidates.*max_candidates=") as caught:
         gpumatch.match(scene.rays, scene.volume, tolerance, backend="cpu")
     suggestion = float(re.search(r"try tolerance=(\S+)\. ", str(caught.value))[1])
-    assert (
-        synthetic.score(scene, gpumatch.match(scene.rays, scene.volume, suggestion, backend="cpu")).found
-        > 0.8
-    )
+    assert synthetic.score(scene, gpumatch.match(scene.rays, scene.volume, suggestion, backend="cpu")).found > 0.8
 
 
 def test_every_back_end_refuses(backend):

@@ -82,13 +82,8 @@ def test_offsets_past_2_to_the_31(emulate):
     keys = Keys([4], 16, (2, 1, 1))
     arrays = {"visits": [0, 5, 6, 7], "bounds": [0, 1, 1, 4], "ids": [10, 11, 12, 13]}
     runs = [device.upload(name, np.array(values, np.int32)) for name, values in arrays.items()]
-    voxels, ends = (
-        device.upload("voxels", np.int32([0, 1])),
-        device.upload("ends", np.array([2**33 - 2, 2**33 + 1])),
-    )
-    device.launch(
-        "expand_voxels", 3, *runs, keys, voxels, ends, 2, 2**33 - 2, 3, rows := device.buffer("rows", 12)
-    )
+    voxels, ends = (device.upload("voxels", np.int32([0, 1])), device.upload("ends", np.array([2**33 - 2, 2**33 + 1])))
+    device.launch("expand_voxels", 3, *runs, keys, voxels, ends, 2, 2**33 - 2, 3, rows := device.buffer("rows", 12))
     assert sorted(device.read(rows, 3, np.int32)) == [11, 12, 13]
 
 
@@ -143,11 +138,7 @@ def test_rays_take_device_arrays(emulate):
     [
         ({"status": 35, "driver": 0}, "no NVIDIA driver was found: install one", False),
         ({"status": 100}, "no CUDA device is visible: check", False),
-        (
-            {"status": 35, "driver": 11080},
-            "too old: it supports CUDA 11.8, but CuPy needs 12.9. Update",
-            True,
-        ),
+        ({"status": 35, "driver": 11080}, "too old: it supports CUDA 11.8, but CuPy needs 12.9. Update", True),
         ({"status": 35, "driver": 12040, "runtime": 13000}, "or install the cuda12 extra", True),
         ({"memory": 10}, "GPU 0 fails to run the kernels", True),
         (None, r"CuPy is not installed: .*pip install", False),
@@ -196,10 +187,6 @@ def test_import_is_light():
 def test_the_real_cupy_imports_with_an_unwritable_home(tmp_path):
     pytest.importorskip("cupy")
     (home := tmp_path / "a file").touch()
-    environment = {name: value for name, value in os.environ.items() if name != "CUPY_CACHE_DIR"} | {
-        "HOME": str(home)
-    }
+    environment = {name: value for name, value in os.environ.items() if name != "CUPY_CACHE_DIR"} | {"HOME": str(home)}
     assert run_python("import cupy", env=environment).returncode == 1
-    assert (
-        run_python("import gpumatch; gpumatch.devices.cards.import_cupy()", env=environment).returncode == 0
-    )
+    assert run_python("import gpumatch; gpumatch.devices.cards.import_cupy()", env=environment).returncode == 0

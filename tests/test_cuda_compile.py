@@ -18,9 +18,7 @@ def test_compiles_without_warnings_spills_or_local_memory(nvrtc, target):
         pytest.skip("NVRTC 13 starts at sm_75")
     compiled = source.compile_for(f"sm_{target}")
     about_the_target = "Architectures prior to '<compute/sm>_75' are deprecated"
-    assert not [
-        line for line in compiled.log.splitlines() if "warn" in line.lower() and about_the_target not in line
-    ]
+    assert not [line for line in compiled.log.splitlines() if "warn" in line.lower() and about_the_target not in line]
     usage = compiled.usage()
     assert set(usage) == set(re.findall(r"^KERNEL (\w+)", source.source(), re.MULTILINE))
     assert {(used.stack, used.spills) for used in usage.values()} == {(0, 0)}

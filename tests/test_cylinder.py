@@ -24,15 +24,11 @@ class Gap:
         self.start = random.normal(size=3)
         self.cylinder = Cylinder(self.start, self.start + 2 * self.turn[2], 1, 0.5)
         angles, radii = random.uniform(0, 2 * np.pi, 30), random.uniform(0.4, 1.1, 30)
-        points = np.column_stack(
-            [radii * np.cos(angles), radii * np.sin(angles), random.uniform(-0.1, 2.1, 30)]
-        )
+        points = np.column_stack([radii * np.cos(angles), radii * np.sin(angles), random.uniform(-0.1, 2.1, 30)])
         views = []
         for angle in np.arange(8) * np.pi / 4:
             centre = np.array([5 * np.cos(angle), 5 * np.sin(angle), random.uniform(-2, 4)])
-            seen = points + random.normal(
-                0, 0.003, points.shape
-            )  # hidden ones too: the matcher must refuse them
+            seen = points + random.normal(0, 0.003, points.shape)  # hidden ones too: the matcher must refuse them
             views.append((centre @ self.turn + self.start, (seen - centre) @ self.turn))
         self.rays = Rays.from_cameras(views)
         self.stops = np.array([self.march(*line) for line in zip(*brute.lines(self.rays))])
@@ -80,9 +76,7 @@ def test_shared_voxel_rule(backend, seed):
     box = bounding_box(gap.cylinder)
     volume = np.transpose([box.lower, box.upper])
     tuples, visits = brute.shared_voxel_tuples(gap.rays, volume, rule.divisions, [(0, 0, 1)], 3, gap.stops)
-    candidates = [
-        each for each in brute.fitted(gap.rays, tuples, max_error=TOLERANCE) if gap.allows(*each[:2])
-    ]
+    candidates = [each for each in brute.fitted(gap.rays, tuples, max_error=TOLERANCE) if gap.allows(*each[:2])]
     matches = gpumatch.match(gap.rays, gap.cylinder, rule=rule, backend=backend)
     assert len(matches) > 8 and (matches.stats.visits, matches.stats.candidates) == (visits, len(tuples))
     brute.assert_same(matches, brute.select(candidates, meet_once=False))
@@ -98,6 +92,4 @@ def test_direction_matters_only_with_an_inner_cylinder(backend):
 
 def test_rays_that_only_cross_the_corners_of_the_box_miss():
     rays = Rays([[0.9, 0.9, 0], [0, 0, 1], [0, 0, 3]], [[0, 0, 1], [1, 0, 0], [1, 0, 0]], [0, 1, 2])
-    assert (
-        gpumatch.match(rays, Cylinder([0, 0, 0], [0, 0, 2], 1), 0.01, backend="cpu").stats.rays_missing == 2
-    )
+    assert gpumatch.match(rays, Cylinder([0, 0, 0], [0, 0, 2], 1), 0.01, backend="cpu").stats.rays_missing == 2

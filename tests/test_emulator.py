@@ -25,11 +25,7 @@ def device_on(machine):
     ("sound", "faulty", "message"),
     [
         ("return {at, at < capacity};", "return {at, true};", "outside any live allocation"),
-        (
-            "i < (count); i += thread_count())",
-            "i <= (count); i += thread_count())",
-            "outside any live|self-check",
-        ),
+        ("i < (count); i += thread_count())", "i <= (count); i += thread_count())", "outside any live|self-check"),
         (
             "KERNEL keep_voxels(const int* bounds, Keys keys, i64 needed,",
             "KERNEL keep_voxels(const int* bounds, Keys keys, int needed,",
@@ -92,9 +88,7 @@ def parameters_of(function):
         return [name for name in inspect.signature(function).parameters if name != "self"]
     except ValueError:
         listed = re.match(r"[\w.]+\((.*)\)", function.__doc__)[1]
-        names = [
-            re.sub(r"[=:].*", "", part).split()[-1] for part in listed.split(", ") if part not in ("", "*")
-        ]
+        names = [re.sub(r"[=:].*", "", part).split()[-1] for part in listed.split(", ") if part not in ("", "*")]
         return [name for name in names if name != "self"]
 
 

@@ -21,9 +21,7 @@ def check(backend, rays, volume, tolerance, count, scale=1.0, min_cameras=3, **o
 
 def through(points, directions, back=0.0):
     points = np.asarray(points, float)
-    return Rays.from_cameras(
-        [(points - back * np.array(d), np.tile(d, (len(points), 1))) for d in directions]
-    )
+    return Rays.from_cameras([(points - back * np.array(d), np.tile(d, (len(points), 1))) for d in directions])
 
 
 @pytest.mark.parametrize("divisions", [None, 1, 4, 8])
@@ -56,18 +54,14 @@ def test_a_ray_listed_twice(backend):
     scene = synthetic.scene(30, 0.01)
     rays, rows = scene.rays, np.append(np.arange(120), [0, 50])
     doubled = Rays(rays.origins[rows], rays.directions[rows], rays.cameras[rows])
-    plain, matches = (
-        gpumatch.match(r, scene.volume, scene.tolerance, backend=backend) for r in (rays, doubled)
-    )
+    plain, matches = (gpumatch.match(r, scene.volume, scene.tolerance, backend=backend) for r in (rays, doubled))
     np.testing.assert_allclose(matches.points, plain.points, atol=1e-12)
 
 
 @pytest.mark.parametrize("memory_limit", [None, 1])
 def test_hundreds_of_rays_per_camera_in_one_voxel(backend, memory_limit):
     scene = synthetic.scene(np.random.default_rng(0).uniform(0.1, 0.11, (300, 3)), 0.05)
-    check(
-        backend, scene.rays, CUBE, scene.tolerance, 295, min_cameras=4, divisions=2, memory_limit=memory_limit
-    )
+    check(backend, scene.rays, CUBE, scene.tolerance, 295, min_cameras=4, divisions=2, memory_limit=memory_limit)
 
 
 def test_one_ray_with_more_tuples_than_the_buffers_hold(backend):
@@ -84,9 +78,7 @@ def test_a_camera_inside_the_volume(backend):
     np.testing.assert_allclose(matches.points[matches.ids[:, 0].argsort()], points, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e7), (1e-3, -500), (1e-30, 0), (1e30, 0)]
-)
+@pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e7), (1e-3, -500), (1e-30, 0), (1e30, 0)])
 def test_units_and_far_volumes(backend, scale, shift):
     scene = synthetic.scene(40, 0.1, missed=0.1)
     rays = altered(scene.rays, origins=scene.rays.origins * scale + shift)
@@ -96,13 +88,7 @@ def test_units_and_far_volumes(backend, scale, shift):
 @pytest.mark.parametrize("length", [1e-300, 1e300])
 def test_directions_of_any_length(backend, length):
     scene = synthetic.scene(20, 0.05)
-    check(
-        backend,
-        altered(scene.rays, directions=scene.rays.directions * length),
-        scene.volume,
-        scene.tolerance,
-        20,
-    )
+    check(backend, altered(scene.rays, directions=scene.rays.directions * length), scene.volume, scene.tolerance, 20)
 
 
 @pytest.mark.parametrize("thickness", [1e-2, 1e-9])

@@ -81,10 +81,7 @@ def test_bad_options(change, message):
         (lambda: Rays.from_pinhole([[[0, 0]]], np.eye(3), [np.ones((3, 3))], [[0, 0, 1]]), "not a rotation"),
         (lambda: Rays.from_pinhole([[[0, 0]]] * 2, np.eye(3), [np.eye(3)], [[0, 0, 1]]), "R has 1 entries"),
         (lambda: gpumatch.match(GOOD, CUBE, 1, backend="cpu"), "rays must be a gpumatch.Rays"),
-        (
-            lambda: gpumatch.match(Rays(**GOOD), CUBE, 1, max_size_ratio=2, backend="cpu"),
-            "needs the rays' sizes",
-        ),
+        (lambda: gpumatch.match(Rays(**GOOD), CUBE, 1, max_size_ratio=2, backend="cpu"), "needs the rays' sizes"),
     ],
 )
 def test_other_bad_arguments(make, message):
@@ -108,7 +105,5 @@ def test_pinhole_rays_meet_where_the_pixels_came_from(as_vectors):
     t = random.normal(size=(3, 3, 1)) + np.array([[0], [0], [6]])
     images = [K[c] @ (turns[c].as_matrix() @ points.T + t[c]) for c in range(3)]
     R = turns.as_rotvec() if as_vectors else turns.as_matrix()
-    matches = gpumatch.match(
-        Rays.from_pinhole([(i[:2] / i[2]).T for i in images], K, R, t), CUBE, 1e-8, backend="cpu"
-    )
+    matches = gpumatch.match(Rays.from_pinhole([(i[:2] / i[2]).T for i in images], K, R, t), CUBE, 1e-8, backend="cpu")
     np.testing.assert_allclose(matches.points[matches.ids[:, 0].argsort()], points, atol=1e-10)

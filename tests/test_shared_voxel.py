@@ -37,18 +37,14 @@ def case(seed):
         "min_separation": 0.05 * (seed % 4 == 3),
     }
     candidates = brute.fitted(scene.rays, tuples, max_error=rule.max_error)
-    expected = brute.select(
-        candidates, options["max_matches_per_ray"], options["min_separation"], meet_once=False
-    )
+    expected = brute.select(candidates, options["max_matches_per_ray"], options["min_separation"], meet_once=False)
     return scene.rays, volume, options | {"rule": rule}, expected, (visits, len(tuples))
 
 
 @pytest.mark.parametrize("seed", range(14))
 def test_equals_brute_force(backend, seed):
     rays, volume, options, expected, counts = case(seed)
-    matches = gpumatch.match(
-        rays, volume, backend=backend, memory_limit=[None, 2**20][seed % 5 == 1], **options
-    )
+    matches = gpumatch.match(rays, volume, backend=backend, memory_limit=[None, 2**20][seed % 5 == 1], **options)
     assert len(matches) and (matches.stats.visits, matches.stats.candidates) == counts
     brute.assert_same(matches, expected)
     assert_identical(matches, gpumatch.match(rays, volume, backend="cpu", memory_limit=1, **options))

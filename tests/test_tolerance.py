@@ -38,12 +38,8 @@ def test_equals_brute_force_and_the_reference_bit_for_bit(backend, seed):
     scene, options, speed, candidates = case(seed)
     matches = gpumatch.match(scene.rays, scene.volume, scene.tolerance, backend=backend, **options, **speed)
     assert len(matches) and matches.stats.backend == backend
-    brute.assert_same(
-        matches, brute.select(candidates, options["max_matches_per_ray"], options["min_separation"])
-    )
-    assert_identical(
-        matches, gpumatch.match(scene.rays, scene.volume, scene.tolerance, backend="numpy", **options)
-    )
+    brute.assert_same(matches, brute.select(candidates, options["max_matches_per_ray"], options["min_separation"]))
+    assert_identical(matches, gpumatch.match(scene.rays, scene.volume, scene.tolerance, backend="numpy", **options))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -74,9 +70,7 @@ def test_many_cameras(backend, cameras, needed, missed):
 @pytest.mark.parametrize("quota", [1, 2])
 def test_32_cameras_with_misses_do_not_try_every_subset(backend, quota):
     scene = synthetic.scene(20, 0.01, np.random.default_rng(0).normal(size=(32, 3)), missed=0.2)
-    matches = gpumatch.match(
-        scene.rays, scene.volume, scene.tolerance, max_matches_per_ray=quota, backend=backend
-    )
+    matches = gpumatch.match(scene.rays, scene.volume, scene.tolerance, max_matches_per_ray=quota, backend=backend)
     assert synthetic.score(scene, matches).found == 1
     assert matches.stats.candidates < 2000
 
@@ -102,17 +96,11 @@ def test_threads_grids_and_instruction_sets_change_nothing(rig, monkeypatch):
         return gpumatch.match(scene.rays, scene.volume, scene.tolerance, **{"backend": "cpu"} | options)
 
     expected = run(backend="numpy")
-    for options in (
-        {"threads": 1},
-        {"threads": 5},
-        {"divisions": 3},
-        {"divisions": 200},
-        {"memory_limit": 2**21},
-    ):
+    for options in ({"threads": 1}, {"threads": 5}, {"divisions": 3}, {"divisions": 200}, {"memory_limit": 2**21}):
         matches = run(**options)
         assert_identical(matches, expected)
         assert matches.stats.candidates == expected.stats.candidates
-    for name in cpu.INSTRUCTION_SETS[: cpu.INSTRUCTION_SETS.index(cpu.instruction_set()) + 1]:
+    for name in cpu.available():
         monkeypatch.setenv("GPUMATCH_ISA", name)
         assert_identical(run(), expected)
 
@@ -126,21 +114,11 @@ def test_float32_pruning_keeps_rays_at_the_very_tolerance(backend, tolerance):
     for _ in range(2):
         offset = random.normal(size=(count, 3))
         offset *= distance / np.linalg.norm(offset, axis=1, keepdims=True)
-        views += [
-            (points + sign * offset, np.cross(offset, random.normal(size=(count, 3)))) for sign in (1, -1)
-        ]
+        views += [(points + sign * offset, np.cross(offset, random.normal(size=(count, 3)))) for sign in (1, -1)]
     matches = gpumatch.match(
-        gpumatch.Rays.from_cameras(views),
-        [[-0.6, 0.6]] * 3,
-        tolerance,
-        min_cameras=4,
-        divisions=23,
-        backend=backend,
+        gpumatch.Rays.from_cameras(views), [[-0.6, 0.6]] * 3, tolerance, min_cameras=4, divisions=23, backend=backend
     )
-    assert (
-        sorted(ids[0] for ids in matches.ids.tolist() if len(set(ids)) == 1)
-        == np.flatnonzero(inside).tolist()
-    )
+    assert sorted(ids[0] for ids in matches.ids.tolist() if len(set(ids)) == 1) == np.flatnonzero(inside).tolist()
 
 
 def test_a_matcher_is_reused_pickled_and_shared(backend):

@@ -9,9 +9,7 @@ from . import shell
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--particles", type=shell.count, default=50_000, metavar="N", help="default: %(default)s"
-    )
+    parser.add_argument("--particles", type=shell.count, default=50_000, metavar="N", help="default: %(default)s")
     parser.add_argument("--select", choices=SELECTIONS, default="best_first", help="default: %(default)s")
     shell.add_backend(parser)
 

@@ -22,12 +22,8 @@ PACKAGES = r"numpy|pyarrow|h5py|mpi4py|cupy.*|cuda-(python|bindings)|nvidia-cuda
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--compile", metavar="TARGET", help="only compile for a target such as sm_80; needs no GPU"
-    )
-    parser.add_argument(
-        "--particles", type=shell.count, default=20_000, metavar="N", help="in the comparison"
-    )
+    parser.add_argument("--compile", metavar="TARGET", help="only compile for a target such as sm_80; needs no GPU")
+    parser.add_argument("--particles", type=shell.count, default=20_000, metavar="N", help="in the comparison")
 
 
 def main(options: argparse.Namespace) -> int:
@@ -35,9 +31,7 @@ def main(options: argparse.Namespace) -> int:
         _compile(options.compile)
         return 0
     print(f"gpumatch {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    names = {
-        each.name.lower().replace("_", "-"): each.version for each in metadata.distributions() if each.name
-    }
+    names = {each.name.lower().replace("_", "-"): each.version for each in metadata.distributions() if each.name}
     print(", ".join(f"{name} {names[name]}" for name in sorted(names) if re.fullmatch(PACKAGES, name)))
     for name, describe in ("NVRTC", _nvrtc), ("driver", _driver):
         try:
@@ -89,9 +83,7 @@ def _driver() -> str:
         name = ask("cuDeviceGetName", 256, card).partition(b"\0")[0].decode()
         major = ask("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, card)
         minor = ask("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, card)
-        lines.append(
-            f"  GPU {number}: {name}, sm_{major}{minor}, {ask('cuDeviceTotalMem', card) / 2**30:.1f} GiB"
-        )
+        lines.append(f"  GPU {number}: {name}, sm_{major}{minor}, {ask('cuDeviceTotalMem', card) / 2**30:.1f} GiB")
     return "\n".join(lines)
 
 
@@ -103,17 +95,14 @@ def _compare(particles: int, count: int) -> bool:
         ("tolerance", dense, dense.tolerance, None),
         ("shared-voxel", sparse, None, shared),
     ):
-        print(
-            f"\n{name} rule, {len(scene.points)} particles; milliseconds, summed over threads for the stages"
-        )
+        print(f"\n{name} rule, {len(scene.points)} particles; milliseconds, summed over threads for the stages")
         expected = _timed("cpu", Matcher(scene.volume, tolerance, rule=rule, backend="cpu"), scene)
         for number in range(count):
             try:
                 matcher = Matcher(scene.volume, tolerance, rule=rule, backend="cuda", device=number)
                 matches = _timed(f"GPU {number}", matcher, scene)
                 same = all(
-                    np.array_equal(getattr(matches, n), getattr(expected, n))
-                    for n in ("rays", "points", "errors")
+                    np.array_equal(getattr(matches, n), getattr(expected, n)) for n in ("rays", "points", "errors")
                 )
                 verdict = "equals the CPU bit for bit" if same else "DIFFERS from the CPU"
             except Exception as error:

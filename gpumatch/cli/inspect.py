@@ -20,10 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(options: argparse.Namespace) -> None:
     seen = inspect(options.rays, backend=options.backend, threads=options.threads)
     print(f"frames looked at: {seen.frames}")
-    print(
-        "shared region: "
-        + ", ".join(f"{n} {low:.6g} to {high:.6g}" for n, (low, high) in zip("xyz", seen.region))
-    )
+    print("shared region: " + ", ".join(f"{n} {low:.6g} to {high:.6g}" for n, (low, high) in zip("xyz", seen.region)))
     print(f"noise: {seen.noise:.3g} per axis\n")
     print(f"{'camera':>8}{'rays/frame':>12}{'matched':>9}{'RMS residual':>14}{'mean residual':>15}")
     means = np.linalg.norm(seen.mean_residuals, axis=1)
@@ -39,16 +36,6 @@ def main(options: argparse.Namespace) -> None:
     print(
         "\n"
         + shlex.join(
-            [
-                "gpumatch",
-                "match",
-                path,
-                "-o",
-                output,
-                "--volume",
-                *volume,
-                "--tolerance",
-                f"{seen.tolerance:g}",
-            ]
+            ["gpumatch", "match", path, "-o", output, "--volume", *volume, "--tolerance", f"{seen.tolerance:g}"]
         )
     )

@@ -37,19 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("recordings")
     group.add_argument("--format", choices=list(WRITERS), help="default: by the output's extension")
     group.add_argument(
-        "--frames",
-        type=frame_range,
-        default=(None, None),
-        metavar="A:B",
-        help="frame numbers from A to B - 1",
+        "--frames", type=frame_range, default=(None, None), metavar="A:B", help="frame numbers from A to B - 1"
     )
     group.add_argument("--resume", action="store_true", help="continue an unfinished run, or start one")
     group.add_argument("--overwrite", action="store_true", help="replace an existing output")
     group.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     parallel = group.add_mutually_exclusive_group()
-    parallel.add_argument(
-        "--workers", type=int, metavar="N", help="processes, which share the cores and GPUs"
-    )
+    parallel.add_argument("--workers", type=int, metavar="N", help="processes, which share the cores and GPUs")
     parallel.add_argument("--mpi", action="store_true", help="rank 0 reads and writes, and the others match")
 
 
@@ -66,9 +60,7 @@ def _executor(options: argparse.Namespace) -> Iterator[Executor | None]:
         try:
             context = import_extra("mpi4py.futures", "mpi").MPICommExecutor()
         except RuntimeError as error:
-            raise GpumatchError(
-                f"mpi4py finds no MPI library; load one, or pip install mpich: {error}"
-            ) from error
+            raise GpumatchError(f"mpi4py finds no MPI library; load one, or pip install mpich: {error}") from error
         with context as executor:
             yield executor
     elif options.workers is not None and checks.whole("--workers", options.workers, 1, 1024) > 1:
@@ -97,15 +89,11 @@ def _match_recording(options: argparse.Namespace, settings: Settings, executor: 
             print(f"{options.output} is already complete")
             return
         with closing(Progress(len(numbers), rig, output.entries(), options.quiet)) as progress:
-            frames = (
-                recording.frames(between(numbers[progress.frames], numbers[-1] + 1)) if progress.left else ()
-            )
+            frames = recording.frames(between(numbers[progress.frames], numbers[-1] + 1)) if progress.left else ()
             with _explain_stop(output, progress):
                 for matches in run_frames(frames, settings, runner, progress.warn):
                     assert matches.stats
-                    entry = Entry(
-                        matches, matches.stats.rays_missing, np.array(matches.stats.rays_per_camera)
-                    )
+                    entry = Entry(matches, matches.stats.rays_missing, np.array(matches.stats.rays_per_camera))
                     output.append(entry)
                     progress.add(entry)
                 output.publish()
@@ -119,9 +107,7 @@ def _explain_stop(output: Output, progress: Progress) -> Iterator[None]:
         yield
     except BaseException as error:
         if progress.frames:
-            error.add_note(
-                f"{progress.frames} finished frames are kept in {output.folder}; --resume continues."
-            )
+            error.add_note(f"{progress.frames} finished frames are kept in {output.folder}; --resume continues.")
             if isinstance(error, GpumatchError):
                 with suppress(OSError):
                     error.add_note(f"They can be read from {output.export_earlier_frames()}.")

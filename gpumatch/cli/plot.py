@@ -23,9 +23,7 @@ class Overview:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "matches", type=Path, metavar="MATCHES", help="a CSV or HDF5 file from gpumatch match"
-    )
+    parser.add_argument("matches", type=Path, metavar="MATCHES", help="a CSV or HDF5 file from gpumatch match")
     parser.add_argument("-o", "--output", type=Path, required=True, help="a .png, .pdf or .svg file")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
@@ -57,16 +55,12 @@ def main(options: argparse.Namespace) -> None:
     total, (x, y, z, errors) = sum(overview.counts), overview.sample.T
     if not total:
         raise GpumatchError(f"{options.matches} holds no matches, so there is nothing to plot")
-    figure.suptitle(
-        f"{options.matches.name}: {total:,} matches in {len(overview.frames):,} frames", parse_math=False
-    )
+    figure.suptitle(f"{options.matches.name}: {total:,} matches in {len(overview.frames):,} frames", parse_math=False)
     cells = figure.add_gridspec(3, 2, width_ratios=(3, 2))
     sampled = f" (a sample of {len(errors):,})" if len(errors) < total else ""
 
     cloud = figure.add_subplot(cells[:, 0], projection="3d")
-    dots = cloud.scatter(
-        x, y, z, c=errors, s=np.clip(12_000 / len(x), 0.6, 14), linewidths=0, depthshade=False
-    )
+    dots = cloud.scatter(x, y, z, c=errors, s=np.clip(12_000 / len(x), 0.6, 14), linewidths=0, depthshade=False)
     sides = np.ptp(overview.sample[:, :3], axis=0)
     cloud.set_box_aspect(np.maximum(sides, sides.max() / 4) if sides.any() else None, zoom=0.92)
     cloud.set(xlabel="x", ylabel="y", zlabel="z", title=f"Positions{sampled}")

@@ -29,9 +29,7 @@ class Progress:
             print(f"resuming after {self.frames} of {total} frames", file=sys.stderr)
         self._began, self._logged = time.monotonic(), -float("inf")
         self._on_terminal = sys.stderr.isatty()
-        self._bar = tqdm(
-            total=total, initial=self.frames, unit="frame", disable=quiet or not self._on_terminal
-        )
+        self._bar = tqdm(total=total, initial=self.frames, unit="frame", disable=quiet or not self._on_terminal)
 
     @property
     def left(self) -> int:
@@ -52,16 +50,12 @@ class Progress:
         self._bar.update()
         if not (self._quiet or self._on_terminal) and time.monotonic() > self._logged + LOG_SECONDS:
             self._logged = time.monotonic()
-            print(
-                f"{self.frames} of {self._total} frames, {self._matches} matches", file=sys.stderr, flush=True
-            )
+            print(f"{self.frames} of {self._total} frames, {self._matches} matches", file=sys.stderr, flush=True)
 
     def warn(self, frame: int, kind: str, message: str) -> None:
         self._warnings[kind] += 1
         if self._warnings[kind] == 1:
-            self._bar.write(
-                f"gpumatch: warning: frame {frame}: {message} (not reported again)", file=sys.stderr
-            )
+            self._bar.write(f"gpumatch: warning: frame {frame}: {message} (not reported again)", file=sys.stderr)
 
     def close(self) -> None:
         self._bar.close()
@@ -70,9 +64,7 @@ class Progress:
         if self._quiet:
             return
         seconds, fresh = time.monotonic() - self._began, self.frames - self._resumed
-        shares = (
-            f"cam{c} {used / max(rays, 1):.1%}" for c, used, rays in zip(self._rig, self._used, self._rays)
-        )
+        shares = (f"cam{c} {used / max(rays, 1):.1%}" for c, used, rays in zip(self._rig, self._used, self._rays))
         lines = {
             "output": output,
             "frames": self.frames,

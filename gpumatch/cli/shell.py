@@ -35,9 +35,7 @@ def size(text: str) -> int:
 
 
 def add_backend(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
-        "--backend", choices=BACKENDS, default="auto", help="default: cuda where it works, else cpu"
-    )
+    parser.add_argument("--backend", choices=BACKENDS, default="auto", help="default: cuda where it works, else cpu")
     parser.add_argument("--threads", type=int, metavar="N", help="default: all usable cores")
 
 

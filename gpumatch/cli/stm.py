@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import checks
 from ..io import hdf5_output, stm_config
+from ..io.stm_config import Option
 from ..io.stm_matches import unfinished, write_bin, write_h5
 from ..io.stm_rays import dat_frames
 from ..matcher import Matcher
@@ -18,7 +19,6 @@ from ..recording.frames import match_frames
 from ..rules import SharedVoxel
 from ..settings import BACKENDS, MAX_CANDIDATES
 from . import shell
-from ..io.stm_config import Option
 
 OPTIONS = [
     Option("input", "-i", str, None, "a rays.dat file"),
@@ -51,15 +51,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             default = "required" if option.default is None else f"default: {option.default}"
             count = option.values if option.values > 1 else None
             text = f"{option.help}; {default}"
-            parser.add_argument(
-                *flags, dest=option.name, type=option.convert, nargs=count, metavar="V", help=text
-            )  # type: ignore[arg-type]
-    parser.add_argument(
-        "--config", type=Path, metavar="FILE", help="lines of longname=value; flags override them"
-    )
-    parser.add_argument(
-        "--print-config", action="store_true", help="print the options as a config file, and stop"
-    )
+            parser.add_argument(*flags, dest=option.name, type=option.convert, nargs=count, metavar="V", help=text)
+    parser.add_argument("--config", type=Path, metavar="FILE", help="lines of longname=value; flags override them")
+    parser.add_argument("--print-config", action="store_true", help="print the options as a config file, and stop")
     return shell.run("gpumatch-stm", lambda: _run(vars(parser.parse_args(arguments))))
 
 

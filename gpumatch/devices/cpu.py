@@ -21,12 +21,15 @@ INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 VECTOR = 64  # bytes; kernels may touch two of these past the end of a buffer
 
 
+def available() -> tuple[str, ...]:
+    return INSTRUCTION_SETS[: native.call("best_instruction_set") + 1]
+
+
 def instruction_set() -> str:
     """The best that this processor runs, or a lesser one named by GPUMATCH_ISA."""
-    available = INSTRUCTION_SETS[: native.call("best_instruction_set") + 1]
-    name = os.environ.get("GPUMATCH_ISA") or available[-1]
-    if name not in available:
-        raise GpumatchError(f"GPUMATCH_ISA must be one of {available} on this processor, not {name!r}")
+    name = os.environ.get("GPUMATCH_ISA") or available()[-1]
+    if name not in available():
+        raise GpumatchError(f"GPUMATCH_ISA must be one of {available()} on this processor, not {name!r}")
     return name
 
 

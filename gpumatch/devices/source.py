@@ -8,8 +8,8 @@ from typing import Any
 from ..errors import GpumatchError, import_extra
 from ..native import kernel_folder
 
-FILES = ("lanes.cuh", "common.cuh", "cull.cu", "traverse.cu", "cross.cu", "segment.cu", "enumerate.cu")
-FILES += ("narrow.cu", "expand.cu", "fit.cu")
+HEADERS = ("lanes.cuh", "common.cuh")
+STAGES = ("cull", "traverse", "cross", "segment", "enumerate", "narrow", "expand", "fit")
 OPTIONS = ("--fmad=false",)  # so that the fit rounds as it does on the host
 ADDED_BY_CUPY = ("--std=c++17", "--device-as-default-execution-space", "-ftz=true")
 
@@ -17,7 +17,8 @@ ADDED_BY_CUPY = ("--std=c++17", "--device-as-default-execution-space", "-ftz=tru
 @cache
 def source() -> str:
     """One string, since CuPy's cache does not notice a change in an included file."""
-    return "".join(f'#line 1 "{name}"\n' + (kernel_folder() / name).read_text("ascii") for name in FILES)
+    files = [*HEADERS, *(f"{stage}.cu" for stage in STAGES)]
+    return "".join(f'#line 1 "{name}"\n' + (kernel_folder() / name).read_text("ascii") for name in files)
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,7 @@ def compile_for(target: str, code: str | None = None, options: tuple[str, ...] =
     supported = nvrtc_call("nvrtcGetSupportedArchs")
     parts = re.fullmatch(r"(?:sm|compute)_(\d+)", target)
     if not parts or int(parts[1]) not in supported:
-        raise ValueError(
-            f"this NVRTC cannot target {target!r}; it has {', '.join(f'sm_{n}' for n in supported)}"
-        )
+        raise ValueError(f"this NVRTC cannot target {target!r}; it has {', '.join(f'sm_{n}' for n in supported)}")
     flags = [*options, *ADDED_BY_CUPY, f"-arch={target}", "--ptxas-options=-v"]
     program = nvrtc_call("nvrtcCreateProgram", (code or source()).encode(), b"gpumatch.cu", 0, [], [])
 

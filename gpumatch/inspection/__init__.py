@@ -46,26 +46,17 @@ class Inspection:
     tolerance: float
 
 
-def inspect(
-    rays: Rays | Iterable[Rays] | PathLike, *, backend: str = "auto", threads: int | None = None
-) -> Inspection:
+def inspect(rays: Rays | Iterable[Rays] | PathLike, *, backend: str = "auto", threads: int | None = None) -> Inspection:
     """Inspect one frame, the first few of many, or a few from a file."""
     sample = _sample(rays)
     rig = np.unique(np.concatenate([np.empty(0, int), *(each.rig for each in sample)]))
     needed = 2 if len(rig) <= 2 else 3
     frames = [each for each in sample if len(np.unique(each.cameras)) >= needed]
     if not frames:
-        raise GpumatchError(
-            f"none of the {len(sample)} frames that were looked at has rays from {needed} cameras"
-        )
+        raise GpumatchError(f"none of the {len(sample)} frames that were looked at has rays from {needed} cameras")
     labels = np.concatenate([each.cameras for each in sample])
-    origins, directions = (
-        np.vstack([f.origins for f in sample]),
-        unit(np.vstack([f.directions for f in sample])),
-    )
-    region = shared_region(
-        [(origins[labels == c], directions[labels == c]) for c in np.unique(labels)], needed
-    )
+    origins, directions = (np.vstack([f.origins for f in sample]), unit(np.vstack([f.directions for f in sample])))
+    region = shared_region([(origins[labels == c], directions[labels == c]) for c in np.unique(labels)], needed)
 
     settings = Settings(as_volume(region), Tolerance(1, None), needed, backend=backend, threads=threads)
     engine = Engine(settings)

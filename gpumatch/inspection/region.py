@@ -28,13 +28,11 @@ def shared_region(bundles: list[tuple[Array, Array]], needed: int) -> Array:
 
     box = np.array([[-1.5, 1.5]] * 3) * radius
     for _ in range(4):
-        points = random.uniform(*box.T, (POINTS, 3))
+        points = random.uniform(box[:, 0], box[:, 1], (POINTS, 3))
         seen = sum(_distances(points, f, d) < gap for f, (_, d), gap in zip(feet, bundles, gaps))
         inside = points[seen >= needed]
         if not len(inside):
-            raise GpumatchError(
-                f"no place is seen by {needed} cameras: check the calibration, and the rays' units"
-            )
+            raise GpumatchError(f"no place is seen by {needed} cameras: check the calibration, and the rays' units")
         step = np.diff(box) / np.cbrt(POINTS)
         found = np.column_stack([inside.min(axis=0), inside.max(axis=0)]) + step * [-1, 1]
         touches = (found - box) * [-1, 1] > 0

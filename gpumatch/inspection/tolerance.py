@@ -29,11 +29,11 @@ def best_tolerance(frames: list[Rays], settings: Settings, engine: Engine) -> fl
         settings = replace(settings, rule=Tolerance(widest, None))
         try:
             real = sum(_counts(rays, settings, engine, widest) for rays in frames)
-            chance = sum(_counts(move_aside(rays, 8 * widest), settings, engine, widest) for rays in frames)
+            chance = sum(_counts(move_aside(rays, 3 * widest), settings, engine, widest) for rays in frames)
         except TooManyCandidates:
             break
         excess = np.asarray(real - chance)
-        if (excess > 3 * np.sqrt(chance + 0.1)).any():
+        if (excess > 2 + 5 * np.sqrt(chance) + 0.05 * chance).any():
             # On a plateau, leave room for the tails that a few frames do not show.
             first = STEPS[np.argmax(excess >= 0.998 * excess.max())]
             last = STEPS[excess >= 0.995 * excess.max()][-1]

@@ -38,9 +38,7 @@ def _kind(path: Path) -> str:
         return "hdf5"
     if head.startswith(b"PK\x03\x04") or suffix == ".npz":
         return "npz"
-    if suffix == ".dat" and not all(
-        name in head.lower().replace(b"\0", b"") for name in (b"cam", b"ox", b"dz")
-    ):
+    if suffix == ".dat" and not all(name in head.lower().replace(b"\0", b"") for name in (b"cam", b"ox", b"dz")):
         return "dat"
     return "text"
 

@@ -54,9 +54,7 @@ def camera_columns(names: Iterable[str]) -> dict[int, str]:
 def from_columns(frame: int, columns: Mapping[str, Array]) -> Matches:
     cameras = camera_columns(columns)
     points = np.column_stack([columns[axis] for axis in "xyz"])
-    ids = (
-        np.array([columns[name] for name in cameras.values()], np.int64).reshape(len(cameras), len(points)).T
-    )
+    ids = np.array([columns[name] for name in cameras.values()], np.int64).reshape(len(cameras), len(points)).T
     confidence = np.array(columns["confidence"]) if "confidence" in columns else None
     labels = np.array(list(cameras), np.int64)
     return Matches(points, np.array(columns["error"]), ids, labels, ids, frame, confidence)

@@ -12,12 +12,7 @@ from ..errors import BadFile
 BLOCK = 2**23  # bytes
 SEPARATORS = (",", ";", "\t", "|", " ")  # the last stands for any run of blanks
 LONGEST_LINE = 2**20
-_MARKS = {
-    b"\xff\xfe\0\0": "utf-32",
-    b"\0\0\xfe\xff": "utf-32",
-    b"\xff\xfe": "utf-16",
-    b"\xfe\xff": "utf-16",
-}
+_MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 
 
 @dataclass(frozen=True)
@@ -133,13 +128,9 @@ def sniff(path: Path, schema: Schema) -> Dialect:
     closest: tuple[list[str], int] = (list(schema.required), 0)
     for number, line in enumerate(map(decode, lines), 1):
         separators = header[:1] if header else SEPARATORS
-        if not line.lstrip().startswith(("#", "%")) and any(
-            _is_data(split(line, s), schema) for s in separators
-        ):
+        if not line.lstrip().startswith(("#", "%")) and any(_is_data(split(line, s), schema) for s in separators):
             if not header and not closest[1]:
-                raise BadFile(
-                    f"{path}, line {number}: a row of numbers comes before any header {_wanted(schema)}"
-                )
+                raise BadFile(f"{path}, line {number}: a row of numbers comes before any header {_wanted(schema)}")
             break
         for separator in SEPARATORS:
             cells = header_cells(line, separator)
@@ -155,9 +146,7 @@ def sniff(path: Path, schema: Schema) -> Dialect:
                 break
     if header is None:
         if closest[1]:
-            raise BadFile(
-                f"{path}, line {closest[1]}: the header lacks {', '.join(closest[0])} {_wanted(schema)}"
-            )
+            raise BadFile(f"{path}, line {closest[1]}: the header lacks {', '.join(closest[0])} {_wanted(schema)}")
         raise BadFile(f"{path}: {'there is no header' if lines else 'the file is empty'} {_wanted(schema)}")
 
     separator, cells, number = header

@@ -10,7 +10,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -38,12 +38,8 @@ class Grouped:
     def __init__(self, table: Table) -> None:
         self._table = table
         self._counts: Counter[int] = Counter()
-        self._spans: list[
-            tuple[int, list[int]]
-        ] = []  # per block: its first row, and its lowest and highest frame
-        self._parsed: dict[
-            int, Columns
-        ] = {}  # the blocks of the first frame, so a single frame is parsed once
+        self._spans: list[tuple[int, list[int]]] = []  # per block: its first row, and its lowest and highest frame
+        self._parsed: dict[int, Columns] = {}  # the blocks of the first frame, so a single frame is parsed once
         self._in_order = True
         self.rig: list[int] = []
         self._survey()
@@ -76,9 +72,7 @@ class Grouped:
     def _label(self, columns: Columns, row: int) -> Columns:
         count = len(next(iter(columns.values())))
         columns["row"] = np.arange(row, row + count)
-        columns["frame"] = (
-            self.whole_numbers(columns, "frame") if "frame" in columns else np.zeros(count, int)
-        )
+        columns["frame"] = self.whole_numbers(columns, "frame") if "frame" in columns else np.zeros(count, int)
         return columns
 
     def whole_numbers(self, columns: Columns, name: str) -> Array:
@@ -112,12 +106,12 @@ class Grouped:
     def _pieces(self, first: int, last: int, wanted: Wanted) -> Iterator[tuple[int, Columns]]:
         """Each block's rows of each wanted frame."""
         parsed, self._parsed = self._parsed, {}
-        blocks = itertools.repeat(None) if len(parsed) == len(self._spans) else self._table.blocks()
+        blocks: Iterator[Any] = itertools.repeat(None) if len(parsed) == len(self._spans) else self._table.blocks()
         for index, ((row, span), read) in enumerate(zip(self._spans, blocks)):
             columns = parsed.pop(index, None)
             if not span or span[1] < first or span[0] > last:
                 continue
-            columns = columns or self._label(read(self._table.names), row)  # type: ignore[operator]
+            columns = columns or self._label(read(self._table.names), row)
             if not self._in_order:
                 order = columns["frame"].argsort(kind="stable")
                 columns = {name: values[order] for name, values in columns.items()}
@@ -127,9 +121,7 @@ class Grouped:
                 if wanted(number := int(frames[start])):
                     yield number, {name: values[start:end] for name, values in columns.items()}
 
-    def _through_file(
-        self, pieces: Iterator[tuple[int, Columns]], numbers: list[int]
-    ) -> Iterator[tuple[int, Columns]]:
+    def _through_file(self, pieces: Iterator[tuple[int, Columns]], numbers: list[int]) -> Iterator[tuple[int, Columns]]:
         names = [name for name in self._table.names if name != "frame"]
         record = np.dtype([("row", np.int64), *((name, np.float64) for name in names)])
         sizes = [self._counts[number] * record.itemsize for number in numbers]

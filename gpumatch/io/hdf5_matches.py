@@ -28,7 +28,7 @@ def write(path: Path, frames: Iterable[Matches], layout: Layout) -> None:
         empty = {f"matches/{name}": column for name, column in layout.empty_columns().items()}
         empty |= dict.fromkeys(("frames/number", "frames/count"), np.empty(0, np.int64))
         datasets = {
-            name: file.create_dataset(name, data=column, maxshape=(None,), chunks=(2**12,))
+            name: file.create_dataset(name, data=column, maxshape=(None,), chunks=(2**10,))
             for name, column in empty.items()
         }
         for batch, columns in batches(frames):
@@ -51,9 +51,7 @@ def _open(path: Path) -> Iterator[h5py.File]:
             if str(file.attrs.get("format")) != FORMAT:
                 raise BadFile(f"{path} is not a file of matches that gpumatch wrote")
             if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                raise BadFile(
-                    f"{path} has format version {version}; update gpumatch, which reads {FORMAT_VERSION}"
-                )
+                raise BadFile(f"{path} has format version {version}; update gpumatch, which reads {FORMAT_VERSION}")
             yield file
     except (OSError, KeyError, RuntimeError) as error:
         raise BadFile(f"{path} is damaged: {error}") from error
@@ -64,14 +62,8 @@ def read(path: Path) -> Iterator[Matches]:
         datasets = dict(file["matches"])
         numbers, counts = file["frames/number"][()], file["frames/count"][()]
         lengths = {len(dataset) for dataset in datasets.values()}
-        if (
-            lengths != {counts.sum()}
-            or len(numbers) != len(counts)
-            or ((counts < 0) | (counts > MOST_RAYS)).any()
-        ):
-            raise BadFile(
-                f"{path} is damaged: its frames list {counts.sum()} matches, and its columns hold {lengths}"
-            )
+        if lengths != {counts.sum()} or len(numbers) != len(counts) or ((counts < 0) | (counts > MOST_RAYS)).any():
+            raise BadFile(f"{path} is damaged: its frames list {counts.sum()} matches, and its columns hold {lengths}")
         held: dict[str, Array] = {}
         start = first = end = 0
         for number, count in zip(numbers.tolist(), counts.tolist()):

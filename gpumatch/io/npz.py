@@ -41,10 +41,7 @@ class _Member:
             raise ValueError(f"{name} claims the shape {self.shape}, which its size does not bear out")
         # Seeking backwards would unpack the member again, so each column of a Fortran array has a file.
         others = 2 if by_column and self.shape[1:] == (3,) else 0
-        self.files: list[IO[bytes]] = [
-            file,
-            *(stack.enter_context(archive.open(name)) for _ in range(others)),
-        ]
+        self.files: list[IO[bytes]] = [file, *(stack.enter_context(archive.open(name)) for _ in range(others))]
 
     def read(self, first: int, count: int) -> list[Array]:
         width = math.prod(self.shape[1:]) // len(self.files)
@@ -62,9 +59,7 @@ class NpzTable:
         with self._open() as members:
             for name in ("origins", "directions", "camera"):
                 if name not in members:
-                    raise ValueError(
-                        f"it has no array named {name}; origins, directions and camera are needed"
-                    )
+                    raise ValueError(f"it has no array named {name}; origins, directions and camera are needed")
             self._count = (members["origins"].shape or (0,))[0]
             for name, member in members.items():
                 shape = (self._count, 3) if len(COLUMNS[name]) == 3 else (self._count,)
@@ -99,9 +94,7 @@ class NpzTable:
                     with self._errors():
                         for name, member in members.items():
                             if COLUMNS[name][0] in names:
-                                columns.update(
-                                    zip(COLUMNS[name], member.read(first, min(ROWS, self._count - first)))
-                                )
+                                columns.update(zip(COLUMNS[name], member.read(first, min(ROWS, self._count - first))))
                     return columns
 
                 yield read

@@ -9,16 +9,7 @@ from typing import Any
 from ..errors import BadFile
 from .dialect import blocks_of_lines, decode
 
-TRUTH = {
-    "true": True,
-    "on": True,
-    "yes": True,
-    "1": True,
-    "false": False,
-    "off": False,
-    "no": False,
-    "0": False,
-}
+TRUTH = {"true": True, "on": True, "yes": True, "1": True, "false": False, "off": False, "no": False, "0": False}
 IGNORED = ("config", "print-config", "help")  # STM prints these too
 
 
@@ -64,11 +55,7 @@ def _value(option: Option, text: str) -> Any:
         return TRUTH[text.lower()]
     if option.convert is str:
         return text
-    words = (
-        re.split(r"\s*,\s+|\s+", text.strip("[] "))
-        if " " in text.strip("[] ")
-        else text.strip("[] ").split(",")
-    )
+    words = re.split(r"\s*,\s+|\s+", text.strip("[] ")) if " " in text.strip("[] ") else text.strip("[] ").split(",")
     try:
         numbers = [option.convert(word) for word in words]
     except ValueError:

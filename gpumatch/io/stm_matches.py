@@ -25,9 +25,7 @@ def _pairs(matches: Matches) -> tuple[Array, Array]:
     """Each match's size, and (m, c, 2): its cameras and rays moved to the front, then -1."""
     absent = matches.ids < 0
     pairs = np.stack([np.where(absent, -1, matches.cameras), matches.ids], axis=2)
-    return (~absent).sum(axis=1), np.take_along_axis(
-        pairs, absent.argsort(axis=1, kind="stable")[..., None], 1
-    )
+    return (~absent).sum(axis=1), np.take_along_axis(pairs, absent.argsort(axis=1, kind="stable")[..., None], 1)
 
 
 def write_bin(file: IO[bytes], matches: Matches) -> None:
@@ -35,9 +33,7 @@ def write_bin(file: IO[bytes], matches: Matches) -> None:
     used = np.arange(pairs.shape[1]) < sizes[:, None]
     for name, values, most in ("camera", pairs[used][:, 0], 255), ("ray", pairs[used][:, 1], 65535):
         if (bad := values[(values < 0) | (values > most)]).size:
-            raise GpumatchError(
-                f"frame {matches.frame}: {name} id {bad[0]} does not fit the .bin format's 0 to {most}"
-            )
+            raise GpumatchError(f"frame {matches.frame}: {name} id {bad[0]} does not fit the .bin format's 0 to {most}")
     pair = [("camera", "u1"), ("ray", "<u2")]
     records = np.zeros(len(matches), [("size", "u1"), ("fit", "<f4", 4), ("pairs", pair, (pairs.shape[1],))])
     records["size"], records["fit"] = sizes, np.column_stack([matches.points, matches.errors])

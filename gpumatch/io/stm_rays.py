@@ -43,18 +43,11 @@ def _records(path: Path, wanted: Wanted) -> Iterator[tuple[int, Array]]:
                 file.seek(size, 1)
 
 
-def dat_frames(
-    path: Path, wanted: Wanted = lambda number: True, rig: list[int] | None = None
-) -> Iterator[Rays]:
+def dat_frames(path: Path, wanted: Wanted = lambda number: True, rig: list[int] | None = None) -> Iterator[Rays]:
     for number, records in _records(path, wanted):
         try:
             rays = Rays(
-                records["origin"],
-                records["direction"],
-                records["camera"],
-                records["ray"],
-                frame=number,
-                rig=rig,
+                records["origin"], records["direction"], records["camera"], records["ray"], frame=number, rig=rig
             )
         except ValueError as error:
             raise BadFile(f"{path}, frame {number} (the first is frame 0): {error}") from None
@@ -74,9 +67,7 @@ class DatRecording:
             count += 1  # it is reported when its turn comes
         self.numbers, self.rig = range(count), np.flatnonzero(seen).tolist()
         if len(self.rig) > MOST_CAMERAS:
-            raise BadFile(
-                f"{path}: there are {len(self.rig)} different cameras, and the limit is {MOST_CAMERAS}"
-            )
+            raise BadFile(f"{path}: there are {len(self.rig)} different cameras, and the limit is {MOST_CAMERAS}")
 
     def frames(self, wanted: Wanted) -> Iterator[Rays]:
         return itertools.islice(dat_frames(self._path, wanted, self.rig), sum(map(wanted, self.numbers)))
@@ -93,9 +84,7 @@ class Hdf5Recording:
         if not any(counts.values()):
             raise BadFile(f"{path} holds no rays: expected groups /<camera>/<frame> with xyz0 and dd")
         if len(set(counts.values())) > 1:
-            raise BadFile(
-                f"{path}: frames cannot be paired up, as the cameras have different numbers: {counts}"
-            )
+            raise BadFile(f"{path}: frames cannot be paired up, as the cameras have different numbers: {counts}")
         if len(counts) > MOST_CAMERAS:
             raise BadFile(f"{path}: there are {len(counts)} cameras, and the limit is {MOST_CAMERAS}")
         self.numbers, self.rig = range(max(counts.values())), list(range(len(counts)))
@@ -116,7 +105,7 @@ class Hdf5Recording:
                 sizes = None
                 if all("diameter" in group or not pair[0].size for group, pair in zip(groups, pairs)):
                     sizes = [
-                        self._read(g, "diameter") if pair[0].size else [] for g, pair in zip(groups, pairs)
+                        self._read(g, "diameter") if pair[0].size else np.empty(0) for g, pair in zip(groups, pairs)
                     ]
                 try:
                     rays = Rays.from_cameras(pairs, sizes=sizes, frame=number)
@@ -134,9 +123,7 @@ class Hdf5Recording:
         if not isinstance(data, h5py.Dataset):
             raise BadFile(f"{self._path}: {group.name} has no dataset {name}")
         if math.prod(data.shape or (0,)) > 3 * MOST_RAYS:
-            raise BadFile(
-                f"{self._path}: {data.name} claims shape {data.shape}; the limit is {MOST_RAYS} rays"
-            )
+            raise BadFile(f"{self._path}: {data.name} claims shape {data.shape}; the limit is {MOST_RAYS} rays")
         return data[()] if data.size else np.empty(0)
 
 

@@ -72,12 +72,9 @@ class TextTable:
         lines = [
             line
             for place, line in enumerate(block.splitlines())
-            if line.strip(b" \t,;")
-            and not (line.lstrip()[:1] in b"#%" and self._is_comment(place, decode(line)))
+            if line.strip(b" \t,;") and not (line.lstrip()[:1] in b"#%" and self._is_comment(place, decode(line)))
         ]
-        return b"\n".join(
-            (b" ".join(line.split()) for line in lines) if self._dialect.separator == " " else lines
-        )
+        return b"\n".join((b" ".join(line.split()) for line in lines) if self._dialect.separator == " " else lines)
 
     def _parse_regular(self, block: bytes, names: Sequence[str]) -> dict[str, Array] | None:
         dialect = self._dialect
@@ -126,9 +123,7 @@ class TextTable:
             if line.count('"') % 2:
                 line = self._join_quoted(place, line, lines)
             cells = split(line, separator)
-            if not any(cells) or (
-                not count_numbers(cells[:width]) and header_cells(line, separator) == header
-            ):
+            if not any(cells) or (not count_numbers(cells[:width]) and header_cells(line, separator) == header):
                 continue
             remark = len(cells) > len(header) and cells[len(header)].startswith("#")
             if len(cells) < width or (any(cells[len(header) :]) and not remark):
@@ -157,9 +152,7 @@ class TextTable:
             return True
         if 0 in dialect.places.values():
             return bool(count_numbers([cells[0].lstrip("#% ")]))
-        raise _RowError(
-            place, f"{cells[0]!r} may begin a comment or a row: remove the line, or its first sign"
-        )
+        raise _RowError(place, f"{cells[0]!r} may begin a comment or a row: remove the line, or its first sign")
 
 
 def _uneven(block: bytes) -> bool:

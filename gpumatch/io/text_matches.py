@@ -52,9 +52,7 @@ def read(path: Path) -> Iterator[Matches]:
     grouped = Grouped(TextTable(path, Schema(REQUIRED, _recognise)))
     return (
         from_columns(
-            number,
-            columns
-            | {name: grouped.whole_numbers(columns, name) for name in camera_columns(columns).values()},
+            number, columns | {name: grouped.whole_numbers(columns, name) for name in camera_columns(columns).values()}
         )
         for number, columns in grouped.frames(lambda number: True)
     )

@@ -71,6 +71,4 @@ def choose_parts(lengths: Triple, most: Sequence[int], wanted: float) -> list[in
 
 def boxes(cuts: Sequence[Sequence[Cut]]) -> Iterator[tuple[tuple[Cut, ...], tuple[Cut, ...]]]:
     """The lower and upper corners of the boxes between each axis's cuts."""
-    return zip(
-        itertools.product(*(axis[:-1] for axis in cuts)), itertools.product(*(axis[1:] for axis in cuts))
-    )
+    return zip(itertools.product(*(axis[:-1] for axis in cuts)), itertools.product(*(axis[1:] for axis in cuts)))

@@ -59,9 +59,7 @@ class SharedVoxelJob:
         capacity = self.workers.capacity
         shape = [high - low for low, high in zip(slab.first, slab.end)]
         lower = [planes[max(0, low - self.halo)] for planes, low in zip(self.planes, slab.first)]
-        upper = [
-            planes[min(len(planes) - 1, high + self.halo)] for planes, high in zip(self.planes, slab.end)
-        ]
+        upper = [planes[min(len(planes) - 1, high + self.halo)] for planes, high in zip(self.planes, slab.end)]
         box = structs.box(lower, upper, self.scale, self.reach)
 
         # 0. Keep the rays that come near. Too few cameras are no reason to stop, as STM counts all visits.
@@ -98,10 +96,7 @@ class SharedVoxelJob:
         device.launch("drop_repeats", count, repeated, fresh, ranks, count, visits, counters + 8)
 
         # 3. Group them by voxel, and keep the voxels that enough cameras see.
-        bounds, voxels = (
-            device.zeros("bounds", 8 * keys.runs),
-            device.buffer("voxels", 4 * (keys.voxels + SPARE)),
-        )
+        bounds, voxels = (device.zeros("bounds", 8 * keys.runs), device.buffer("voxels", 4 * (keys.voxels + SPARE)))
         device.launch("find_runs", count, visits, counters + 8, keys, bounds)
         device.launch("keep_voxels", keys.voxels, bounds, keys, self.search.size, voxels, counters + 16)
         count, kept = device.read(counters + 8, 2, np.int64).tolist()
@@ -135,15 +130,7 @@ class SharedVoxelJob:
         cameras, bits = self.search.frame.cameras, (count + count // 2).bit_length()
         distinct, length = device.buffer("distinct", 4 * cameras * count), device.zeros("lengths", 16)
         device.launch(
-            "drop_equal_rows",
-            count,
-            rows,
-            count,
-            cameras,
-            device.zeros("hashes", 4 << bits),
-            bits,
-            distinct,
-            length,
+            "drop_equal_rows", count, rows, count, cameras, device.zeros("hashes", 4 << bits), bits, distinct, length
         )
         return distinct, length
 

@@ -40,20 +40,12 @@ def window(divisions: Sequence[int], first: Sequence[int], halo: int) -> Packed:
 
 
 def limits(of: Limits) -> Packed:
-    vectors = (
-        *of.centre.tolist(),
-        *of.lower.tolist(),
-        *of.upper.tolist(),
-        *of.start.tolist(),
-        *of.axis.tolist(),
-    )
+    vectors = (*of.centre.tolist(), *of.lower.tolist(), *of.upper.tolist(), *of.start.tolist(), *of.axis.tolist())
     walls = (of.length, of.inner_squared, of.outer_squared)
     return Packed("21d", *vectors, *walls, of.tolerance_squared, of.max_error, of.max_size_ratio)
 
 
-def territory(
-    lower: Sequence[float], upper: Sequence[float], half: Sequence[float], shape: Sequence[int]
-) -> Packed:
+def territory(lower: Sequence[float], upper: Sequence[float], half: Sequence[float], shape: Sequence[int]) -> Packed:
     """A slab's own points. On a face of the whole grid, ±``half``, it owns everything beyond as well."""
     below = [low if low > -edge else -math.inf for low, edge in zip(lower, half)]
     above = [high if high < edge else math.inf for high, edge in zip(upper, half)]

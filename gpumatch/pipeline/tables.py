@@ -46,9 +46,7 @@ def first_table(device: Device, search: Search, rays: int, scale: float) -> Tabl
     table = Table(counts, stride, device.buffer("all rays", Table.size(len(counts), stride)))
     inputs = (rays, device.upload("chosen", search.chosen), device.upload("starts", starts), len(counts))
     device.begin("cull")
-    device.launch(
-        "list_rays", max(counts), *inputs, Packed("d", scale), stride, table.lines, table.ids, table.address
-    )
+    device.launch("list_rays", max(counts), *inputs, Packed("d", scale), stride, table.lines, table.ids, table.address)
     return table
 
 

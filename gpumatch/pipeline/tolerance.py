@@ -30,9 +30,7 @@ class ToleranceJob:
     def __init__(self, search: Search, rule: Tolerance, workers: Workers) -> None:
         self.search, self.rule, self.workers = search, rule, workers
         box = search.settings.box
-        self.half, self.scale, self.reach = grid.search_units(
-            box.half.tolist(), box.centre.tolist(), rule.tolerance
-        )
+        self.half, self.scale, self.reach = grid.search_units(box.half.tolist(), box.centre.tolist(), rule.tolerance)
         self.direction = grid.mean_direction(search)
         device = workers.devices[0]
         self.rays_per_voxel = device.rays_per_voxel
@@ -60,17 +58,13 @@ class ToleranceJob:
         expected = sum(table.counts) * share * keys.voxels
         can_cut = max(sides) >= 8 * self.reach or keys.voxels > 1
         if can_cut and (expected > 0.75 * capacity or keys.excess(capacity) > 1):
-            return self._cut(
-                device, slab, box, table, shape, max(2 * expected / capacity, keys.excess(capacity))
-            )
+            return self._cut(device, slab, box, table, shape, max(2 * expected / capacity, keys.excess(capacity)))
 
         # 1. Traverse: all rays write their visits.
         device.begin("traverse")
         room = capacity if can_cut else max(capacity, sum(table.counts))
         visits, counters = device.buffer("visits", 4 * (room + SPARE)), device.zeros("counters", 40)
-        device.launch(
-            "traverse_rays", max(table.counts), table.lines, table.address, keys, box, visits, room, counters
-        )
+        device.launch("traverse_rays", max(table.counts), table.lines, table.address, keys, box, visits, room, counters)
         count = int(device.read(counters, 1, np.int64)[0])
         if count > room:
             return self._cut(device, slab, box, table, shape, 4)
@@ -83,10 +77,7 @@ class ToleranceJob:
 
         # 3. Segment them into runs, and reduce the runs to see how crowded the voxels are.
         device.begin("segment")
-        bounds, voxels = (
-            device.zeros("bounds", 8 * keys.runs),
-            device.buffer("voxels", 4 * (keys.voxels + SPARE)),
-        )
+        bounds, voxels = (device.zeros("bounds", 8 * keys.runs), device.buffer("voxels", 4 * (keys.voxels + SPARE)))
         device.launch("find_runs", count, visits, counters, keys, bounds)
         device.launch("keep_voxels", keys.voxels, bounds, keys, size, voxels, counters + 8)
         device.launch("sum_visits", keys.voxels, bounds, keys, voxels, counters + 8, counters + 16)
@@ -124,9 +115,7 @@ class ToleranceJob:
         lengths = [side / part for side, part in zip(sides, self.direction)]
         most = [max(cells, int(side / (3.9 * self.reach))) for cells, side in zip(shape, sides)]
         cuts = []
-        for low, high, cells, parts in zip(
-            slab.lower, slab.upper, shape, grid.choose_parts(lengths, most, wanted)
-        ):
+        for low, high, cells, parts in zip(slab.lower, slab.upper, shape, grid.choose_parts(lengths, most, wanted)):
             steps = cells if self.rule.divisions and cells >= parts else parts  # keep to the user's planes
             inner = (low + (high - low) * math.floor(i * steps / parts) / steps for i in range(1, parts))
             cuts.append([low, *inner, high])

@@ -96,9 +96,7 @@ class TupleGrower:
         for members in range(2, size + 1):
             linked = (links, length, shorter, members, int(members == size))
             length += 8
-            device.launch(
-                "narrow_links", capacity, *linked, *slab, longer, balls, last_runs, capacity, length
-            )
+            device.launch("narrow_links", capacity, *linked, *slab, longer, balls, last_runs, capacity, length)
             shorter, longer = longer, shorter
             if members < size:
                 narrowed = (balls, last_runs, length, runs.bounds, *columns, members, size)

@@ -36,7 +36,8 @@ class Workers:
             try:
                 while True:
                     with changed:
-                        changed.wait_for(lambda: tasks or not busy or self.stopped)
+                        while busy and not tasks and not self.stopped:
+                            changed.wait()
                         if self.stopped or not tasks:
                             return
                         task = tasks.pop()

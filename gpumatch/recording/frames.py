@@ -23,11 +23,7 @@ LOOK_AHEAD_FRAMES, LOOK_AHEAD_RAYS = 32, 100_000
 
 
 def match_frames(
-    frames: Iterable[Rays],
-    matcher: Matcher,
-    executor: Executor | None = None,
-    *,
-    in_flight: int | None = None,
+    frames: Iterable[Rays], matcher: Matcher, executor: Executor | None = None, *, in_flight: int | None = None
 ) -> Iterator[Matches]:
     """Yield each frame's matches, in order. Each kind of warning is given once.
 
@@ -129,9 +125,7 @@ def _submit(
         while True:
             try:
                 for rays in itertools.islice(frames, 0 if failure else in_flight - len(pending)):
-                    pending.append(
-                        (rays, executor.submit(workers.match_in_worker, settings, rays, neighbours))
-                    )
+                    pending.append((rays, executor.submit(workers.match_in_worker, settings, rays, neighbours)))
             except Exception as error:  # the frames before a broken one still count
                 failure = error
             if not pending:

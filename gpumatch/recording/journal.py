@@ -69,11 +69,7 @@ class Journal:
         matches = entry.matches
         counts = [matches.frame, len(matches), entry.rays_missing, *entry.rays_per_camera]
         floats = [matches.points, matches.errors, () if matches.confidence is None else matches.confidence]
-        parts = [
-            np.array(counts, "<i8"),
-            *(np.asarray(each, "<f8") for each in floats),
-            np.asarray(matches.ids, "<i8"),
-        ]
+        parts = [np.array(counts, "<i8"), *(np.asarray(each, "<f8") for each in floats), np.asarray(matches.ids, "<i8")]
         self._write(b"".join(part.tobytes() for part in parts))
 
     def entries(self, layout: Layout) -> Iterator[Entry]:
@@ -86,9 +82,7 @@ class Journal:
             floats, ids = words[start:end].view("<f8"), words[end:].reshape(count, len(cameras))
             points, errors = floats[: 3 * count].reshape(count, 3), floats[3 * count : 4 * count]
             confidence = floats[4 * count :] if layout.has_confidence else None
-            yield Entry(
-                Matches(points, errors, ids, cameras, ids, frame, confidence), missing, words[3:start]
-            )
+            yield Entry(Matches(points, errors, ids, cameras, ids, frame, confidence), missing, words[3:start])
 
     def _write(self, record: bytes) -> None:
         data = memoryview(PREFIX.pack(len(record), zlib.crc32(record)) + record)

@@ -72,12 +72,7 @@ class Output:
     def open(self, run: dict[str, Any], layout: Layout) -> bool:
         """Start or resume. ``run`` is all that decides the result. Returns False if nothing is left to do."""
         self._run, self._layout = json.loads(json.dumps(run | {"format": self.format})), layout
-        if (
-            self._resume
-            and self.path.exists()
-            and not self._overwrite
-            and not (self.folder / "journal").exists()
-        ):
+        if self._resume and self.path.exists() and not self._overwrite and not (self.folder / "journal").exists():
             if self._read_receipt() != self._receipt(self.path):
                 raise GpumatchError(
                     f"{self.path} exists, but is not the result of this input and these settings; "
@@ -93,14 +88,10 @@ class Output:
             self._overwrite |= header["overwrite"]
             self._journal.cut_torn_end()
         elif header and not self._overwrite and self._journal.has_frames():
-            raise GpumatchError(
-                f"{self.folder} holds an unfinished run; pass --resume, or --overwrite to start again"
-            )
+            raise GpumatchError(f"{self.folder} holds an unfinished run; pass --resume, or --overwrite to start again")
         else:
             self._marker.unlink(missing_ok=True)
-            self._journal.restart(
-                {"version": JOURNAL_VERSION, "run": self._run, "overwrite": self._overwrite}
-            )
+            self._journal.restart({"version": JOURNAL_VERSION, "run": self._run, "overwrite": self._overwrite})
         self._protect()
         return True
 
@@ -183,9 +174,7 @@ class Output:
 
     def _receipt(self, file: Path) -> bytes:
         return (
-            hashlib.sha256(json.dumps([self._run, file.stat().st_size], sort_keys=True).encode())
-            .hexdigest()
-            .encode()
+            hashlib.sha256(json.dumps([self._run, file.stat().st_size], sort_keys=True).encode()).hexdigest().encode()
         )
 
     @property

@@ -36,14 +36,7 @@ def match_with(engine: Engine, settings: Settings, rays: Rays) -> Outcome:
 
 def match_in_worker(settings: Settings, rays: Rays, neighbours: int | None) -> Outcome:
     """``neighbours`` is how many workers share this machine, if the caller knows."""
-    key = (
-        os.getpid(),
-        settings.backend,
-        settings.device,
-        settings.threads,
-        settings.memory_limit,
-        neighbours,
-    )
+    key = (os.getpid(), settings.backend, settings.device, settings.threads, settings.memory_limit, neighbours)
     if getattr(_here, "key", None) != key:
         _here.engine, _here.key = Engine(own_share(settings, neighbours)), key
     return match_with(_here.engine, settings, rays)
@@ -87,11 +80,7 @@ def count(executor: Any) -> int:
     """How many workers an executor has. There is no standard way to ask."""
     if hasattr(getattr(executor, "_client", None), "nthreads"):  # Dask
         return max(1, sum(executor._client.nthreads().values()))
-    return (
-        getattr(executor, "num_workers", None)
-        or getattr(executor, "_max_workers", None)
-        or native.usable_cores()
-    )
+    return getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None) or native.usable_cores()
 
 
 @contextmanager

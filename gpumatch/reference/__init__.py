@@ -42,9 +42,7 @@ def _tolerance(search: Search, rule: Tolerance) -> Iterator[Candidates]:
         charge("traverse")
         visits = _group(search, numbers, np.ravel_multi_index(tuple(cells.T), divisions))
         charge("segment")
-        for tuples in near_tuples(
-            visits, rays, search.size, reach, search.taken_by, _batch(search), search.tally
-        ):
+        for tuples in near_tuples(visits, rays, search.size, reach, search.taken_by, _batch(search), search.tally):
             charge("enumerate")
             passed, points, found = fit(rays, visits.rows(tuples), search.settings.limits)
             # All of a candidate's rays visit the voxel that holds its point, and that voxel alone keeps it.
@@ -94,9 +92,7 @@ def _batch(search: Search) -> int:
     return min(max((search.settings.memory_limit or 2**27) // BYTES_PER_VISIT, 1024), 2**21)
 
 
-def _slabs(
-    search: Search, divisions: tuple[int, int, int], first: int, end: int, width: int
-) -> Iterator[range]:
+def _slabs(search: Search, divisions: tuple[int, int, int], first: int, end: int, width: int) -> Iterator[range]:
     """Ranges of layers with about a batch of visits each, if a ray visits ``width`` voxels per step."""
     search.grids.append((1, *divisions))
     step = max(1, 2 * _batch(search) * divisions[0] // (len(search.chosen) * sum(divisions) * width))

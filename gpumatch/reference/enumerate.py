@@ -19,9 +19,7 @@ def near_tuples(
     def compatible(a: Array, b: Array) -> Array:
         a, b = visits.rays[a], visits.rays[b]
         normal, gap = np.cross(rays[a, 3:6], rays[b, 3:6]), rays[a, :3] - rays[b, :3]
-        near = np.abs(dot(gap, normal)) <= 2 * reach * np.sqrt(dot(normal, normal)) + 1e-14 * np.abs(gap).sum(
-            axis=1
-        )
+        near = np.abs(dot(gap, normal)) <= 2 * reach * np.sqrt(dot(normal, normal)) + 1e-14 * np.abs(gap).sum(axis=1)
         return near if taken_by is None else near & (taken_by[a] != taken_by[b])
 
     def grow(tuples: Array, owners: Array, options: Array) -> Iterator[Array]:

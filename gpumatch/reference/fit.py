@@ -25,10 +25,7 @@ def fit(rays: Array, rows: Array, limits: Limits) -> tuple[Array, Array, Candida
             along, squared = _offsets(points[at] - ray[:, :3], ray[:, 3:6])
             passed[at] &= (squared <= limits.tolerance_squared) & (along <= ray[:, 6])
             total[at] += squared
-            smallest[at], largest[at] = (
-                np.minimum(smallest[at], ray[:, 7]),
-                np.maximum(largest[at], ray[:, 7]),
-            )
+            smallest[at], largest[at] = (np.minimum(smallest[at], ray[:, 7]), np.maximum(largest[at], ray[:, 7]))
         errors = np.sqrt(total / (rows >= 0).sum(axis=1))
         passed &= (largest <= smallest * limits.max_size_ratio) & (errors < limits.max_error)
     fits = np.column_stack([points[passed] + limits.centre, errors[passed]])
@@ -63,4 +60,4 @@ def _in_volume(points: Array, limits: Limits) -> Array:
         between_walls = (limits.inner_squared <= squared) & (squared <= limits.outer_squared)
         return (along >= 0) & (along <= limits.length) & between_walls
     points = points + limits.centre
-    return ((limits.lower <= points) & (points <= limits.upper)).all(axis=1)
+    return np.logical_and.reduce((limits.lower <= points) & (points <= limits.upper), axis=1)

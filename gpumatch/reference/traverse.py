@@ -6,9 +6,7 @@ from ..checks import Array
 from .ragged import spread
 
 
-def traverse(
-    rays: Array, numbers: Array, planes: list[Array], layers: range, reach: float
-) -> tuple[Array, Array]:
+def traverse(rays: Array, numbers: Array, planes: list[Array], layers: range, reach: float) -> tuple[Array, Array]:
     """Pairs of a ray's number and a voxel (x, y, z) with x in ``layers``.
 
     A ray visits a voxel if it spends a positive length in it, after the voxel is widened by ``reach``. Each
@@ -28,22 +26,13 @@ def traverse(
         end = np.minimum(planes[axis].searchsorted(ends.max(axis=0) + reach) + 1, cells.stop)
         stretch, cell = spread(first, end)
         bounds = (planes[axis][cell] - reach, planes[axis][cell + 1] + reach, cell == len(planes[axis]) - 2)
-        numbers, enter, leave, kept = _clip(
-            rays, axis, numbers[stretch], enter[stretch], leave[stretch], *bounds
-        )
+        numbers, enter, leave, kept = _clip(rays, axis, numbers[stretch], enter[stretch], leave[stretch], *bounds)
         voxels = np.column_stack([voxels[stretch[kept]], cell[kept]])
     return numbers, voxels
 
 
 def _clip(
-    rays: Array,
-    axis: int,
-    numbers: Array,
-    enter: Array,
-    leave: Array,
-    low: Array,
-    high: Array,
-    closed: Array | bool,
+    rays: Array, axis: int, numbers: Array, enter: Array, leave: Array, low: Array, high: Array, closed: Array | bool
 ) -> tuple[Array, Array, Array, Array]:
     """Cut stretches down to between two planes. A ray that lies in the upper one is outside, unless ``closed``."""
     foot, speed = rays[numbers, axis], rays[numbers, 3 + axis]

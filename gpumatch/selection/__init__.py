@@ -32,9 +32,7 @@ def select(
     found = found.take(best_first(found))
     keys = checks.host_array("the result of select", settings.select(publish(found)))
     if keys.shape != (len(found),):
-        raise ValueError(
-            f"select must return one sort key per candidate, shape ({len(found)},), not {keys.shape}"
-        )
+        raise ValueError(f"select must return one sort key per candidate, shape ({len(found)},), not {keys.shape}")
     if np.isnan(keys).any():
         raise ValueError(f"select returned NaN for candidate {np.isnan(keys).argmax()}")
     order = np.argsort(keys, kind="stable")

@@ -9,7 +9,8 @@ from .model import Model, learn
 from .ranking import accept, best_first
 from .tiers import Tiers
 
-ROUNDS = (8, 16)  # of belief propagation; the model is learnt again in between
+ROUNDS = (5, 19)  # of belief propagation; the model is learnt again in between
+FIRST_STRAYS = 0.1
 HOPELESS = 1e-5  # the odds below which a candidate sits out the later rounds
 
 
@@ -42,9 +43,9 @@ def select_jointly(tiers: Tiers) -> tuple[Candidates, Array]:
     return accepted.take(order), np.concatenate(confidences)[order]
 
 
-def _learn(matches: Candidates, tiers: Tiers) -> Model:
+def _learn(matches: Candidates, tiers: Tiers, stray_share: float = 1) -> Model:
     rounding = 1e-13 * float(np.linalg.norm(tiers.settings.box.half))
-    return learn(matches, tiers.frame, tiers.sizes[-1], rounding)
+    return learn(matches, tiers.frame, tiers.sizes[-1], rounding, stray_share)
 
 
 def _solve(found: Candidates, tiers: Tiers, given: Model | None) -> tuple[Candidates, Array]:
@@ -57,14 +58,13 @@ def _solve(found: Candidates, tiers: Tiers, given: Model | None) -> tuple[Candid
 
     live, claims, beliefs = np.arange(len(found)), np.ones(found.rows.shape), np.zeros(len(found))
     for stage, rounds in enumerate(ROUNDS):
-        odds = (given or _learn(found.take(chosen), tiers)).odds(found, sizes)
+        # Best-first leaves many rays unmatched only because a ghost took their partners.
+        odds = (given or _learn(found.take(chosen), tiers, 1 if stage else FIRST_STRAYS)).odds(found, sizes)
         if stage:
             hopeful = np.flatnonzero(beliefs[live] > HOPELESS)
             live, claims = live[hopeful], claims.take(hopeful, axis=0)
         rows, latest = found.rows.take(live, axis=0), np.empty(len(live))
-        native.call(
-            "propagate_beliefs", rows, odds[live], *rows.shape, len(frame.rays), rounds, claims, latest
-        )
+        native.call("propagate_beliefs", rows, odds[live], *rows.shape, len(frame.rays), rounds, claims, latest)
         beliefs[live] = latest
         # A stable sort of coarse logarithms: near ties go to the better candidate.
         doubt = np.rint(-64 * np.log(beliefs[ranking])).astype(np.int16)

@@ -33,12 +33,12 @@ class Model:
         return np.exp(np.maximum(logs, -LOG_RANGE))
 
 
-def learn(matches: Candidates, frame: Frame, needed: int, smallest_noise: float) -> Model:
-    """Estimate the model from matches of which most are right."""
+def learn(matches: Candidates, frame: Frame, needed: int, smallest_noise: float, stray_share: float) -> Model:
+    """Estimate the model from matches of which most are right. ``stray_share`` of the unmatched rays are strays."""
     cameras, sizes = frame.cameras, matches.sizes().astype(np.int64)
     variance = max(noise_variance(matches.fits[:, 3], sizes), smallest_noise**2)
     missed = _missed(np.bincount(sizes, minlength=cameras + 1), needed)
-    strays = max(1 - sizes.sum() / len(frame.rays), FEWEST_STRAYS) * len(frame.rays) / cameras
+    strays = max(stray_share * (1 - sizes.sum() / len(frame.rays)), FEWEST_STRAYS) * len(frame.rays) / cameras
 
     # The sides of an evenly filled box with the matches' spread, and the area over which its rays are dense.
     points = matches.fits[:: len(matches) // 2000 + 1, :3]
@@ -47,9 +47,7 @@ def learn(matches: Candidates, frame: Frame, needed: int, smallest_noise: float)
 
     k, log_spot = np.arange(cameras + 1), math.log(2 * math.pi * variance)
     per_ray = math.log(1 - missed) - log_spot - (math.log(strays) - log_area)
-    log_odds = (
-        math.log(len(matches)) - log_volume + 1.5 * log_spot + k * per_ray + (cameras - k) * math.log(missed)
-    )
+    log_odds = math.log(len(matches)) - log_volume + 1.5 * log_spot + k * per_ray + (cameras - k) * math.log(missed)
     log_odds -= 1.5 * np.log(np.maximum(2 * k / 3, 1))
     return Model(variance, log_odds * min(1, LOG_RANGE / max(log_odds.max(), 1)))
 
@@ -69,6 +67,4 @@ def _missed(counts: Array, needed: int) -> float:
         return LEAST_MISSED
     q, k = np.geomspace(LEAST_MISSED, 0.9, 60)[:, None], np.arange(needed, cameras + 1)
     chances = np.array([float(math.comb(cameras, each)) for each in k]) * (1 - q) ** k * q ** (cameras - k)
-    return float(
-        q[(np.log(chances / chances.sum(axis=1, keepdims=True)) * counts[needed:]).sum(axis=1).argmax(), 0]
-    )
+    return float(q[(np.log(chances / chances.sum(axis=1, keepdims=True)) * counts[needed:]).sum(axis=1).argmax(), 0])

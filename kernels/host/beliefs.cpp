@@ -12,8 +12,7 @@ EXPORT i64 order_candidates(const int* rows, i64 count, i64 cameras, i64* order)
   return guarded([&] {
     std::vector<u64> items(count);
     for (i64 i = 0; i < count; i++) {
-      const int* first =
-          std::find_if(rows + i * cameras, rows + (i + 1) * cameras, [](int ray) { return ray >= 0; });
+      const int* first = std::find_if(rows + i * cameras, rows + (i + 1) * cameras, [](int ray) { return ray >= 0; });
       items[i] = (u64)*first << 32 | i;
     }
     sort_items(items, [&](i64 a, i64 b) {
@@ -67,8 +66,8 @@ void run_round(const int* rows, const double* odds, i64 count, i64 given_cameras
 
 // Runs `rounds` rounds of sum-product. claims (count, cameras) holds each candidate's message to each of its
 // rays, and carries over from call to call. beliefs (count) receives the odds that a candidate is a match.
-EXPORT i64 propagate_beliefs(const int* rows, const double* odds, i64 count, i64 cameras, i64 ray_count,
-                             i64 rounds, double* claims, double* beliefs) {
+EXPORT i64 propagate_beliefs(const int* rows, const double* odds, i64 count, i64 cameras, i64 ray_count, i64 rounds,
+                             double* claims, double* beliefs) {
   return guarded([&] {
     std::vector<Ray> table(ray_count + 1);
     Ray* rays = table.data() + 1;  // an absent camera's claims go to rays[-1], which nothing reads

@@ -32,18 +32,16 @@ struct Rows {
   u32 lost(i64 match, i64 other) const {
     u32 bits = 0;
     for (i64 c = 0; c < cameras; c++)
-      bits |= u32(rows[match * cameras + c] >= 0 && rows[match * cameras + c] != rows[other * cameras + c])
-              << c;
+      bits |= u32(rows[match * cameras + c] >= 0 && rows[match * cameras + c] != rows[other * cameras + c]) << c;
     return bits;
   }
 };
 
-std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count, i64 rays,
-                               const i64* accepted, i64 matches) {
+std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count, i64 rays, const i64* accepted,
+                               i64 matches) {
   std::vector<int> owner(rays + 1, -1);
   for (i64 match = 0; match < matches; match++)
-    for (i64 c = 0; c < table.cameras; c++)
-      owner[table.rows[accepted[match] * table.cameras + c] + 1] = match;
+    for (i64 c = 0; c < table.cameras; c++) owner[table.rows[accepted[match] * table.cameras + c] + 1] = match;
   owner[0] = -1;
   std::vector<Rival> rivals;
   for (i64 i = 0; i < count; i++) {
@@ -60,8 +58,7 @@ std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count,
       rivals.push_back({std::min(first, second), std::max(first, second), (int)i});
   }
   std::sort(rivals.begin(), rivals.end(), [&](const Rival& a, const Rival& b) {
-    if (a.first != b.first || a.second != b.second)
-      return std::tie(a.first, a.second) < std::tie(b.first, b.second);
+    if (a.first != b.first || a.second != b.second) return std::tie(a.first, a.second) < std::tie(b.first, b.second);
     return std::tie(odds[b.candidate], a.candidate) < std::tie(odds[a.candidate], b.candidate);
   });
   return rivals;
@@ -77,8 +74,7 @@ EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i6
     const std::vector<Rival> rivals = find_rivals(table, odds, count, rays, accepted, matches);
     // Per match, the odds of losing just the ray of each camera, then of losing more.
     std::vector<double> right(matches, 1), wrong(matches * (cameras + 1));
-    for (i64 match = 0; match < matches; match++)
-      wrong[match * (cameras + 1) + cameras] = 1 / odds[accepted[match]];
+    for (i64 match = 0; match < matches; match++) wrong[match * (cameras + 1) + cameras] = 1 / odds[accepted[match]];
     const auto credit = [&](i64 match, double weight, int a, int b) {
       const u32 to_a = table.lost(accepted[match], a), to_b = table.lost(accepted[match], b);
       const u32 lost = __builtin_popcount(to_a) < __builtin_popcount(to_b) ? to_a : to_b;
@@ -92,8 +88,7 @@ EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i6
     std::vector<Range> alone(matches), pairs;
     for (size_t first = 0, end = 0; first < rivals.size(); first = end) {
       const Rival& lead = rivals[first];
-      while (end < rivals.size() && rivals[end].first == lead.first && rivals[end].second == lead.second)
-        end++;
+      while (end < rivals.size() && rivals[end].first == lead.first && rivals[end].second == lead.second) end++;
       const Range range = {first, std::min(end, first + MOST_RIVALS)};
       if (lead.first == lead.second)
         alone[lead.first] = range;

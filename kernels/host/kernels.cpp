@@ -30,8 +30,7 @@ namespace {
 template <class T>
 T unpack(const u64& word) {
   T value;
-  __builtin_memcpy(&value, std::is_class_v<T> || std::is_floating_point_v<T> ? (const void*)word : &word,
-                   sizeof value);
+  __builtin_memcpy(&value, std::is_class_v<T> || std::is_floating_point_v<T> ? (const void*)word : &word, sizeof value);
   return value;
 }
 
@@ -56,11 +55,9 @@ constexpr Entry entry(const char* name) {
 #define ENTRY(kernel) entry<kernel>(#kernel)
 
 const Entry ENTRIES[] = {
-    ENTRY(fill_zero),      ENTRY(scan<int>),       ENTRY(scan<i64>),     ENTRY(sort_digit),
-    ENTRY(list_rays),      ENTRY(cull_rays),       ENTRY(traverse_rays), ENTRY(cross_voxels),
-    ENTRY(mark_fresh),     ENTRY(drop_repeats),    ENTRY(find_runs),     ENTRY(keep_voxels),
-    ENTRY(sum_visits),     ENTRY(multiply_runs),   ENTRY(gather_runs),   ENTRY(link_pairs),
-    ENTRY(link_tuples),    ENTRY(narrow_links),    ENTRY(name_tuples),   ENTRY(expand_voxels),
-    ENTRY(fit_tuples),     ENTRY(drop_equal_rows), ENTRY(count_before),  ENTRY(pack_rows),
-    {nullptr, 0, nullptr},
+    ENTRY(fill_zero),  ENTRY(scan<int>),       ENTRY(scan<i64>),    ENTRY(sort_digit),    ENTRY(list_rays),
+    ENTRY(cull_rays),  ENTRY(traverse_rays),   ENTRY(cross_voxels), ENTRY(mark_fresh),    ENTRY(drop_repeats),
+    ENTRY(find_runs),  ENTRY(keep_voxels),     ENTRY(sum_visits),   ENTRY(multiply_runs), ENTRY(gather_runs),
+    ENTRY(link_pairs), ENTRY(link_tuples),     ENTRY(narrow_links), ENTRY(name_tuples),   ENTRY(expand_voxels),
+    ENTRY(fit_tuples), ENTRY(drop_equal_rows), ENTRY(count_before), ENTRY(pack_rows),     {nullptr, 0, nullptr},
 };

@@ -76,18 +76,14 @@ INLINE void gather_rows(const float* rows, Ints at, Floats* values) {
   }
 }
 INLINE void prefetch(const void* place) { __builtin_prefetch(place); }
-INLINE void store_in_order(int* to, Ints at, Ints value, Mask chosen) {
-  store(to + at[0], pack(value, chosen));
-}
+INLINE void store_in_order(int* to, Ints at, Ints value, Mask chosen) { store(to + at[0], pack(value, chosen)); }
 
 INLINE Floats magnitude(Floats a) { return (Floats)((Ints)a & 0x7fffffff); }
 INLINE Ints truncate(Floats a) { return __builtin_convertvector(a, Ints); }
 INLINE Floats to_floats(Ints a) { return __builtin_convertvector(a, Floats); }
 INLINE Ints high_bits(Ints a, int shift) { return (Ints)((Words)a >> shift); }
 INLINE Ints shift_up(Ints a, int shift) { return (Ints)((Words)a << shift); }
-INLINE Ints wrapped(Ints base, Ints count, Ints step) {
-  return (Ints)((Words)base + (Words)count * (Words)step);
-}
+INLINE Ints wrapped(Ints base, Ints count, Ints step) { return (Ints)((Words)base + (Words)count * (Words)step); }
 
 INLINE void add_to(u64* total, u64 amount) { *total += amount; }
 INLINE int claim_if_zero(int* place, int value) {
@@ -101,9 +97,7 @@ struct Slot {
   bool taken;
   Mask chosen;
   INLINE void put(int* column, Ints value) const { store(column + at, pack(value, chosen)); }
-  INLINE void put(float* column, Floats value) const {
-    store(column + at, (Floats)pack((Ints)value, chosen));
-  }
+  INLINE void put(float* column, Floats value) const { store(column + at, (Floats)pack((Ints)value, chosen)); }
   INLINE void fill(int* column, int value) const { store(column + at, splat(value)); }
 };
 

@@ -29,9 +29,8 @@ struct Input {
     x *= per_length, y *= per_length, z *= per_length;
     const double px = o[0] - centre[0], py = o[1] - centre[1], pz = o[2] - centre[2];
     const double along = px * x + py * y + pz * z;
-    return {
-        px - along * x,        py - along * y, pz - along * z, x, y, z, stops ? stops[row] + along : HUGE_VAL,
-        sizes ? sizes[row] : 1};
+    return {px - along * x,        py - along * y, pz - along * z, x, y, z, stops ? stops[row] + along : HUGE_VAL,
+            sizes ? sizes[row] : 1};
   }
 };
 
@@ -117,9 +116,8 @@ void order_cameras(const std::vector<Camera>& cameras, const Input& input, i64* 
 // (count, 8), rows (count) with each one's place in the input, order (cameras) with the cameras' columns, and
 // starts (cameras + 1). Returns how many rays miss the box centre ± half.
 EXPORT i64 order_rays(i64 count, const double* origins, const double* directions, const double* stops,
-                      const double* sizes, const unsigned char* columns, i64 camera_count,
-                      const double* centre, const double* half, i64 threads, Ray* rays, int* rows, i64* order,
-                      i64* starts) {
+                      const double* sizes, const unsigned char* columns, i64 camera_count, const double* centre,
+                      const double* half, i64 threads, Ray* rays, int* rows, i64* order, i64* starts) {
   return guarded([&] {
     const Input input = {origins, directions, stops, sizes, centre, half};
     if (count < 8000) threads = 1;

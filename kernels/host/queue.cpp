@@ -7,8 +7,7 @@
 // The best that this processor runs: 0 for the baseline, 1 for AVX2, 2 for AVX-512.
 EXPORT i64 best_instruction_set() {
 #ifdef DISPATCH_X86
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") || !__builtin_cpu_supports("bmi2"))
-    return 0;
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") || !__builtin_cpu_supports("bmi2")) return 0;
   return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 2 : 1;
 #else
   return 0;

@@ -31,8 +31,8 @@ EXPORT i64 rank_candidates(const int* rows, const double* fits, i64 count, i64 c
 
 // Walks order (count) and moves the accepted candidates to its front. Returns how many there are.
 // With `meet_once`, a candidate that shares two rays with an accepted match is that particle again.
-EXPORT i64 accept_candidates(const int* rows, const double* fits, i64* order, i64 count, i64 cameras,
-                             i64 rays, i64 quota, double min_separation, i64 meet_once) {
+EXPORT i64 accept_candidates(const int* rows, const double* fits, i64* order, i64 count, i64 cameras, i64 rays,
+                             i64 quota, double min_separation, i64 meet_once) {
   return guarded([&] {
     struct Use {
       i64 match, earlier;

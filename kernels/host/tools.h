@@ -29,8 +29,7 @@ void in_parallel(i64 count, i64 threads, Work work) {
     for (i64 i = first; i < count; i += threads) work(i);
   };
   std::vector<std::future<void>> others;
-  for (i64 thread = 1; thread < threads; thread++)
-    others.push_back(std::async(std::launch::async, share, thread));
+  for (i64 thread = 1; thread < threads; thread++) others.push_back(std::async(std::launch::async, share, thread));
   share(0);
   for (auto& other : others) other.get();
 }

@@ -47,6 +47,8 @@ def read(operand, kind, flush=False):
         operand = f"0x{operand[2:]}ull"
     elif re.fullmatch(r"-?(\d+|0x[0-9A-F]+)U?", operand):
         operand = operand.rstrip("U") + "ull"
+    elif m := re.fullmatch(r"\w+_param_(\d+)", operand):
+        operand = f"launch->parameters[{m[1]}]"
     elif re.fullmatch(r"%\w+(\.x)?", operand):
         operand = operand[1:].removesuffix(".x")
     else:
@@ -69,7 +71,7 @@ def write(register, kind, value, flush=False):
 def place(operand, space, size):
     base, offset = re.fullmatch(r"\[(%?\w+)(?:\+(-?\d+))?]", operand).groups("0")
     if space == "param":
-        return f"(launch->parameters[{base.rpartition('_param_')[2]}] + {offset})"
+        return f"({read(base, 'u64')} + {offset})"
     return f"checked({base[1:]} + {offset}, {size})"
 
 
@@ -129,9 +131,7 @@ def arithmetic(opcode, operands):
     elif mode:
         return None
     elif name in ("min", "max"):
-        value = (
-            f"f{name}{suffix}({a}, {b})" if real else f"{a} {'<' if name == 'min' else '>'} {b} ? {a} : {b}"
-        )
+        value = f"f{name}{suffix}({a}, {b})" if real else f"{a} {'<' if name == 'min' else '>'} {b} ? {a} : {b}"
     elif name == "abs":
         value = f"fabs{suffix}({a})" if real else f"{a} < 0 ? -{a} : {a}"
     elif name in ("neg", "not"):
@@ -157,9 +157,7 @@ def translate(kernel):
             if opcode in ("bra", "bra.uni"):
                 code = f"goto {operands[0][1:]};"
             else:
-                code = (
-                    "return;" if opcode == "ret" else memory(opcode, operands) or arithmetic(opcode, operands)
-                )
+                code = "return;" if opcode == "ret" else memory(opcode, operands) or arithmetic(opcode, operands)
             if code is None:
                 raise Unsupported(f"opcode {opcode} in {kernel.name}")
             lines.append(f"if ({m[1]}{m[2]}) {code}" if m[2] else code)
@@ -172,27 +170,9 @@ def translate(kernel):
 @cache
 def build(kernel):
     """The kernel's `run` function."""
-    flags = [
-        "-O1",
-        "-shared",
-        "-fPIC",
-        "-fwrapv",
-        "-fno-strict-aliasing",
-        "-ffp-contract=off",
-        "-fno-math-errno",
-    ]
+    flags = ["-O1", "-shared", "-fPIC", "-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off", "-fno-math-errno"]
     with tempfile.TemporaryDirectory() as folder:
         library = f"{folder}/{kernel.name}.so"
-        command = [
-            os.environ.get("CC", "cc"),
-            *flags,
-            "-I",
-            Path(__file__).parent,
-            "-xc",
-            "-",
-            "-o",
-            library,
-            "-lm",
-        ]
+        command = [os.environ.get("CC", "cc"), *flags, "-I", Path(__file__).parent, "-xc", "-", "-o", library, "-lm"]
         subprocess.run(command, input=translate(kernel), text=True, check=True)
         return ctypes.PyDLL(library).run

@@ -21,7 +21,7 @@ typedef struct {
   u64 blocks, threads;
   u32* order;
   char** parameters;
-  u64 fault;
+  u64 traffic, fault;
 } Launch;
 
 static Launch* launch;
@@ -33,11 +33,16 @@ static inline void* checked(u64 address, u64 size) {
     launch->fault = address;
     longjmp(trap, 1);
   }
+  launch->traffic += size;
   return (char*)launch->hosts[allocation] + offset;
 }
 
-#define CAST(name, From, To) \
-  static inline To name(From from) { To to; memcpy(&to, &from, sizeof to); return to; }
+#define CAST(name, From, To)         \
+  static inline To name(From from) { \
+    To to;                           \
+    memcpy(&to, &from, sizeof to);   \
+    return to;                       \
+  }
 CAST(as_f32, u32, f32)
 CAST(as_f64, u64, f64)
 CAST(bits_f32, f32, u32)

@@ -78,15 +78,15 @@ class Machine:
             raise Fault(f"{kernel.name} is launched on {grid} blocks of {block}")
         values = [np.frombuffer(_bytes_of(argument), np.uint8).copy() for argument in arguments]
         if tuple(map(len, values)) != kernel.sizes:
-            raise Fault(
-                f"{kernel.name} takes arguments of {kernel.sizes} bytes, not {tuple(map(len, values))}"
-            )
+            raise Fault(f"{kernel.name} takes arguments of {kernel.sizes} bytes, not {tuple(map(len, values))}")
         pointers = np.array([value.ctypes.data for value in values], np.uint64)
         order = self.random.permutation(grid[0] * block[0]).astype(np.uint32)
         tables = (self.hosts.ctypes.data, self.sizes[self.card].ctypes.data, self.next_slot)
-        launch = np.array([*tables, grid[0], block[0], order.ctypes.data, pointers.ctypes.data, 0], np.uint64)
+        launch = np.array([*tables, grid[0], block[0], order.ctypes.data, pointers.ctypes.data, 0, 0], np.uint64)
         self.work("launches")
-        if ptx.build(kernel)(ctypes.c_void_p(launch.ctypes.data)):
+        fault = ptx.build(kernel)(ctypes.c_void_p(launch.ctypes.data))
+        self.counts["bytes that kernels load and store"] += int(launch[-2])
+        if fault:
             raise Fault(f"{kernel.name} touches {launch[-1]:#x}, outside any live allocation or misaligned")
 
 
@@ -113,12 +113,7 @@ class ndarray:
 
     @property
     def __cuda_array_interface__(self):
-        return {
-            "shape": (self.size,),
-            "typestr": self._host.dtype.str,
-            "data": (self.data.ptr, False),
-            "version": 3,
-        }
+        return {"shape": (self.size,), "typestr": self._host.dtype.str, "data": (self.data.ptr, False), "version": 3}
 
     def __array__(self, *arguments, **options):
         raise Fault("the host reads a device array")

@@ -1,0 +1,33 @@
+"""The grid search. What it finds depends on the machine, so its logic is tested on known costs."""
+
+import math
+
+import pytest
+
+from gpumatch import SharedVoxel, synthetic, tune_divisions
+from gpumatch.tuning import PRECISION, minimise
+
+
+@pytest.mark.parametrize("valley", [-2.9, -0.3, 0, 1.7, 5])
+def test_finds_the_valley_in_few_steps(valley):
+    tried = set()
+
+    def cost(at):
+        tried.add(at)
+        return math.inf if at < min(valley, 3) - 1 else math.cosh(at - valley)
+
+    assert minimise(cost, -3, 3) == pytest.approx(min(valley, 3), abs=PRECISION)
+    assert len(tried) < 20 and all(-3 <= at <= 3 for at in tried)
+
+
+def test_voxels_are_never_smaller_than_the_allowed_error():
+    scene, volume = synthetic.scene(40, 0.01), [[-0.5, 0.5], [-0.5, 0.5], [-1, 1]]
+    x, y, z = tune_divisions(scene.rays, volume, rule=SharedVoxel(0.09, 1), backend="cpu")
+    assert x == y <= 11 and x < z <= 22
+    with pytest.raises(ValueError, match="no voxel is large enough"):
+        tune_divisions(scene.rays, volume, rule=SharedVoxel(2, 1))
+
+
+def test_under_the_tolerance_rule():
+    scene = synthetic.scene(500, 0.1)
+    assert all(1 <= n <= 1.1 / scene.tolerance for n in tune_divisions(scene.rays, scene.volume, scene.tolerance))
