@@ -6,6 +6,7 @@ import platform
 import re
 import statistics
 import time
+import timeit
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from gpumatch import Matcher, Matches, Rays, native, synthetic
 from gpumatch.devices import cards, cpu
 from gpumatch.matches import Stats
 
+Row = tuple[object, ...]
 Result = TypeVar("Result")
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -41,9 +43,7 @@ def parse_options(description: str | None) -> argparse.Namespace:
     options.scaled = lambda count: max(count // 100, 20) if options.small else count
     options.figures.mkdir(parents=True, exist_ok=True)
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    print(
-        f"{model[1] if model else platform.machine()}, {native.usable_cores()} cores, {cpu.instruction_set()}"
-    )
+    print(f"{model[1] if model else platform.machine()}, {native.usable_cores()} cores, {cpu.instruction_set()}")
     return options
 
 
@@ -71,17 +71,17 @@ def measure(scene: synthetic.Scene, repeats: int = 3, **options: Any) -> Timing:
     rule = {} if "rule" in options else {"tolerance": scene.tolerance}
     options = {"volume": scene.volume, "backend": "cpu", **rule, **options}
     matcher = Matcher(**options)
-    calls = [
-        _clock(options["backend"] == "cuda", lambda: matcher.match(scene.rays)) for _ in range(repeats + 1)
-    ]
+    calls = [_clock(options["backend"] == "cuda", lambda: matcher.match(scene.rays)) for _ in range(repeats + 1)]
     later = sorted(calls[1:] or calls, key=lambda call: call[0])
     matches = later[len(later) // 2][2]
     assert matches.stats
     seconds, cpu_seconds = (statistics.median(each) for each in list(zip(*later))[:2])
     peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-    return Timing(
-        calls[0][0], seconds, cpu_seconds, matches.stats, synthetic.score(scene, matches), int(peak) / 977
-    )
+    return Timing(calls[0][0], seconds, cpu_seconds, matches.stats, synthetic.score(scene, matches), int(peak) / 977)
+
+
+def seconds_of(call: Callable[[], object], repeats: int = 5) -> float:
+    return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
 
 
 def alone(function: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
@@ -94,10 +94,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     """In Markdown, a row at a time."""
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
-        print(
-            f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in row)} |",
-            flush=True,
-        )
+        print(f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in row)} |", flush=True)
 
 
 def percent(score: synthetic.Score) -> str:

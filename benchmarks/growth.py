@@ -10,9 +10,7 @@ import numpy as np
 
 from gpumatch import synthetic, tune_divisions
 
-from .common import alone, measure, parse_options, percent, print_table
-
-Row = tuple[object, ...]
+from .common import Row, alone, measure, parse_options, percent, print_table
 
 
 def ratio(scene: synthetic.Scene, slow: dict[str, Any], fast: dict[str, Any]) -> float:
@@ -27,13 +25,8 @@ def grids(options: argparse.Namespace) -> Iterator[Row]:
         (20_000, 0.09, "one_sided"),
         (20_000, 0.09, "in_line"),
     ):
-        scene, threads = (
-            synthetic.scene(options.scaled(particles), disturbance, rig),
-            {"threads": options.threads},
-        )
-        best = tune_divisions(
-            scene.rays, scene.volume, scene.tolerance, min_cameras=4, backend="cpu", **threads
-        )
+        scene, threads = (synthetic.scene(options.scaled(particles), disturbance, rig), {"threads": options.threads})
+        best = tune_divisions(scene.rays, scene.volume, scene.tolerance, min_cameras=4, backend="cpu", **threads)
         automatic = measure(scene, 0, min_cameras=4, **threads).stats.grid
         yield rig, automatic, best, ratio(scene, threads, threads | {"divisions": best})
 
@@ -79,12 +72,8 @@ def main() -> None:
     options = parse_options(__doc__)
     speedup = ratio(synthetic.scene(options.scaled(50_000)), {"threads": 1}, {"threads": options.threads})
     print(f"\nOn the headline frame, {options.threads} threads are {speedup:.2f} times as fast as one.")
-    print_table(
-        "The automatic grid", ("Rig", "Automatic", "Best by search", "Time, automatic / best"), grids(options)
-    )
-    print_table(
-        "Particles at ratio 0.09", ("Particles", "s", "Power", "Peak MB", "Found / wrong"), counts(options)
-    )
+    print_table("The automatic grid", ("Rig", "Automatic", "Best by search", "Time, automatic / best"), grids(options))
+    print_table("Particles at ratio 0.09", ("Particles", "s", "Power", "Peak MB", "Found / wrong"), counts(options))
     print_table("Cliffs", ("Scene", "s", "Time per ray / even", "Peak MB", "Found / wrong"), cliffs(options))
 
 

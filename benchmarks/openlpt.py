@@ -59,9 +59,7 @@ def match(scene: Scene, threads: int) -> tuple[float, Matches]:
     found = lpt.StereoMatch(cameras, tracers, config).match()
     seconds = time.perf_counter() - began
 
-    chosen = [
-        [at[o._pt_center[0], o._pt_center[1]] for at, o in zip(row_at, each._obj2d_list)] for each in found
-    ]
-    rows = np.array(chosen, int).reshape(-1, len(cameras))
+    chosen = [[at[o._pt_center[0], o._pt_center[1]] for at, o in zip(row_at, each._obj2d_list)] for each in found]
+    table = np.array(chosen, int).reshape(-1, len(cameras))
     points = np.array([[each._pt_center[axis] for axis in range(3)] for each in found]) / MILLIMETRES
-    return seconds, Matches(points, np.full(len(rows), np.nan), rows, rays.rig, rays.ids[rows])
+    return seconds, Matches(points, np.full(len(table), np.nan), table, rays.rig, rays.ids[table])
