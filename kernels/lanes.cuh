@@ -82,7 +82,7 @@ struct Slot {
 };
 
 // Appends to a list, in no particular order. A length above the capacity reports an overflow, and nothing is
-// written out of bounds. The assembler merges a warp's atomics into one, so its writes are adjacent.
+// written out of bounds. For a single list the assembler merges a warp's atomics, so its writes are adjacent.
 struct List {
   u64* length;
   i64 capacity;

@@ -50,6 +50,13 @@ def test_csv_loses_no_digit(write, select):
     assert_same_frames(gpumatch.read_matches(path), filter(len, results))
 
 
+@pytest.mark.parametrize(("row", "cause"), [("1,0,nan,0,0,4", "y is not finite"), ("1,0,0,0,0,4.5", "cam0 must be")])
+def test_a_broken_csv_names_its_line(tmp_path, row, cause):
+    (path := tmp_path / "out.csv").write_text(f"frame,x,y,z,error,cam0\n1,0,0,0,0,3\n{row}\n")
+    with pytest.raises(GpumatchError, match=f"out.csv, line 3: {cause}"):
+        list(gpumatch.read_matches(path))
+
+
 def test_hdf5_records_settings_and_empty_frames(write):
     path = write("out.data", "--format", "hdf5")
     assert_same_frames(gpumatch.read_matches(path), expected())

@@ -5,14 +5,16 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pyarrow
 import pyarrow.csv
 
 from ..checks import Array
+from ..errors import BadFile
 from ..matches import Matches
 from .columns import Layout, batches, camera_columns, from_columns
 from .dialect import Schema
-from .grouping import Grouped
+from .grouping import Columns, Grouped
 from .table import TextTable
 
 REQUIRED = ("frame", "x", "y", "z", "error")
@@ -49,10 +51,13 @@ def _recognise(cell: str) -> str | None:
 
 
 def read(path: Path) -> Iterator[Matches]:
-    grouped = Grouped(TextTable(path, Schema(REQUIRED, _recognise)))
-    return (
-        from_columns(
-            number, columns | {name: grouped.whole_numbers(columns, name) for name in camera_columns(columns).values()}
-        )
-        for number, columns in grouped.frames(lambda number: True)
-    )
+    table = TextTable(path, Schema(REQUIRED, _recognise))
+    grouped = Grouped(table)
+
+    def check(columns: Columns) -> Columns:
+        for name, values in columns.items():
+            if not (finite := np.isfinite(values)).all():
+                raise BadFile(f"{table.locate(columns['row'][finite.argmin()])}: {name} is not finite")
+        return columns | {name: grouped.whole_numbers(columns, name) for name in camera_columns(columns).values()}
+
+    return (from_columns(number, check(columns)) for number, columns in grouped.frames(lambda number: True))
