@@ -15,6 +15,7 @@ from .settings import Settings
 
 SUSPICIOUS = 200_000  # tuples, and two more per ray
 TUPLES_PER_CANDIDATE = 50  # how many fits the limit allows
+LONGEST_LIST = 2**20  # of tuples that begin with one ray
 ENOUGH = 2000  # candidates in a sample, for a prediction within a factor of two
 
 
@@ -46,11 +47,12 @@ class Budget:
 
         def watch(tally: Tally) -> None:
             nonlocal predicted
-            so_far = held + max(_load(tally), tally.counts["overflow"] / 4)
-            if so_far > limit or (not predicted and _effort(tally) > SUSPICIOUS + 2 * len(chosen)):
+            so_far = held + _load(tally)
+            over = so_far > limit or tally.counts["overflow"] > max(LONGEST_LIST, limit // 16)
+            if over or (not predicted and _effort(tally) > SUSPICIOUS + 2 * len(chosen)):
                 predicted, total = True, self._predict(search)
-                if so_far > limit or total > 2 * limit:
-                    raise TooManyCandidates(self._advice(search, max(total, so_far)))
+                if over or total > 2 * limit:
+                    raise TooManyCandidates(self._advice(search, max(total, so_far, limit)))
 
         search = Search(self._frame, self._settings, size, chosen, Tally(watch), taken_by)
         return search, backend.find(search)
@@ -59,7 +61,7 @@ class Budget:
         """The load of the whole search, or 0 if it is well within the limit."""
 
         def stop_early(tally: Tally) -> None:
-            if max(_load(tally), tally.counts["overflow"] / 4) > 100 * ENOUGH:
+            if _load(tally) > 100 * ENOUGH or tally.counts["overflow"] > LONGEST_LIST:
                 raise _SampleFull
 
         # Thinning turns a shared voxel's tuples into smaller ones, so only those of all cameras are counted.

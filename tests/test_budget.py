@@ -39,6 +39,12 @@ def test_the_limit_is_exact_and_can_be_raised(backend):
         gpumatch.match(scene.rays, scene.volume, scene.tolerance, max_candidates=count - 1, **options)
 
 
+def test_a_few_rays_from_many_cameras_are_refused_before_memory_runs_out():
+    scene = synthetic.scene(3, 0, np.random.default_rng(0).normal(size=(32, 3)))
+    with pytest.raises(GpumatchError, match="try tolerance="):
+        gpumatch.match(scene.rays, scene.volume, 5, backend="cpu")
+
+
 def test_a_boundless_volume_is_named_as_the_cause():
     scene = synthetic.scene(3000, 0.05)
     with pytest.raises(GpumatchError, match="the volume is too large"):

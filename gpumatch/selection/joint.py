@@ -10,7 +10,8 @@ from .ranking import accept, best_first
 from .tiers import Tiers
 
 ROUNDS = (5, 19)  # of belief propagation; the model is learnt again in between
-FIRST_STRAYS = 0.1
+FIRST_STRAYS = 0.1  # the share of the rays that best-first leaves which are taken for strays at first
+EDGES_PER_CALL = 50_000_000  # under a second, so that Ctrl-C is seen
 HOPELESS = 1e-5  # the odds below which a candidate sits out the later rounds
 
 
@@ -64,13 +65,14 @@ def _solve(found: Candidates, tiers: Tiers, given: Model | None) -> tuple[Candid
             hopeful = np.flatnonzero(beliefs[live] > HOPELESS)
             live, claims = live[hopeful], claims.take(hopeful, axis=0)
         rows, latest = found.rows.take(live, axis=0), np.empty(len(live))
-        native.call("propagate_beliefs", rows, odds[live], *rows.shape, len(frame.rays), rounds, claims, latest)
+        graph, step = (rows, odds[live], *rows.shape, len(frame.rays)), EDGES_PER_CALL // (rows.size + 1) + 1
+        for done in range(0, rounds, step):
+            native.call("propagate_beliefs", *graph, min(step, rounds - done), claims, latest)
         beliefs[live] = latest
         # A stable sort of coarse logarithms: near ties go to the better candidate.
         doubt = np.rint(-64 * np.log(beliefs[ranking])).astype(np.int16)
         chosen = accept(found, ranking[doubt.argsort(kind="stable")], frame, settings)
 
-    graph = (*found.rows.shape, len(frame.rays))
     confidence = np.empty(len(chosen))
-    native.call("weigh_alternatives", found.rows, odds, *graph, chosen, len(chosen), confidence)
+    native.call("weigh_alternatives", found.rows, odds, *found.rows.shape, len(frame.rays), chosen, len(chosen), confidence)
     return found.take(chosen), confidence
