@@ -30,7 +30,9 @@ def _load(tally: Tally) -> float:
 
 
 def _effort(tally: Tally) -> int:
-    return max(tally.counts[name] for name in ("tuples", "repeats", "overflow"))
+    """Shared voxels' tuples count once they outweigh the traversal, since each sample walks the whole grid."""
+    counts = tally.counts
+    return max(counts["tuples"], counts["overflow"], counts["repeats"] - counts["visits"] // 2)
 
 
 class Budget:

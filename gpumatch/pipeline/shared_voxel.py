@@ -1,6 +1,5 @@
 """The search under the shared-voxel rule: the paper's steps, one slab at a time."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -134,22 +133,25 @@ class SharedVoxelJob:
         )
         return distinct, length
 
-    def _deal_tuples(self) -> list[Array]:
+    def _deal_tuples(self) -> list[list[Array]]:
         """Deal all slabs' tuples into piles that fit a device, with equal tuples in the same pile."""
-        if not self.tuples:
-            return []
-        rows = np.concatenate(self.tuples)
-        self.tuples.clear()
-        piles = min(2**16 - 1, math.ceil(1.25 * len(rows) / self.workers.capacity))
-        if piles == 1:
-            return [rows]
-        pile = (sum(rows.T) % piles).astype(np.uint16)  # type: ignore[union-attr]
-        order = pile.argsort(kind="stable")
-        ends = np.bincount(pile).cumsum().tolist()
-        return [rows.take(order[a:b], axis=0) for a, b in itertools.pairwise([0, *ends]) if a < b]
+        count = min(2**16 - 1, math.ceil(1.25 * sum(map(len, self.tuples)) / self.workers.capacity))
+        piles: list[list[Array]] = [[] for _ in range(count)]
+        while self.tuples:  # a handful at a time, so that they are never all held twice
+            handful, held = [], 0
+            while self.tuples and held < max(self.workers.capacity, 256 * count):
+                handful.append(self.tuples.pop())
+                held += len(handful[-1])
+            rows = np.concatenate(handful)
+            number = (sum(rows.T) % count).astype(np.uint16)  # type: ignore[union-attr]
+            rows = rows.take(number.argsort(kind="stable"), axis=0)
+            for pile, part in zip(piles, np.split(rows, np.bincount(number).cumsum()[:-1])):
+                pile.append(part)
+        return [pile for pile in piles if any(map(len, pile))]
 
-    def fit_distinct(self, device: Device, pile: Array) -> list[Array]:
+    def fit_distinct(self, device: Device, parts: list[Array]) -> list[list[Array]]:
         """6. Drop the tuples that several slabs found, and fit the rest."""
+        pile = np.concatenate(parts)
         count, cameras = pile.shape
         device.begin("enumerate")
         rows, length = self._drop_equal(device, device.upload("pile", pile), count)

@@ -74,5 +74,7 @@ def _solve(found: Candidates, tiers: Tiers, given: Model | None) -> tuple[Candid
         chosen = accept(found, ranking[doubt.argsort(kind="stable")], frame, settings)
 
     confidence = np.empty(len(chosen))
-    native.call("weigh_alternatives", found.rows, odds, *found.rows.shape, len(frame.rays), chosen, len(chosen), confidence)
+    native.call(
+        "weigh_alternatives", found.rows, odds, *found.rows.shape, len(frame.rays), chosen, len(chosen), confidence
+    )
     return found.take(chosen), confidence
