@@ -20,7 +20,8 @@ PAPER: dict[str, Any] = {"color": "black", "linestyle": ":"}
 
 
 def found(scenes: list[synthetic.Scene], divisions: int) -> float:
-    matcher = gpumatch.Matcher(scenes[0].volume, rule=SharedVoxel(NO_LIMIT, divisions), min_cameras=3)
+    rule = SharedVoxel(NO_LIMIT, divisions)
+    matcher = gpumatch.Matcher(scenes[0].volume, rule=rule, min_cameras=3, max_candidates=10**9)
     return 100 * float(np.mean([synthetic.score(scene, matcher.match(scene.rays)).found for scene in scenes]))
 
 

@@ -133,7 +133,7 @@ def test_optional_columns_and_the_rig(read):
 def test_memory_does_not_grow_with_the_recording(tmp_path, monkeypatch, shuffled):
     monkeypatch.setattr(dialect, "BLOCK", 2**16)
     peaks = []
-    for frames in 8, 64:
+    for frames in 24, 160:  # both longer than the megabyte in which the header is sought
         rows = [[frame, ray % 3, ray, 0.123456789, 0, 0, 1, 0, 0] for frame in range(frames) for ray in range(2000)]
         order = np.random.default_rng(0).permutation(len(rows)) if shuffled else range(len(rows))
         (path := tmp_path / "long.csv").write_text(table_text(rows[i] for i in order))
