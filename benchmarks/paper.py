@@ -36,6 +36,10 @@ def against_divisions(options: argparse.Namespace, time: Axes, memory: Axes) -> 
     time.set(xlabel="divisions", ylabel="ms", title="Time, 256 particles")
     memory.semilogx(grids, [run.peak_mb for run in runs], "o-", label="gpumatch")
     memory.set(xlabel="divisions", ylabel="MB of the process", title="Peak memory, 256 particles", ylim=0)
+    memory.axvline(52, label="the paper's optimum", **PAPER)
+    for axes in time, memory:
+        axes.set_xticks([16, 32, 64, 128, 256], ["16", "32", "64", "128", "256"])
+        axes.set_xticks([], minor=True)
     yield "Fastest divisions for 256 particles", 68, min(runs, key=lambda run: run.seconds).stats.grid[0]
 
 
@@ -98,7 +102,10 @@ def against_pair_matching(options: argparse.Namespace, axes: Axes) -> Iterator[R
             curves[name].append(100 * pair_matching.share_found(origins, directions, truth, keep))
     for name, shares in curves.items():
         axes.plot(ratios, shares, "o-", label=name)
-    axes.set(xlabel="disturbance / spacing", ylabel="found, %", title="Against pair matching, 100 particles")
+    axes.set(
+        xlabel="disturbance / spacing", ylabel="found, %", title="Against pair matching, 100 particles", ylim=(-25, 105)
+    )
+    axes.set_yticks(range(0, 101, 20))
     at_one_ratio = "; ".join(f"{name} {shares[ratios.index(0.2)]:.0f}%" for name, shares in curves.items())
     yield "Against pair matching, at ratio 0.2", "voxels are best", at_one_ratio
 

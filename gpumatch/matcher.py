@@ -138,7 +138,7 @@ class Engine:
         seconds = {"order": time.perf_counter() - began, "search": 0.0}
         needed = settings.cameras_needed(len(rays.rig))
         if 0 < frame.cameras < needed:
-            report("cameras", f"a frame has rays from fewer cameras ({frame.cameras}) than min_cameras={needed}")
+            report("cameras", f"the rays come from fewer cameras ({frame.cameras}) than min_cameras={needed}")
         elif 0 < frame.missing == len(rays):
             report("volume", "no ray meets the volume: check its bounds, and that it has the rays' units")
 
