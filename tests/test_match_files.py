@@ -46,7 +46,7 @@ def test_csv_loses_no_digit(write, select):
         "frame,x,y,z,error,cam1,cam3,cam5,cam7" + ",confidence" * (select == "joint") + "\n"
     )
     table = pandas.concat([each.to_dataframe() for each in results], ignore_index=True)
-    pandas.testing.assert_frame_equal(pandas.read_csv(path, float_precision="round_trip"), table, check_exact=True)
+    pandas.testing.assert_frame_equal(pandas.read_csv(path, engine="pyarrow"), table, check_exact=True)
     assert_same_frames(gpumatch.read_matches(path), filter(len, results))
 
 
