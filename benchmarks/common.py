@@ -21,6 +21,13 @@ Row = tuple[object, ...]
 Result = TypeVar("Result")
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+# Particles, ratio and rig. The first three cover all rigs.
+SCENES = [
+    (50_000, 0.18, "tetrahedral"),
+    (20_000, 0.09, "one_sided"),
+    (20_000, 0.09, "in_line"),
+    (5000, 0.18, "tetrahedral"),
+]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpumatch import synthetic, tune_divisions
 
-from .common import Row, alone, measure, parse_options, percent, print_table
+from .common import SCENES, Row, alone, measure, parse_options, percent, print_table
 
 
 def ratio(scene: synthetic.Scene, slow: dict[str, Any], fast: dict[str, Any]) -> float:
@@ -20,11 +20,7 @@ def ratio(scene: synthetic.Scene, slow: dict[str, Any], fast: dict[str, Any]) ->
 
 
 def grids(options: argparse.Namespace) -> Iterator[Row]:
-    for particles, disturbance, rig in (
-        (50_000, 0.18, "tetrahedral"),
-        (20_000, 0.09, "one_sided"),
-        (20_000, 0.09, "in_line"),
-    ):
+    for particles, disturbance, rig in SCENES[:3]:
         scene, threads = (synthetic.scene(options.scaled(particles), disturbance, rig), {"threads": options.threads})
         best = tune_divisions(scene.rays, scene.volume, scene.tolerance, min_cameras=4, backend="cpu", **threads)
         automatic = measure(scene, 0, min_cameras=4, **threads).stats.grid

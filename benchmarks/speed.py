@@ -9,14 +9,7 @@ from typing import Any
 from gpumatch import Rays, SharedVoxel, synthetic
 
 from . import openlpt
-from .common import Row, alone, has_gpu, measure, parse_options, percent, print_table, seconds_of
-
-SCENES = [
-    (50_000, 0.18, "tetrahedral"),
-    (20_000, 0.09, "one_sided"),
-    (20_000, 0.09, "in_line"),
-    (5000, 0.18, "tetrahedral"),
-]
+from .common import SCENES, Row, alone, has_gpu, measure, parse_options, percent, print_table, seconds_of
 
 
 @cache

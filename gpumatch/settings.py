@@ -87,7 +87,7 @@ class Settings:
             raise ValueError(f"device picks a GPU, so it does not go with backend={self.backend!r}")
 
     def cameras_needed(self, rig_size: int) -> int:
-        return self.min_cameras or (2 if rig_size == 2 else 3)
+        return self.min_cameras or default_min_cameras(rig_size)
 
     def describe(self) -> dict[str, Any]:
         """The options that decide the result, as JSON can hold them."""
@@ -119,6 +119,10 @@ class Settings:
         if isinstance(volume, Cylinder):
             walls = (volume.start - box.centre, *axis_of(volume), volume.inner_radius**2, volume.radius**2)
         return Limits(box.centre, lower, upper, *walls, *bounds, self.max_size_ratio or math.inf)
+
+
+def default_min_cameras(rig_size: int) -> int:
+    return 2 if rig_size == 2 else 3
 
 
 def choose_rule(tolerance: float | None, rule: SharedVoxel | None, divisions: ArrayLike | None) -> Rule:

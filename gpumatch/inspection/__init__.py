@@ -18,10 +18,10 @@ from ..matches import Matches
 from ..rays import Rays
 from ..rules import Tolerance
 from ..selection.model import noise_variance
-from ..settings import Settings
+from ..settings import Settings, default_min_cameras
 from ..volumes import as_volume, dot, unit
 from .region import shared_region
-from .tolerance import MOST_CAMERAS, best_tolerance, move_aside
+from .tolerance import CAMERAS_COMPARED, best_tolerance, move_aside
 from .volume import occupied, round_outwards
 
 ENOUGH_RAYS, MOST_FRAMES = 20_000, 300
@@ -50,7 +50,7 @@ def inspect(rays: Rays | Iterable[Rays] | PathLike, *, backend: str = "auto", th
     """Inspect one frame, the first few of many, or a few from a file."""
     sample = _sample(rays)
     rig = np.unique(np.concatenate([np.empty(0, int), *(each.rig for each in sample)]))
-    needed = 2 if len(rig) <= 2 else 3
+    needed = default_min_cameras(max(len(rig), 2))
     frames = [each for each in sample if len(np.unique(each.cameras)) >= needed]
     if not frames:
         raise GpumatchError(f"none of the {len(sample)} frames that were looked at has rays from {needed} cameras")
@@ -66,7 +66,7 @@ def inspect(rays: Rays | Iterable[Rays] | PathLike, *, backend: str = "auto", th
         options = replace(settings, rule=Tolerance(tolerance, None), **changes)
         return engine.match(rays, options, lambda kind, message: None)
 
-    strict = min(len(np.unique(labels)), MOST_CAMERAS)
+    strict = min(len(np.unique(labels)), CAMERAS_COMPARED)
     real = [match(each, min_cameras=strict).points for each in frames]
     chance = [match(move_aside(each, 8 * tolerance), min_cameras=strict).points for each in frames]
     volume = round_outwards(occupied(real, chance, region, tolerance))

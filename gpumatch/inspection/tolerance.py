@@ -18,7 +18,7 @@ from ..selection.ranking import accept, best_first
 from ..settings import Settings
 
 STEPS = np.geomspace(1e-3, 1, 140)  # of the tolerance that is searched
-MOST_CAMERAS = 4  # with more, few particles are seen by all
+CAMERAS_COMPARED = 4  # with more, few particles are seen by all
 
 
 def best_tolerance(frames: list[Rays], settings: Settings, engine: Engine) -> float:
@@ -57,7 +57,7 @@ def move_aside(rays: Rays, distance: float) -> Rays:
 def _counts(rays: Rays, settings: Settings, engine: Engine, widest: float) -> Array:
     """The matches among the first few cameras at each step, from one search."""
     frame = order_frame(rays, settings, engine.threads)
-    size = min(frame.cameras, MOST_CAMERAS)
+    size = min(frame.cameras, CAMERAS_COMPARED)
     chosen = np.arange(frame.starts[size], dtype=np.int32)
     found = Budget(frame, settings, engine.sampler).run(engine.backend, size, chosen)[1]
     order, farthest = best_first(found), np.zeros(len(found))

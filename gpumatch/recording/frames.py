@@ -15,7 +15,7 @@ from ..errors import GpumatchError, GpumatchWarning
 from ..matcher import Engine, Matcher
 from ..matches import Matches
 from ..rays import Rays
-from ..settings import Settings
+from ..settings import Settings, default_min_cameras
 from . import workers
 from .workers import Outcome
 
@@ -95,8 +95,9 @@ def _settle(frames: Iterator[Rays], settings: Settings) -> tuple[Iterator[Rays],
                 break
     except Exception as error:
         frames = _fail(error)
-    rest = _check_rig(frames, rig) if len(rig) <= 2 else frames
-    return itertools.chain(iter(seen), rest), replace(settings, min_cameras=2 if len(rig) <= 2 else 3)
+    needed = default_min_cameras(max(len(rig), 2))  # a second camera may still come
+    rest = _check_rig(frames, rig) if needed == 2 else frames
+    return itertools.chain(iter(seen), rest), replace(settings, min_cameras=needed)
 
 
 def _fail(error: Exception) -> Iterator[Rays]:
