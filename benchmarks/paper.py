@@ -72,6 +72,15 @@ def against_disturbance(options: argparse.Namespace, axes: Axes) -> Iterator[Row
     axes.set(xlabel="disturbance / spacing", ylabel="found, %", title="Accuracy")
 
 
+def largest_run(options: argparse.Namespace) -> Iterator[Row]:
+    scene = synthetic.scene(options.scaled(50_000))
+    rule = SharedVoxel(scene.tolerance, 75 if options.small else 758)
+    run = alone(measure, scene, 0, rule=rule, min_cameras=3, max_candidates=10**9)
+    yield "Candidates in the largest run", "about 16 million", f"{run.stats.candidates:,}"
+    yield "Peak MB in that run", "29,000", round(run.peak_mb)
+    yield "Found in that run, with the tolerance as the largest error", "over 90%", f"{run.score.found:.1%}"
+
+
 def accuracy_and_divisions(options: argparse.Namespace, axes: Axes) -> Iterator[Row]:
     ratios, shares = [0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5], np.full((4, 7), np.nan)
     for row, divisions in enumerate((34, 48, 68, 136)):
@@ -115,6 +124,7 @@ def experiments(options: argparse.Namespace) -> Iterator[Row]:
     yield from against_divisions(options, cost.add_subplot(221), cost.add_subplot(222))
     yield from against_particles(options, cost.add_subplot(223), cost.add_subplot(224))
     yield from against_disturbance(options, accuracy.add_subplot(131))
+    yield from largest_run(options)
     yield from accuracy_and_divisions(options, accuracy.add_subplot(132))
     yield from against_pair_matching(options, accuracy.add_subplot(133))
     for figure, name in (cost, "paper_cost.png"), (accuracy, "paper_accuracy.png"):
