@@ -13,8 +13,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from gpumatch import Matcher, Matches, Rays, native, synthetic
-from gpumatch.devices import cards, cpu
+from gpumatch import Matcher, Matches, Rays, synthetic
+from gpumatch.engine import native
+from gpumatch.engine.devices import cards, cpu
 from gpumatch.matches import Stats
 
 Row = tuple[object, ...]

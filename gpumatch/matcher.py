@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import native, selection
-from .backends import cpu_backend, open_backend
-from .budget import Budget
 from .checks import Array
+from .engine import native, selection
+from .engine.backends import cpu_backend, open_backend
+from .engine.budget import Budget
+from .engine.frame import Candidates, Frame, order_frame
+from .engine.search import Search
 from .errors import GpumatchWarning
-from .frame import Candidates, Frame, order_frame
 from .matches import Matches, Stats
 from .rays import Rays
 from .rules import SharedVoxel
-from .search import Search
 from .settings import MAX_CANDIDATES, Ranker, Settings, choose_rule
 from .volumes import Cylinder
 

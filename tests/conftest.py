@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from gpumatch import GpumatchError
-from gpumatch.devices import cards
+from gpumatch.engine.devices import cards
 
 from .emulator.standin import Machine
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from ..io.shell import Parser, run
 from ..version import __version__
 from . import demo, doctor, inspect, match, plot
-from .shell import Parser, run
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

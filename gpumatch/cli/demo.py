@@ -3,9 +3,9 @@
 import argparse
 
 from .. import synthetic
+from ..io import shell
 from ..matcher import Matcher
 from ..settings import SELECTIONS
-from . import shell
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

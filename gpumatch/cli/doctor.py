@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import native, synthetic
-from ..devices import cards, cpu, source
+from .. import synthetic
+from ..engine import native
+from ..engine.devices import cards, cpu, source
 from ..errors import CudaUnavailable, GpumatchError, import_extra
+from ..io import shell
 from ..matcher import Matcher
 from ..matches import Matches
 from ..rules import SharedVoxel
 from ..version import __version__
-from . import shell
 
 PACKAGES = r"numpy|pyarrow|h5py|mpi4py|cupy.*|cuda-(python|bindings)|nvidia-cuda-(nvrtc|runtime).*"
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..inspection import inspect
-from . import shell
+from ..io import shell
 
 SUSPECT = 0.3  # a mean residual above this share of the RMS, and well above its standard error
 

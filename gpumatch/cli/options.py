@@ -3,10 +3,10 @@
 import argparse
 from dataclasses import fields
 
+from ..io import shell
 from ..rules import SharedVoxel
 from ..settings import MAX_CANDIDATES, SELECTIONS, Settings, choose_rule
 from ..volumes import Cylinder, Volume, as_volume
-from . import shell
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
+from ..engine.selection.model import noise_variance
 from ..errors import GpumatchError
 from ..io import PathLike, open_recording
 from ..matcher import Engine
 from ..matches import Matches
 from ..rays import Rays
 from ..rules import Tolerance
-from ..selection.model import noise_variance
 from ..settings import Settings, default_min_cameras
 from ..volumes import as_volume, dot, unit
 from .region import shared_region

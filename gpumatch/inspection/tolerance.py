@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..budget import Budget, ray_spacing
 from ..checks import Array
+from ..engine.budget import Budget, ray_spacing
+from ..engine.frame import order_frame
+from ..engine.selection.ranking import accept, best_first
 from ..errors import GpumatchError, TooManyCandidates
-from ..frame import order_frame
 from ..matcher import Engine
 from ..rays import Rays
 from ..rules import Tolerance
-from ..selection.ranking import accept, best_first
 from ..settings import Settings
 
 STEPS = np.geomspace(1e-3, 1, 140)  # of the tolerance that is searched

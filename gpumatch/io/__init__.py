@@ -46,7 +46,7 @@ def _kind(path: Path) -> str:
 def open_recording(path: Path) -> Recording:
     kind = _kind(path)
     if kind in ("hdf5", "dat"):
-        from .stm_rays import DatRecording, Hdf5Recording
+        from ..stm.ray_files import DatRecording, Hdf5Recording
 
         return Hdf5Recording(path) if kind == "hdf5" else DatRecording(path)
     from .npz import NpzTable

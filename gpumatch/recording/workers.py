@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from .. import native
-from ..devices import cards
+from ..engine import native
+from ..engine.devices import cards
 from ..errors import CudaUnavailable
 from ..matcher import Engine
 from ..matches import Matches

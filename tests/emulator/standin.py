@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from gpumatch.devices.source import compile_for
+from gpumatch.engine.devices.source import compile_for
 
 from . import ptx
 

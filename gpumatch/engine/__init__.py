@@ -1,0 +1,1 @@
+"""The matcher's insides, which know rays only. Nothing here is public."""

@@ -1,0 +1,63 @@
+"""The point of least squared distance to each tuple of rays, and whether that makes it a candidate.
+
+The operations and their order are those of kernels/fit.cu, so the results agree bit for bit.
+"""
+
+import numpy as np
+
+from ...checks import Array
+from ...settings import Limits
+from ...volumes import dot
+from ..frame import Candidates
+
+PARALLEL = 1e-12  # the determinant at or below which rays have no point
+
+
+def fit(rays: Array, rows: Array, limits: Limits) -> tuple[Array, Array, Candidates]:
+    """Which rows pass, their points relative to the centre, and those rows as candidates."""
+    with np.errstate(all="ignore"):
+        points, passed = solve(rays, rows)
+        passed &= _in_volume(points, limits)
+        total, smallest, largest = np.zeros(len(rows)), np.full(len(rows), 1e308), np.zeros(len(rows))
+        for column in rows.T:
+            at = np.flatnonzero(column >= 0)
+            ray = rays[column[at]]
+            along, squared = _offsets(points[at] - ray[:, :3], ray[:, 3:6])
+            passed[at] &= (squared <= limits.tolerance_squared) & (along <= ray[:, 6])
+            total[at] += squared
+            smallest[at], largest[at] = (np.minimum(smallest[at], ray[:, 7]), np.maximum(largest[at], ray[:, 7]))
+        errors = np.sqrt(total / (rows >= 0).sum(axis=1))
+        passed &= (largest <= smallest * limits.max_size_ratio) & (errors < limits.max_error)
+    fits = np.column_stack([points[passed] + limits.centre, errors[passed]])
+    return passed, points[passed], Candidates(rows[passed], fits)
+
+
+def solve(rays: Array, rows: Array) -> tuple[Array, Array]:
+    """Solve (sum of projectors) point = (sum of feet) by cofactors. Also tells where that is possible."""
+    sums = np.zeros((9, len(rows)))
+    for column in rows.T:
+        at = np.flatnonzero(column >= 0)
+        x, y, z, u, v, w = rays[column[at], :6].T
+        sums[:, at] += np.array([1 - u * u, 1 - v * v, 1 - w * w, -(u * v), -(u * w), -(v * w), x, y, z])
+    xx, yy, zz, xy, xz, yz, bx, by, bz = sums
+    cxx, cyy, czz = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
+    cxy, cxz, cyz = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    determinant = xx * cxx + xy * cxy + xz * cxz
+    scaled = [cxx * bx + cxy * by + cxz * bz, cxy * bx + cyy * by + cyz * bz, cxz * bx + cyz * by + czz * bz]
+    return np.column_stack(scaled) / determinant[:, None], determinant > PARALLEL
+
+
+def _offsets(offset: Array, direction: Array) -> tuple[Array, Array]:
+    """The part of an offset along a unit direction, and the square of the rest."""
+    along = dot(offset, direction)
+    across = offset - along[:, None] * direction
+    return along, dot(across, across)
+
+
+def _in_volume(points: Array, limits: Limits) -> Array:
+    if limits.length > 0:
+        along, squared = _offsets(points - limits.start, limits.axis)
+        between_walls = (limits.inner_squared <= squared) & (squared <= limits.outer_squared)
+        return (along >= 0) & (along <= limits.length) & between_walls
+    points = points + limits.centre
+    return np.logical_and.reduce((limits.lower <= points) & (points <= limits.upper), axis=1)

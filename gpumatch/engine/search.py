@@ -1,0 +1,58 @@
+"""What the matcher asks of a back end."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from ..checks import Array
+from ..settings import Settings
+from .frame import Candidates, Frame
+
+
+class Tally:
+    """Counts of one search, shared by its threads.
+
+    ``watch`` is called after each piece of work, and may raise to end the search. Besides those of ``Stats``,
+    the counts are ``tuples`` fitted, ``repeats`` (tuples of shared voxels, before the last deduplication) and
+    ``overflow`` (the longest list that one ray alone has needed).
+    """
+
+    def __init__(self, watch: Callable[["Tally"], None]) -> None:
+        self.counts: Counter[str] = Counter()
+        self._watch = watch
+        self._lock = threading.Lock()
+
+    def add(self, **amounts: int) -> None:
+        with self._lock:
+            for name, amount in amounts.items():
+                self.counts[name] += amount
+            self._watch(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """A request for candidates, and the record of the work.
+
+    Under the tolerance rule it asks for those of exactly ``size`` rays; under the shared-voxel rule, for
+    those of at least ``size``.
+    """
+
+    frame: Frame
+    settings: Settings
+    size: int
+    chosen: Array  # the rising int32 numbers of the rays that take part
+    tally: Tally
+    # Per ray, int32: the first accepted match that it serves, or a negative number of its own. No two rays
+    # of a candidate may have the same.
+    taken_by: Array | None = None
+    grids: list[tuple[float, ...]] = field(default_factory=list)  # per slab: its visits, then its divisions
+    seconds: dict[str, float] = field(default_factory=dict)
+
+
+class Backend(Protocol):
+    name: str
+
+    def find(self, search: Search) -> Candidates:
+        """The candidates, in any order."""

@@ -1,0 +1,39 @@
+"""Chooses the matches among the candidates, on the host, in the same way for every back end."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ... import checks
+from ...checks import Array
+from ...matches import Matches
+from ...settings import Settings
+from ..frame import Candidates, Frame
+from .joint import select_jointly
+from .ranking import accept, best_first, by_votes
+from .tiers import Find, Tiers
+
+
+def select(
+    frame: Frame, settings: Settings, needed: int, find: Find, publish: Callable[[Candidates], Matches]
+) -> tuple[Candidates, Array | None]:
+    """The matches, best first, and their confidence if the selection gives one."""
+    if frame.cameras < needed:
+        return Candidates.join([], frame.cameras), np.empty(0) if settings.select == "joint" else None
+    tiers = Tiers(frame, settings, needed, find)
+    if settings.select == "joint":
+        return select_jointly(tiers)
+    if isinstance(settings.select, str):
+        return tiers.accept_in_turn(by_votes if settings.select == "vote" else best_first), None
+
+    found = tiers.everything()
+    if not len(found):
+        return found, None
+    found = found.take(best_first(found))
+    keys = checks.host_array("the result of select", settings.select(publish(found)))
+    if keys.shape != (len(found),):
+        raise ValueError(f"select must return one sort key per candidate, shape ({len(found)},), not {keys.shape}")
+    if np.isnan(keys).any():
+        raise ValueError(f"select returned NaN for candidate {np.isnan(keys).argmax()}")
+    order = np.argsort(keys, kind="stable")
+    return found.take(accept(found, order[keys[order] < np.inf], frame, settings)), None

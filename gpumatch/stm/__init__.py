@@ -1,0 +1,110 @@
+"""The Python interface of 4D-PTV's matcher STM, with its signatures and results."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..errors import GpumatchWarning
+from ..io import PathLike
+from ..matcher import Matcher
+from ..rays import Rays
+from ..recording.frames import match_frames
+from ..rules import SharedVoxel
+
+__all__ = ["compute_stm", "space_traversal_matching"]
+
+
+def space_traversal_matching(
+    raydata: ArrayLike | Iterable[ArrayLike],
+    bounding_box: ArrayLike,
+    nx: int = 75,
+    ny: int = 75,
+    nz: int = 75,
+    cam_match: int = 2,
+    max_matches_per_ray: int = 2,
+    max_distance: float = 999.9,
+    neighbours: ArrayLike = 6,
+    min_distance_matches_1ray: float | None = None,
+    logfile: PathLike = "",
+    *,
+    backend: str = "auto",
+) -> list[list[Any]]:
+    """Match rows of ``[camera, ray, x, y, z, vx, vy, vz]``.
+
+    Returns ``[((camera, ray), ...), point, error]`` for each match, best first. The frame's counts are
+    appended to ``logfile``, if one is named.
+    """
+    data = checks.host_array("raydata", list(raydata) if isinstance(raydata, Iterator) else raydata)
+    if not data.size:
+        data = data.reshape(0, 8)
+    if data.ndim != 2 or data.shape[1] != 8:
+        raise ValueError(f"raydata must have rows [camera, ray, x, y, z, vx, vy, vz], not shape {data.shape}")
+    rule = SharedVoxel(checks.number("max_distance", max_distance, infinite=True), (nx, ny, nz), neighbours)
+    matcher = _matcher(bounding_box, rule, cam_match, max_matches_per_ray, min_distance_matches_1ray, backend)
+    matches = matcher.match(Rays(data[:, 2:5], data[:, 5:], data[:, 0], data[:, 1]))
+    if logfile and (stats := matches.stats):
+        with open(logfile, "a") as log:
+            log.write(
+                f"{len(data)} rays, {stats.rays_missing} miss the box, {stats.visits} visits, "
+                f"{stats.candidates} candidates, {len(matches)} matches\n"
+            )
+    cameras = matches.cameras.tolist()
+    return [
+        [tuple(pair for pair in zip(cameras, ids) if pair[1] >= 0), point, error]
+        for ids, point, error in zip(matches.ids.tolist(), matches.points.tolist(), matches.errors.tolist())
+    ]
+
+
+def compute_stm(
+    filename: PathLike,
+    start_frame: int,
+    stop_frames: int,
+    cam_match: int,
+    max_distance: float,
+    nx: int,
+    ny: int,
+    nz: int,
+    max_matches_per_ray: int,
+    bounding_box: ArrayLike = [[-140, 140], [-150, 150], [5, 170]],  # noqa: B006
+    min_distance_matches_1ray: float | None = None,
+    neighbours: ArrayLike = 6,
+    *,
+    backend: str = "auto",
+) -> None:
+    """Match the first ``stop_frames - start_frame`` frames of a ``rays.dat``, and write them beside it.
+
+    ``start_frame`` labels the output and skips nothing: ``rays.dat`` gives ``matchedcam2_0-9.dat``.
+    """
+    from .match_files import unfinished, write_bin
+    from .ray_files import dat_frames
+
+    start = checks.whole("start_frame", start_frame, 0)
+    count = checks.whole("stop_frames", stop_frames, start) - start
+    rule = SharedVoxel(checks.number("max_distance", max_distance, infinite=True), (nx, ny, nz), neighbours)
+    matcher = _matcher(bounding_box, rule, cam_match, max_matches_per_ray, min_distance_matches_1ray, backend)
+    source = Path(filename)
+    name = f"{source.stem.replace('rays', 'matched')}cam{int(cam_match)}_{start}-{start + count - 1}.dat"
+    frames, done = itertools.islice(dat_frames(source), count), 0
+    source.stat()
+    with unfinished(source.with_name(name)) as draft, open(draft, "wb") as file:
+        for matches in match_frames(frames, matcher):
+            write_bin(file, matches)
+            done += 1
+    if done < count:
+        warnings.warn(f"{source} holds only {done} of the {count} frames asked for", GpumatchWarning, stacklevel=2)
+
+
+def _matcher(box: ArrayLike, rule: SharedVoxel, cameras: int, quota: int, apart: float | None, backend: str) -> Matcher:
+    return Matcher(
+        box,
+        rule=rule,
+        min_cameras=checks.whole("cam_match", cameras, 2),
+        max_matches_per_ray=quota,
+        min_separation=checks.number("min_distance_matches_1ray", apart or 0, least=0),
+        backend=backend,
+    )

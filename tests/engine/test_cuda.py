@@ -1,0 +1,192 @@
+"""How the cuda back end treats a card. Everything here runs on the stand-in, not on a GPU."""
+
+import os
+import sys
+
+import numpy as np
+import pytest
+
+import gpumatch
+from gpumatch import GpumatchError, GpumatchWarning, Matcher, SharedVoxel, synthetic
+from gpumatch.cli import main
+from gpumatch.engine.devices import cards, cuda, source
+from gpumatch.engine.devices.arguments import Packed
+from gpumatch.engine.pipeline.structs import Keys
+from gpumatch.recording import workers
+from gpumatch.settings import Settings
+
+from ..helpers import CUBE, assert_identical, run_python
+
+SCENE = synthetic.scene(1500, 0.1)
+RULES = [{"tolerance": SCENE.tolerance}, {"rule": SharedVoxel(SCENE.tolerance, 70, 0)}]
+
+
+def on_cpu(**options):
+    return gpumatch.match(SCENE.rays, SCENE.volume, min_cameras=4, backend="cpu", **options)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_only_candidates_come_back_and_a_second_frame_reuses_everything(emulate, rule):
+    machine = emulate(memory=2**24)
+    matcher = Matcher(SCENE.volume, min_cameras=4, backend="cuda", **rule)
+    matcher.match(SCENE.rays)
+    buffers = matcher._engine.backend._devices[0]._buffers
+    before = buffers["visits"].data.ptr
+    machine.counts.clear()
+    stats = matcher.match(SCENE.rays).stats
+    counts = machine.counts
+    assert stats.slabs > 3 and counts["compilations"] == 0 and buffers["visits"].data.ptr == before
+    assert counts["synchronisations"] <= 8 * stats.slabs and counts["uploads"] <= 8
+    assert counts["bytes to host"] <= 70 * stats.candidates + 300 * stats.slabs < 4 * stats.visits
+    assert counts["bytes to device"] <= 70 * len(SCENE.rays) + 2000 + 20 * stats.candidates * ("rule" in rule)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_slabs_fit_the_free_memory_and_shrink_when_it_runs_out(emulate, rule):
+    machine = emulate(memory=2**22)
+    first = gpumatch.match(SCENE.rays, SCENE.volume, min_cameras=4, backend="cuda", **rule)
+    assert machine.counts["refusals"] == 0 and first.stats.slabs > 8
+    machine.reported_memory = 2**30  # as if another program took it after we looked
+    second = gpumatch.match(SCENE.rays, SCENE.volume, min_cameras=4, backend="cuda", **rule)
+    assert machine.counts["refusals"] > 0
+    for matches in first, second:
+        assert_identical(matches, on_cpu(**rule))
+        assert matches.stats.candidates == on_cpu(**rule).stats.candidates
+
+
+def test_memory_limit_bounds_the_buffers(emulate):
+    machine = emulate(memory=2**30)
+    matcher = Matcher(SCENE.volume, SCENE.tolerance, backend="cuda", memory_limit=2**22)
+    machine.peak = 0
+    matcher.match(SCENE.rays)
+    assert 2**20 < machine.peak <= 2**22 + 200 * len(SCENE.rays)
+
+
+def test_no_memory_at_all_is_a_clear_error(emulate):
+    machine = emulate()
+    matcher = Matcher(SCENE.volume, SCENE.tolerance, backend="cuda")
+    machine.memory = 1000
+    with pytest.raises(GpumatchError, match="out of memory for 6000 rays even with the smallest slabs"):
+        matcher.match(SCENE.rays)
+
+
+def test_offsets_past_2_to_the_31(emulate):
+    device = cuda.CudaDevice(emulate(memory=2**36).cupy, 0)
+    keys, pitch = Keys([1], 16, (1, 1, 1)), 2**29 + 16
+    lines = device.upload("lines", np.arange(1, 9, dtype=np.float32))
+    visits, columns = device.upload("visits", np.zeros(16, np.int32)), device.buffer("columns", 24 * pitch)
+    device.launch("gather_runs", 1, visits, 1, lines, keys, Packed("7f", 0, 0, 0, 1, 1, 1, 0), columns, pitch)
+    assert [device.read(columns + 4 * pitch * i, 1, np.float32)[0] for i in range(6)] == [1, 2, 3, 4, 5, 6]
+
+    # Tuple 2^33 of a slab is the last of the three in its second voxel.
+    keys = Keys([4], 16, (2, 1, 1))
+    arrays = {"visits": [0, 5, 6, 7], "bounds": [0, 1, 1, 4], "ids": [10, 11, 12, 13]}
+    runs = [device.upload(name, np.array(values, np.int32)) for name, values in arrays.items()]
+    voxels, ends = (device.upload("voxels", np.int32([0, 1])), device.upload("ends", np.array([2**33 - 2, 2**33 + 1])))
+    device.launch("expand_voxels", 3, *runs, keys, voxels, ends, 2, 2**33 - 2, 3, rows := device.buffer("rows", 12))
+    assert sorted(device.read(rows, 3, np.int32)) == [11, 12, 13]
+
+
+def test_the_chosen_card_and_the_callers_stream_are_used(emulate):
+    machine, rays = emulate(cards=3), synthetic.scene(30).rays
+    machine.card, machine.stream = 2, 77
+    gpumatch.match(rays, CUBE, 0.01, device=1)
+    assert (machine.places, machine.card) == ({(1, 77)}, 2)
+    machine.places.clear()
+    gpumatch.match(rays, CUBE, 0.01)
+    assert machine.places == {(2, 77)}
+    with pytest.raises(GpumatchError, match="no device 3"):
+        Matcher(CUBE, 0.01, backend="cuda", device=3)
+
+
+def test_workers_share_out_cards_and_cores(emulate, monkeypatch):
+    emulate(cards=2)
+    monkeypatch.setattr(workers.native, "usable_cores", lambda: 12)
+    settings = Settings(CUBE, SharedVoxel(1, 1))
+    for seat in range(3):
+        monkeypatch.setattr(workers, "_seat", seat)
+        share = workers.own_share(settings, 3)
+        assert (share.device, share.threads) == (seat % 2, 4)
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", object())
+    monkeypatch.setenv("OMPI_COMM_WORLD_LOCAL_RANK", "3")
+    assert workers.own_share(settings, None).device == 1
+
+
+def test_rays_take_device_arrays(emulate):
+    class Tensor:  # what PyTorch demands of one that is on a GPU and in a graph
+        def __init__(self, values, steps=("detach", "cpu")):
+            self.values, self.steps = values, steps
+
+        def detach(self):
+            return Tensor(self.values, tuple(set(self.steps) - {"detach"}))
+
+        def cpu(self):
+            return Tensor(self.values, tuple(set(self.steps) - {"cpu"}))
+
+        def numpy(self):
+            assert not self.steps
+            return self.values
+
+    cameras = emulate().cupy.empty(3, np.int64)
+    cameras.set(np.array([4, 5, 6]))
+    rays = gpumatch.Rays(Tensor(np.zeros((3, 3))), Tensor(np.eye(3)), cameras)
+    assert rays.cameras.tolist() == [4, 5, 6] and (rays.directions == np.eye(3)).all()
+
+
+@pytest.mark.parametrize(
+    ("state", "message", "warns"),
+    [
+        ({"status": 35, "driver": 0}, "no NVIDIA driver was found: install one", False),
+        ({"status": 100}, "no CUDA device is visible: check", False),
+        ({"status": 35, "driver": 11080}, "too old: it supports CUDA 11.8, but CuPy needs 12.9. Update", True),
+        ({"status": 35, "driver": 12040, "runtime": 13000}, "or install the cuda12 extra", True),
+        ({"memory": 10}, "GPU 0 fails to run the kernels", True),
+        (None, r"CuPy is not installed: .*pip install", False),
+    ],
+)
+def test_each_cause_is_named_and_auto_falls_back(emulate, monkeypatch, recwarn, state, message, warns):
+    emulate(**state) if state else monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(cards, "card_is_installed", lambda: False)
+    with pytest.raises(GpumatchError, match=message) as caught:
+        Matcher(CUBE, 0.01, backend="cuda")
+    stats = gpumatch.match(synthetic.scene(10).rays, CUBE, 0.01).stats
+    assert (stats.backend, stats.fallback, len(recwarn)) == ("cpu", str(caught.value), warns)
+
+
+def test_a_card_without_cupy_is_worth_a_warning(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(cards, "card_is_installed", lambda: True)
+    with pytest.warns(GpumatchWarning, match="using the CPU, not the GPU: CuPy is not installed"):
+        Matcher(CUBE, 0.01)
+
+
+def test_a_card_that_is_off_by_one_bit_is_not_trusted(emulate, monkeypatch, capsys):
+    faulty = source.source().replace("fit[3] = error;", "fit[3] = error * (1 + 0x1p-52);")
+    monkeypatch.setattr(cuda, "source", lambda: faulty)
+    emulate()
+    with pytest.raises(GpumatchError, match="failed the self-check"):
+        Matcher(CUBE, 0.01, backend="cuda")
+    with pytest.warns(GpumatchWarning, match="failed the self-check"):
+        assert gpumatch.match(SCENE.rays, CUBE, 0.001).stats.backend == "cpu"
+    assert main(["doctor", "--particles", "100"]) == 1
+    assert "GPU 0 FAILS" in capsys.readouterr().out
+
+
+def test_doctor_compares_each_card(emulate, capsys):
+    emulate(cards=2)
+    assert main(["doctor", "--particles", "300"]) == 0
+    report = capsys.readouterr().out
+    assert report.count("equals the CPU bit for bit") == 4 and "GPU 1: " in report and "traverse" in report
+
+
+def test_import_is_light():
+    heavy = "{'cupy', 'cuda.bindings.nvrtc', 'h5py', 'pyarrow', 'pandas', 'matplotlib', 'mpi4py'}"
+    assert run_python(f"import sys, gpumatch; print({heavy} & set(sys.modules))").stdout == "set()\n"
+
+
+def test_the_real_cupy_imports_with_an_unwritable_home(tmp_path):
+    pytest.importorskip("cupy")
+    (home := tmp_path / "a file").touch()
+    environment = {name: value for name, value in os.environ.items() if name != "CUPY_CACHE_DIR"} | {"HOME": str(home)}
+    assert run_python("import cupy", env=environment).returncode == 1
+    assert run_python("from gpumatch.engine.devices import cards; cards.import_cupy()", env=environment).returncode == 0

@@ -1,0 +1,37 @@
+"""The source and options that CuPy gets, through NVRTC for each generation of GPU."""
+
+import re
+
+import pytest
+
+from gpumatch.cli import main
+from gpumatch.engine.devices import source
+
+from ..emulator import ptx
+
+FLOAT64_KERNELS = {"list_rays", "cross_voxels", "fit_tuples"}
+
+
+@pytest.mark.parametrize("target", [70, 75, 80, 86, 89, 90, 100, 120])
+def test_compiles_without_warnings_spills_or_local_memory(nvrtc, target):
+    if target == 70 and source.nvrtc_call("nvrtcVersion")[0] > 12:
+        pytest.skip("NVRTC 13 starts at sm_75")
+    compiled = source.compile_for(f"sm_{target}")
+    about_the_target = "Architectures prior to '<compute/sm>_75' are deprecated"
+    assert not [line for line in compiled.log.splitlines() if "warn" in line.lower() and about_the_target not in line]
+    usage = compiled.usage()
+    assert set(usage) == set(re.findall(r"^KERNEL (\w+)", source.source(), re.MULTILINE))
+    assert {(used.stack, used.spills) for used in usage.values()} == {(0, 0)}
+
+
+def test_float64_stays_out_of_the_search_and_is_never_fused(nvrtc):
+    kernels = ptx.parse(source.compile_for("compute_75").ptx)
+    assert {name for name, kernel in kernels.items() if ".f64" in kernel.body} == FLOAT64_KERNELS
+    assert "fma" not in kernels["fit_tuples"].body + kernels["cross_voxels"].body
+
+
+def test_doctor_compiles_without_a_gpu(nvrtc, capsys):
+    assert main(["doctor", "--compile", "sm_80"]) == 0
+    assert re.search(r"^fit_tuples +\d\d+ +0 +0$", capsys.readouterr().out, re.MULTILINE)
+    assert main(["doctor", "--compile", "sm_11"]) == 1
+    assert "cannot target 'sm_11'; it has" in capsys.readouterr().err
