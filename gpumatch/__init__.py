@@ -1,17 +1,40 @@
-"""Match light rays from several cameras into 3D particle positions."""
+"""Match light rays from several cameras into 3D particle positions.
 
-from . import stm, synthetic
-from .errors import GpumatchError, GpumatchWarning
-from .inspection import inspect
-from .io import read_matches, read_rays
-from .matcher import Matcher, match
-from .matches import Matches
-from .rays import Rays
-from .recording.frames import match_frames
-from .rules import SharedVoxel
-from .tuning import tune_divisions
+Names are imported when they are first used, so that a command is ready for Ctrl-C at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
 from .version import __version__
-from .volumes import Cylinder
+
+if TYPE_CHECKING:
+    from . import stm, synthetic
+    from .errors import GpumatchError, GpumatchWarning
+    from .inspection import inspect
+    from .io import read_matches
+    from .matcher import Matcher, match
+    from .matches import Matches
+    from .rays import Rays
+    from .recording.frames import match_frames
+    from .rules import SharedVoxel
+    from .sources import read_rays
+    from .tuning import tune_divisions
+    from .volumes import Cylinder
+
+_HOMES = {
+    "errors": ("GpumatchError", "GpumatchWarning"),
+    "inspection": ("inspect",),
+    "io": ("read_matches",),
+    "matcher": ("Matcher", "match"),
+    "matches": ("Matches",),
+    "rays": ("Rays",),
+    "recording.frames": ("match_frames",),
+    "rules": ("SharedVoxel",),
+    "sources": ("read_rays",),
+    "tuning": ("tune_divisions",),
+    "volumes": ("Cylinder",),
+}
 
 __all__ = [
     "Cylinder",
@@ -31,3 +54,16 @@ __all__ = [
     "synthetic",
     "tune_divisions",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name in ("stm", "synthetic"):
+        return importlib.import_module(f".{name}", __name__)
+    for module, names in _HOMES.items():
+        if name in names:
+            return globals().setdefault(name, getattr(importlib.import_module(f".{module}", __name__), name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -51,9 +51,17 @@ def divisions(value: Any) -> tuple[int, int, int]:
     return x, y, z
 
 
+def _holds_tensors(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_tensors, value[:32]))  # enough for a list per camera, and quick for a list per ray
+    return hasattr(value, "detach") or hasattr(value, "__cuda_array_interface__")
+
+
 def host_array(name: str, value: Any) -> Array:
     """An array of real numbers on the host. CuPy and PyTorch arrays are copied from their device."""
-    if hasattr(value, "detach") and hasattr(value, "cpu"):
+    if isinstance(value, list | tuple) and _holds_tensors(value):
+        value = [host_array(name, each) for each in value]
+    elif hasattr(value, "detach") and hasattr(value, "cpu"):
         value = value.detach().cpu().numpy()
     elif hasattr(value, "__cuda_array_interface__") and hasattr(value, "get"):
         value = value.get()

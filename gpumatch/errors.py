@@ -12,6 +12,10 @@ class GpumatchWarning(UserWarning):
     """The input is legal but probably not what was meant, or a GPU could not be used."""
 
 
+class Resumable(GpumatchError):
+    """A mishap that need not come again, such as a dead worker."""
+
+
 class TooManyCandidates(GpumatchError):
     """The search would pass ``max_candidates``."""
 
@@ -26,6 +30,14 @@ class CudaUnavailable(GpumatchError):
 
 class BadFile(GpumatchError):
     """A file is broken or ambiguous. The message names it, and the place in it."""
+
+
+class InputChanged(BadFile):
+    """``unnoticed`` tells that frames may have been read after the change."""
+
+    def __init__(self, message: str, unnoticed: bool = False) -> None:
+        super().__init__(message)
+        self.unnoticed = unnoticed
 
 
 class BadRay(ValueError):

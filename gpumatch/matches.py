@@ -11,6 +11,8 @@ from .errors import import_extra
 if TYPE_CHECKING:
     import pandas
 
+EXTRAS = ("confidence", "brightness")  # the columns that only some results have
+
 
 @dataclass(frozen=True)
 class Stats:
@@ -42,6 +44,7 @@ class Matches:
         frame: the frame's number.
         confidence: (m,) the chance that each match is right, under joint selection only.
         stats: what the work took; ``None`` in matches read from a file.
+        brightness: (m,) the peak of each particle's spot, in particles reconstructed from images only.
     """
 
     points: Array
@@ -52,6 +55,7 @@ class Matches:
     frame: int = 0
     confidence: Array | None = None
     stats: Stats | None = None
+    brightness: Array | None = None
 
     def __len__(self) -> int:
         return len(self.errors)
@@ -65,11 +69,10 @@ class Matches:
 
 
 def table_columns(matches: Matches) -> dict[str, Array]:
-    """``frame, x, y, z, error``, a ``cam<label>`` of ray ids per camera, then ``confidence`` if there is one."""
+    """``frame, x, y, z, error``, a ``cam<label>`` of ray ids per camera, then any of ``EXTRAS``."""
     columns = {"frame": np.full(len(matches), matches.frame, np.int64)}
     columns.update(zip("xyz", matches.points.T))
     columns["error"] = matches.errors
     columns.update((f"cam{label}", ids) for label, ids in zip(matches.cameras.tolist(), matches.ids.T))
-    if matches.confidence is not None:
-        columns["confidence"] = matches.confidence
+    columns.update((name, values) for name in EXTRAS if (values := getattr(matches, name)) is not None)
     return columns

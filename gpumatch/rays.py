@@ -1,5 +1,6 @@
 """The input: one frame's rays."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,9 +25,11 @@ class Rays:
         directions: (n, 3), of any length.
         cameras: (n,) integer labels.
         ids: (n,) non-negative integers, unique within a camera. By default each camera counts from 0.
-        sizes: (n,) positive sizes of the particles' images, for ``max_size_ratio``.
+        sizes: (n,) of the particles' images. ``max_size_ratio`` needs them positive.
         frame: the frame's number, which its matches keep. By default 0, or its position in ``match_frames``.
         rig: the labels of all cameras, if some have no ray in this frame.
+
+    In frames that ``read_rays`` gives, ``skipped`` counts the missing detections that were left out.
     """
 
     origins: Array
@@ -37,6 +40,8 @@ class Rays:
     frame: int | None
     rig: Array
     _columns: Array  # each ray's place in `rig`
+    skipped: int = 0
+    _facing: bool = False  # whether each ray is known to start at its camera, and to point into the scene
 
     def __init__(
         self,
@@ -61,8 +66,8 @@ class Rays:
             "origins": starts,
             "directions": headings,
             "cameras": labels,
-            "ids": _count_up(columns, len(all_labels)) if ids is None else _ids(ids, labels, columns),
-            "sizes": None if sizes is None else _sizes(sizes, count),
+            "ids": count_per_camera(columns, range(len(all_labels))) if ids is None else _ids(ids, labels, columns),
+            "sizes": None if sizes is None else _column("sizes", sizes, count).astype(np.float64),
             "frame": None if frame is None else checks.whole("frame", frame, -LARGEST_ID),
             "rig": all_labels,
             "_columns": columns,
@@ -123,13 +128,23 @@ class Rays:
         Each argument has one entry per camera: ``pixels`` (n, 2) as column and row, ``K`` (3, 3), ``R``
         (3, 3) or a rotation vector, and ``t`` (3,). One ``K`` may serve all cameras.
         """
-        return cls.from_cameras(pinhole.back_project(pixels, K, R, t), sizes=sizes, frame=frame)
+        return with_notes(
+            cls.from_cameras(pinhole.back_project(pixels, K, R, t), sizes=sizes, frame=frame), facing=True
+        )
 
     def __len__(self) -> int:
         return len(self.cameras)
 
     def __repr__(self) -> str:
         return f"<Rays: {len(self)} from cameras {self.rig.tolist()}>"
+
+
+def with_notes(rays: Rays, *, frame: int | None = None, facing: bool | None = None, skipped: int | None = None) -> Rays:
+    """A copy that shares the arrays."""
+    noted = copy.copy(rays)
+    notes = {"frame": frame, "_facing": facing, "skipped": skipped}
+    vars(noted).update({name: value for name, value in notes.items() if value is not None})
+    return noted
 
 
 def _vectors(name: str, value: Any) -> Array:
@@ -195,10 +210,11 @@ def _rig(labels: Array, rig: Any) -> tuple[Array, Array]:
     return all_labels, columns
 
 
-def _count_up(columns: Array, cameras: int) -> Array:
-    ids = np.empty(len(columns), np.int64)
-    for column in range(cameras):
-        rows = np.flatnonzero(columns == column)
+def count_per_camera(cameras: Array, labels: Iterable[int] | None = None) -> Array:
+    """The default ids."""
+    ids = np.empty(len(cameras), np.int64)
+    for label in np.unique(cameras) if labels is None else labels:
+        rows = np.flatnonzero(cameras == label)
         ids[rows] = np.arange(len(rows))
     return ids
 
@@ -216,7 +232,6 @@ def _ids(value: Any, labels: Array, columns: Array) -> Array:
     return ids
 
 
-def _sizes(value: Any, count: int) -> Array:
-    sizes = _column("sizes", value, count).astype(np.float64)
-    _require((sizes > 0) & (sizes <= LARGEST_LENGTH), "sizes must be positive and finite, not {}", sizes)
-    return sizes
+def check_sizes(sizes: Array) -> None:
+    good = (sizes > 0) & (sizes <= LARGEST_LENGTH)
+    _require(good, "sizes must be positive and finite for max_size_ratio, not {}", sizes)

@@ -42,6 +42,7 @@ class Limits:
     tolerance_squared: float
     max_error: float
     max_size_ratio: float
+    min_sine_squared: float  # of min_angle
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Settings:
     threads: int | None = None
     memory_limit: int | None = None
     max_candidates: int = MAX_CANDIDATES
+    min_angle: float = 0.0
 
     def __post_init__(self) -> None:
         def check(name: str, how: Callable[..., Any], optional: bool = False, **bounds: float) -> None:
@@ -70,6 +72,9 @@ class Settings:
         check("max_matches_per_ray", checks.whole, least=1)
         check("min_separation", checks.number, least=0)
         check("max_size_ratio", checks.number, True, least=1)
+        check("min_angle", checks.number, least=0)
+        if self.min_angle >= 90:
+            raise ValueError(f"min_angle must be below 90 degrees, not {self.min_angle}")
         check("device", checks.whole, True, least=0)
         check("threads", checks.whole, True, least=1, most=4096)
         check("memory_limit", checks.whole, True, least=1)
@@ -100,7 +105,15 @@ class Settings:
             "min_separation": self.min_separation,
             "max_size_ratio": self.max_size_ratio,
             "select": self.select,
+            **({"min_angle": self.min_angle} if self.min_angle else {}),
         }
+
+    @property
+    def distance(self) -> float:
+        """About how far a match's rays may be from its point."""
+        if isinstance(self.rule, Tolerance):
+            return self.rule.tolerance
+        return min(self.rule.max_error, float((self.box.half / self.rule.divisions).max()))
 
     @cached_property
     def box(self) -> Box:
@@ -118,7 +131,15 @@ class Settings:
         walls = (np.zeros(3), np.zeros(3), 0.0, 0.0, 0.0)
         if isinstance(volume, Cylinder):
             walls = (volume.start - box.centre, *axis_of(volume), volume.inner_radius**2, volume.radius**2)
-        return Limits(box.centre, lower, upper, *walls, *bounds, self.max_size_ratio or math.inf)
+        return Limits(
+            box.centre,
+            lower,
+            upper,
+            *walls,
+            *bounds,
+            self.max_size_ratio or math.inf,
+            math.sin(math.radians(self.min_angle)) ** 2,
+        )
 
 
 def default_min_cameras(rig_size: int) -> int:

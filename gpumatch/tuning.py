@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .checks import MOST_DIVISIONS
+from .engine.engine import Engine
 from .errors import TooManyCandidates
-from .matcher import Engine
 from .rays import Rays
 from .rules import Rule, SharedVoxel, Tolerance
 from .settings import Settings, choose_rule
@@ -44,7 +44,7 @@ def tune_divisions(
 
     def run(with_rule: Rule) -> tuple[float, Grid]:
         began = time.perf_counter()
-        stats = engine.match(rays, replace(settings, rule=with_rule), lambda kind, message: None).stats
+        stats = engine.match_only(rays, replace(settings, rule=with_rule))[0].stats
         return time.perf_counter() - began, stats.grid if stats else (1, 1, 1)
 
     if isinstance(first, Tolerance):

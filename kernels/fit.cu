@@ -10,6 +10,7 @@ struct Limits {
   double start[3], axis[3];   // a cylinder, relative to the centre; its length is 0 if there is none
   double length, inner_squared, outer_squared;
   double tolerance_squared, max_error, max_size_ratio;
+  double min_sine_squared;  // that some two rays must exceed; 0 for none
 };
 
 // The points that a slab owns, relative to the centre, and its voxels. Neighbouring slabs share their bounds
@@ -40,6 +41,17 @@ INLINE bool in_volume(const Limits& limits, double x, double y, double z) {
   x += limits.centre[0], y += limits.centre[1], z += limits.centre[2];
   return limits.lower[0] <= x && x <= limits.upper[0] && limits.lower[1] <= y && y <= limits.upper[1] &&
          limits.lower[2] <= z && z <= limits.upper[2];
+}
+
+INLINE bool is_wide(const Ray* rays, const int* row, i64 cameras, double min_sine_squared) {
+  for (i64 second = 1; second < cameras; second++)
+    for (i64 first = 0; first < second; first++) {
+      if (row[first] < 0 || row[second] < 0) continue;
+      const double *a = rays[row[first]].direction, *b = rays[row[second]].direction;
+      const double x = a[1] * b[2] - a[2] * b[1], y = a[2] * b[0] - a[0] * b[2], z = a[0] * b[1] - a[1] * b[0];
+      if (x * x + y * y + z * z > min_sine_squared) return true;
+    }
+  return false;
 }
 
 // rows (*count, cameras) are ray numbers or -1. voxels (*count), unless null, is where each row was found.
@@ -86,6 +98,7 @@ KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 camera
       largest = ray.size > largest ? ray.size : largest;
     }
     if (!passes || !(largest <= smallest * limits.max_size_ratio)) continue;
+    if (limits.min_sine_squared > 0 && !is_wide(rays, row, cameras, limits.min_sine_squared)) continue;
     const double error = sqrt(sum / members);
     const Slot slot = list.append(error < limits.max_error);
     if (!slot.taken) continue;

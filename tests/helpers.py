@@ -1,3 +1,4 @@
+import struct
 import subprocess
 import sys
 
@@ -64,6 +65,12 @@ def table_text(rows):
 
 def write_table(path, frames):
     path.write_text(table_text(table_rows(frames)))
+    return path
+
+
+def write_dat(path, frames):
+    records = [[struct.pack("<BH6f", *row[1:]) for row in table_rows([rays])] for rays in frames]
+    path.write_bytes(b"".join(struct.pack("<I", len(frame)) + b"".join(frame) for frame in records))
     return path
 
 

@@ -2,23 +2,23 @@
 
 import argparse
 import shlex
-from pathlib import Path
 
 import numpy as np
 
 from ..inspection import inspect
 from ..io import shell
+from . import inputs
 
 SUSPECT = 0.3  # a mean residual above this share of the RMS, and well above its standard error
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("rays", type=Path, metavar="RAYS", help="a text table, .npz, rays.dat or HDF5 file")
+    inputs.add_arguments(parser)
     shell.add_backend(parser)
 
 
 def main(options: argparse.Namespace) -> None:
-    seen = inspect(options.rays, backend=options.backend, threads=options.threads)
+    seen = inspect(inputs.source(options), backend=options.backend, threads=options.threads)
     print(f"frames looked at: {seen.frames}")
     print("shared region: " + ", ".join(f"{n} {low:.6g} to {high:.6g}" for n, (low, high) in zip("xyz", seen.region)))
     print(f"noise: {seen.noise:.3g} per axis\n")
@@ -30,6 +30,7 @@ def main(options: argparse.Namespace) -> None:
         suspect = mean > rms * max(SUSPECT, 3 / np.sqrt(max(rays * share * seen.frames, 1)))
         note = "  offset: check the calibration" if suspect else ""
         print(f"{camera:>8}{rays:>12.1f}{share:>9.0%}{rms:>14.3g}{mean:>15.3g}{note}")
+    options.rays = options.input[0]
     path = f"./{options.rays}" if str(options.rays).startswith("-") else str(options.rays)
     output = "matches.csv" if options.rays.name != "matches.csv" else "matched.csv"
     volume = [repr(bound).removesuffix(".0") for bound in seen.volume.ravel().tolist()]

@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--max-matches-per-ray", type=int, default=1, metavar="N", help="default: 1")
     group.add_argument("--min-separation", type=float, default=0, metavar="D", help="of matches that share a ray")
     group.add_argument("--max-size-ratio", type=float, metavar="R", help="between the sizes of a match's rays")
+    group.add_argument("--min-angle", type=float, default=0, metavar="DEG", help="between some two rays of a match")
     group.add_argument(
         "--select",
         type=lambda text: text.replace("-", "_"),

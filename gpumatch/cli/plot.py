@@ -9,6 +9,7 @@ import numpy as np
 from ..checks import Array
 from ..errors import GpumatchError, import_extra
 from ..io import read_matches
+from ..io.drafts import protect, whole_file
 
 SAMPLE = 20_000  # matches in the cloud and the histogram
 
@@ -48,14 +49,14 @@ def survey(path: Path) -> Overview:
 
 
 def main(options: argparse.Namespace) -> None:
-    if options.output.exists() and not options.overwrite:
-        raise GpumatchError(f"{options.output} exists; pass --overwrite to replace it")
+    protect(options.output, options.overwrite)
     figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(11, 6.2), layout="constrained")
     overview = survey(options.matches)
     total, (x, y, z, errors) = sum(overview.counts), overview.sample.T
     if not total:
         raise GpumatchError(f"{options.matches} holds no matches, so there is nothing to plot")
-    figure.suptitle(f"{options.matches.name}: {total:,} matches in {len(overview.frames):,} frames", parse_math=False)
+    name = options.matches.name.encode(errors="replace").decode()
+    figure.suptitle(f"{name}: {total:,} matches in {len(overview.frames):,} frames", parse_math=False)
     cells = figure.add_gridspec(3, 2, width_ratios=(3, 2))
     sampled = f" (a sample of {len(errors):,})" if len(errors) < total else ""
 
@@ -78,5 +79,6 @@ def main(options: argparse.Namespace) -> None:
     use.set(xlabel="camera", ylabel="in % of matches", ylim=(0, 100))
     for axes in histogram, history, use:
         axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(options.output, dpi=100)
+    with whole_file(options.output) as draft:
+        figure.savefig(draft, dpi=100, format=options.output.suffix[1:] or "png")
     print(f"wrote {options.output}")

@@ -7,8 +7,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
+from ..engine.doubts import Note
+from ..io.recording import Recording
 from ..recording.journal import Entry
 
 LOG_SECONDS = 10
@@ -16,9 +17,12 @@ WARNINGS = {"cameras": "frames with too few cameras", "volume": "frames in which
 
 
 class Progress:
-    def __init__(self, total: int, rig: list[int], earlier: Iterable[Entry], quiet: bool) -> None:
+    def __init__(self, total: int, recording: Recording, earlier: Iterable[Entry], quiet: bool) -> None:
+        from tqdm import tqdm
+
+        rig, self._names = recording.rig, recording.camera_names
         self._total, self._rig, self._quiet = total, rig, quiet
-        self.frames = self._matches = self._missing = 0
+        self.frames = self.skipped = self._matches = self._missing = 0
         self._rays, self._used = np.zeros(len(rig), int), np.zeros(len(rig), int)
         self._warnings: Counter[str] = Counter()
         self._backends: set[str] = set()
@@ -43,7 +47,7 @@ class Progress:
         if len(entry.matches):  # a ray that serves two matches counts once
             self._used += (np.diff(np.sort(entry.matches.ids, axis=0), axis=0, prepend=-1) != 0).sum(axis=0)
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: Entry, notes: Iterable[Note]) -> None:
         self._count(entry)
         if entry.matches.stats:
             self._backends.add(entry.matches.stats.backend)
@@ -51,11 +55,12 @@ class Progress:
         if not (self._quiet or self._on_terminal) and time.monotonic() > self._logged + LOG_SECONDS:
             self._logged = time.monotonic()
             print(f"{self.frames} of {self._total} frames, {self._matches} matches", file=sys.stderr, flush=True)
-
-    def warn(self, frame: int, kind: str, message: str) -> None:
-        self._warnings[kind] += 1
-        if self._warnings[kind] == 1:
-            self._bar.write(f"gpumatch: warning: frame {frame}: {message} (not reported again)", file=sys.stderr)
+        for kind, message in notes:
+            self._warnings[kind] += 1
+            if self._warnings[kind] == 1:
+                self._bar.write(
+                    f"gpumatch: warning: frame {entry.matches.frame}: {message} (not reported again)", file=sys.stderr
+                )
 
     def close(self) -> None:
         self._bar.close()
@@ -65,13 +70,16 @@ class Progress:
             return
         seconds, fresh = time.monotonic() - self._began, self.frames - self._resumed
         shares = (f"cam{c} {used / max(rays, 1):.1%}" for c, used, rays in zip(self._rig, self._used, self._rays))
+        names = ", ".join(f"cam{label} = {name}" for label, name in zip(self._rig, self._names))
         lines = {
             "output": output,
             "frames": self.frames,
             "matches": self._matches,
             "rays used": ", ".join(shares),
             "rays that miss the volume": f"{self._missing} of {self._rays.sum()}",
-            **{WARNINGS[kind]: count for kind, count in self._warnings.items()},
+            **{WARNINGS[kind]: count for kind, count in self._warnings.items() if kind in WARNINGS},
+            **({"missing detections skipped": self.skipped} if self.skipped else {}),
+            **({"cameras": names} if names else {}),
             "back end": ", ".join(sorted(self._backends)) or "none needed",
             "rate": f"{fresh / seconds:.4g} frames/s ({fresh} in {seconds:.2f} s)",
         }

@@ -77,7 +77,7 @@ def _agrees_with_cpu(cupy: Any, number: int) -> bool:
         everything = np.arange(len(frame.rays), dtype=np.int32)
         results = []
         for backend in backends:
-            found = backend.find(Search(frame, settings, 3, everything, Tally(lambda tally: None)))
+            found = backend.find(Search(frame, settings, 3, everything, Tally()))
             found = found.take(best_first(found))
             results.append(found.rows.tobytes() + found.fits.tobytes())
         if results[0] != results[1]:

@@ -4,6 +4,9 @@ A search that has found suspiciously many tuples is repeated on a random share p
 of the candidates that have k rays. That predicts the total long before it is reached.
 """
 
+import time
+from dataclasses import replace
+
 import numpy as np
 
 from ..checks import MOST_DIVISIONS, Array
@@ -35,43 +38,53 @@ def _effort(tally: Tally) -> int:
     return max(counts["tuples"], counts["overflow"], counts["repeats"] - counts["visits"] // 2)
 
 
-class Budget:
-    """Watches the searches of one frame. ``sampler`` must be free while they run."""
+class Finder:
+    """Runs the searches of one frame within ``max_candidates``, and keeps their record."""
 
-    def __init__(self, frame: Frame, settings: Settings, sampler: Backend) -> None:
-        self._frame, self._settings, self._sampler = frame, settings, sampler
+    def __init__(self, frame: Frame, settings: Settings, backend: Backend, sampler: Backend) -> None:
+        self.frame, self.settings, self.backend, self._sampler = frame, settings, backend, sampler
+        self.searches: list[Search] = []
+        self.seconds = 0.0
 
-    def run(
-        self, backend: Backend, size: int, chosen: Array, taken_by: Array | None = None, held: int = 0
-    ) -> tuple[Search, Candidates]:
-        """Search, given that ``held`` candidates of this frame count against the limit already."""
-        limit, predicted = self._settings.max_candidates, False
+    def find(self, size: int, chosen: Array, taken_by: Array | None = None, held: int = 0) -> Candidates:
+        """Run a ``Search``, given that ``held`` candidates count against the limit already."""
+        began, unguarded = time.perf_counter(), Search(self.frame, self.settings, size, chosen, Tally(), taken_by)
+        self.searches.append(replace(unguarded, tally=Tally(_Budget(unguarded, self._sampler, held))))
+        found = self.backend.find(self.searches[-1])
+        self.seconds += time.perf_counter() - began
+        return found
 
-        def watch(tally: Tally) -> None:
-            nonlocal predicted
-            so_far = held + _load(tally)
-            over = so_far > limit or tally.counts["overflow"] > max(LONGEST_LIST, limit // 16)
-            if over or (not predicted and _effort(tally) > SUSPICIOUS + 2 * len(chosen)):
-                predicted, total = True, self._predict(search)
-                if over or total > 2 * limit:
-                    raise TooManyCandidates(self._advice(search, max(total, so_far, limit)))
 
-        search = Search(self._frame, self._settings, size, chosen, Tally(watch), taken_by)
-        return search, backend.find(search)
+class _SampleGuard:
+    def check(self, tally: Tally) -> None:
+        if _load(tally) > 100 * ENOUGH or tally.counts["overflow"] > LONGEST_LIST:
+            raise _SampleFull
+
+
+class _Budget:
+    """Guards one search. ``sampler`` must be free while it runs."""
+
+    def __init__(self, search: Search, sampler: Backend, held: int) -> None:
+        self._search, self._sampler, self._held = search, sampler, held
+        self._frame, self._settings = search.frame, search.settings
+        self._predicted = False
+
+    def check(self, tally: Tally) -> None:
+        limit, so_far = self._settings.max_candidates, self._held + _load(tally)
+        over = so_far > limit or tally.counts["overflow"] > max(LONGEST_LIST, limit // 16)
+        if over or (not self._predicted and _effort(tally) > SUSPICIOUS + 2 * len(self._search.chosen)):
+            self._predicted, total = True, self._predict(self._search)
+            if over or total > 2 * limit:
+                raise TooManyCandidates(self._advice(self._search, max(total, so_far, limit)))
 
     def _predict(self, search: Search) -> float:
         """The load of the whole search, or 0 if it is well within the limit."""
-
-        def stop_early(tally: Tally) -> None:
-            if _load(tally) > 100 * ENOUGH or tally.counts["overflow"] > LONGEST_LIST:
-                raise _SampleFull
-
         # Thinning turns a shared voxel's tuples into smaller ones, so only those of all cameras are counted.
         size = self._frame.cameras if isinstance(self._settings.rule, SharedVoxel) else search.size
         draws = np.random.default_rng(0).random(len(search.chosen))
         share = self._frame.cameras / len(draws)
         while share < 0.6:
-            chosen, tally = search.chosen[draws < share], Tally(stop_early)
+            chosen, tally = search.chosen[draws < share], Tally(_SampleGuard())
             try:
                 if len(chosen):
                     self._sampler.find(Search(self._frame, self._settings, size, chosen, tally, search.taken_by))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
+from ..matches import Matches, Stats
 from ..rays import Rays
 from ..settings import Settings
 from ..volumes import Cylinder, first_hits
@@ -24,6 +25,7 @@ class Frame:
     rows: Array  # (n,) where each ray stood in the input
     columns: Array  # (cameras,) where each camera stands in the rig
     missing: int  # rays that miss the volume
+    repeated: int  # rays that equal the one before them
 
     @property
     def cameras(self) -> int:
@@ -45,7 +47,10 @@ def order_frame(rays: Rays, settings: Settings, threads: int) -> Frame:
     if isinstance(volume, Cylinder):
         missing = int(np.isposinf(first_hits(volume, volume.radius, rays.origins, rays.directions)).sum())
     seen = np.count_nonzero(starts[:-1] < count)  # empty cameras come last
-    return Frame(table, starts[: seen + 1], rows, order[:seen], missing)
+    near = np.flatnonzero(table[1:, 0] == table[:-1, 0])
+    near = near[~np.isin(near + 1, starts)]
+    repeated = int((table[near, :6] == table[near + 1, :6]).all(axis=1).sum())
+    return Frame(table, starts[: seen + 1], rows, order[:seen], missing, repeated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,3 +79,14 @@ class Candidates:
         for column in self.rows.T:
             sizes += column >= 0
         return sizes
+
+
+def publish(
+    rays: Rays, frame: Frame, found: Candidates, confidence: Array | None = None, stats: Stats | None = None
+) -> Matches:
+    """Turn ray numbers back into the user's rows and cameras."""
+    rows = np.full((len(found), len(rays.rig)), -1, np.int64)
+    rows[:, frame.columns] = np.append(frame.rows, np.int32(-1)).take(found.rows)
+    ids = np.append(rays.ids, -1).take(rows)
+    points, errors = found.fits[:, :3].copy(), found.fits[:, 3].copy()
+    return Matches(points, errors, rows, rays.rig, ids, rays.frame or 0, confidence, stats)

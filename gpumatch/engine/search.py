@@ -2,7 +2,6 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -11,24 +10,29 @@ from ..settings import Settings
 from .frame import Candidates, Frame
 
 
+class Guard(Protocol):
+    def check(self, tally: "Tally") -> None:
+        """Called after each piece of work. It may raise, to end the search."""
+
+
 class Tally:
     """Counts of one search, shared by its threads.
 
-    ``watch`` is called after each piece of work, and may raise to end the search. Besides those of ``Stats``,
-    the counts are ``tuples`` fitted, ``repeats`` (tuples of shared voxels, before the last deduplication) and
-    ``overflow`` (the longest list that one ray alone has needed).
+    Besides those of ``Stats``, the counts are ``tuples`` fitted, ``repeats`` (tuples of shared voxels, before
+    the last deduplication) and ``overflow`` (the longest list that one ray alone has needed).
     """
 
-    def __init__(self, watch: Callable[["Tally"], None]) -> None:
+    def __init__(self, guard: Guard | None = None) -> None:
         self.counts: Counter[str] = Counter()
-        self._watch = watch
+        self._guard = guard
         self._lock = threading.Lock()
 
     def add(self, **amounts: int) -> None:
         with self._lock:
             for name, amount in amounts.items():
                 self.counts[name] += amount
-            self._watch(self)
+            if self._guard:
+                self._guard.check(self)
 
 
 @dataclass(frozen=True, eq=False)

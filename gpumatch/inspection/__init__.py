@@ -5,20 +5,21 @@ import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..checks import Array
+from ..engine.engine import Engine
 from ..engine.selection.model import noise_variance
 from ..errors import GpumatchError
-from ..io import PathLike, open_recording
-from ..matcher import Engine
+from ..io import PathLike
+from ..io.source import Source
 from ..matches import Matches
 from ..rays import Rays
 from ..rules import Tolerance
 from ..settings import Settings, default_min_cameras
+from ..sources import open_source
 from ..volumes import as_volume, dot, unit
 from .region import shared_region
 from .tolerance import CAMERAS_COMPARED, best_tolerance, move_aside
@@ -64,7 +65,7 @@ def inspect(rays: Rays | Iterable[Rays] | PathLike, *, backend: str = "auto", th
 
     def match(rays: Rays, **changes: Any) -> Matches:
         options = replace(settings, rule=Tolerance(tolerance, None), **changes)
-        return engine.match(rays, options, lambda kind, message: None)
+        return engine.match_only(rays, options)[0]
 
     strict = min(len(np.unique(labels)), CAMERAS_COMPARED)
     real = [match(each, min_cameras=strict).points for each in frames]
@@ -98,9 +99,11 @@ def _sample(rays: Rays | Iterable[Rays] | PathLike) -> list[Rays]:
     if isinstance(rays, Rays):
         return [rays]
     if isinstance(rays, str | os.PathLike):
-        recording = open_recording(Path(rays))
+        rays = open_source(rays)
+    if isinstance(rays, Source):
+        recording = rays.recording
         spread = set(recording.numbers[:: len(recording.numbers) // MOST_FRAMES + 1])
-        rays = recording.frames(spread.__contains__)
+        rays = rays.frames(spread.__contains__)
     frames: list[Rays] = []
     for frame in itertools.islice(rays, MOST_FRAMES):
         if not isinstance(frame, Rays):

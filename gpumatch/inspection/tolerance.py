@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..checks import Array
-from ..engine.budget import Budget, ray_spacing
+from ..engine.budget import ray_spacing
+from ..engine.engine import Engine
 from ..engine.frame import order_frame
 from ..engine.selection.ranking import accept, best_first
 from ..errors import GpumatchError, TooManyCandidates
-from ..matcher import Engine
 from ..rays import Rays
 from ..rules import Tolerance
 from ..settings import Settings
@@ -56,10 +56,11 @@ def move_aside(rays: Rays, distance: float) -> Rays:
 
 def _counts(rays: Rays, settings: Settings, engine: Engine, widest: float) -> Array:
     """The matches among the first few cameras at each step, from one search."""
-    frame = order_frame(rays, settings, engine.threads)
+    finder = engine.finder(rays, settings)
+    frame = finder.frame
     size = min(frame.cameras, CAMERAS_COMPARED)
     chosen = np.arange(frame.starts[size], dtype=np.int32)
-    found = Budget(frame, settings, engine.sampler).run(engine.backend, size, chosen)[1]
+    found = finder.find(size, chosen)
     order, farthest = best_first(found), np.zeros(len(found))
     for column in found.rows.T[:size]:
         offsets = found.fits[:, :3] - settings.box.centre - frame.rays[column, :3]

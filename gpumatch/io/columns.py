@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
-from ..matches import Matches, table_columns
+from ..matches import EXTRAS, Matches, table_columns
 
 BATCH = 2**16  # rows and frames per write, so that tiny frames are cheap
 
@@ -18,13 +18,14 @@ class Layout:
     """What a writer needs to know before the first frame."""
 
     cameras: list[int]
-    has_confidence: bool
+    extra: str | None  # "confidence" or "brightness"
     settings: dict[str, Any]
+    receipt: str | None = None
 
     def empty_columns(self) -> dict[str, Array]:
         ids, cameras = np.empty((0, len(self.cameras)), np.int64), np.array(self.cameras, np.int64)
-        confidence = np.empty(0) if self.has_confidence else None
-        return table_columns(Matches(np.empty((0, 3)), np.empty(0), ids, cameras, ids, 0, confidence))
+        extra: dict[str, Any] = {self.extra: np.empty(0)} if self.extra else {}
+        return table_columns(Matches(np.empty((0, 3)), np.empty(0), ids, cameras, ids, **extra))
 
 
 def batches(frames: Iterable[Matches]) -> Iterator[tuple[list[Matches], dict[str, Array]]]:
@@ -55,6 +56,6 @@ def from_columns(frame: int, columns: Mapping[str, Array]) -> Matches:
     cameras = camera_columns(columns)
     points = np.column_stack([columns[axis] for axis in "xyz"])
     ids = np.array([columns[name] for name in cameras.values()], np.int64).reshape(len(cameras), len(points)).T
-    confidence = np.array(columns["confidence"]) if "confidence" in columns else None
+    extras: dict[str, Any] = {name: np.array(columns[name]) for name in EXTRAS if name in columns}
     labels = np.array(list(cameras), np.int64)
-    return Matches(points, np.array(columns["error"]), ids, labels, ids, frame, confidence)
+    return Matches(points, np.array(columns["error"]), ids, labels, ids, frame, **extras)

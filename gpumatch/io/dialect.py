@@ -1,13 +1,14 @@
 """How a text table is written: its encoding, line ends, separator, header and decimal mark."""
 
+import codecs
 import csv
-import io
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import BadFile
+from .content import open_bytes
 
 BLOCK = 2**23  # bytes
 SEPARATORS = (",", ";", "\t", "|", " ")  # the last stands for any run of blanks
@@ -21,6 +22,7 @@ class Schema:
 
     required: Sequence[str]
     recognise: Callable[[str], str | None]  # a header cell's column, or None for one that is ignored
+    may_lack: Sequence[str] = ()  # the columns in which an empty cell is read as NaN
 
 
 @dataclass(frozen=True)
@@ -43,16 +45,13 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _chunks(path: Path, size: int) -> Iterator[bytes]:
-    """The file in an encoding that agrees with ASCII. Which one does not matter, as we only read numbers."""
-    with open(path, "rb") as file:
+    """The file in an encoding that agrees with ASCII. Which one only matters for cameras' names."""
+    with open_bytes(path) as file:
         head = file.read(512)
         encoding = _wide_encoding(head)
         file.seek(3 if head.startswith(b"\xef\xbb\xbf") else 0)
-        if encoding is None:
-            yield from iter(lambda: file.read(size), b"")
-            return
-        with io.TextIOWrapper(file, encoding, errors="replace", newline="") as text:
-            yield from iter(lambda: text.read(size).encode(), b"")
+        chunks = iter(lambda: file.read(size), b"")
+        yield from (text.encode() for text in codecs.iterdecode(chunks, encoding, "replace")) if encoding else chunks
 
 
 def blocks_of_lines(path: Path, size: int | None = None) -> Iterator[bytes]:
@@ -113,7 +112,7 @@ def count_numbers(cells: Sequence[str]) -> int:
 
 def header_cells(line: str, separator: str) -> list[str]:
     """Lower-case names without comment marks, a label such as "columns:", or units in brackets."""
-    line = re.sub(r"\s*(\[[^]]*]|\([^)]*\))", "", line.lstrip("#% "))
+    line = re.sub(r"\[[^][]*]|\([^()]*\)", "", line.lstrip("#% "))
     cells = split(re.sub(r"^\w+:\s*", "", line), separator)
     return [cell.lstrip("#% ").strip("'").lower() for cell in cells]
 
@@ -172,7 +171,7 @@ def _decimal_mark(lines: Sequence[bytes], separator: str, places: dict[str, int]
     for line in lines:
         cells = split(decode(line), separator)
         if not line.startswith((b"#", b"%")):
-            text += "".join(cells[place] for place in places.values() if place < len(cells))
+            text += "".join(cells[at] for name, at in places.items() if at < len(cells) and name != "camera")
         if text.count(",") + text.count(".") > 50:
             break
     return "," if text.count(",") > text.count(".") else "."

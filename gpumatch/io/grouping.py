@@ -17,15 +17,41 @@ import numpy as np
 from ..checks import LARGEST_ID, Array
 from ..errors import BadFile
 from ..rays import MOST_CAMERAS, MOST_RAYS
+from .recording import Wanted
 
 Columns = dict[str, Array]
 Block = Callable[[Sequence[str]], Columns]  # reads the named columns of some rows
-Wanted = Callable[[int], bool]
+
+
+class CameraNames(list[str]):
+    """The names in a column of cameras, in order of appearance. It stays empty for a column of numbers."""
+
+    numeric = False
+
+    def label(self, cell: str, number: float | None) -> float:
+        """A name's place in this list, or the number if the cell is one."""
+        cell = cell.strip().strip("'")
+        if not cell:
+            raise ValueError("camera is empty")
+        if cell.startswith("#") and number is None and not any(map(str.isdigit, cell[1:2])):
+            raise ValueError(f"camera is {cell[:40]!r}, a spreadsheet's error")
+        if self.numeric if number is None else self:
+            raise ValueError(f"camera is {cell[:40]!r}, so the column mixes numbers and names")
+        if number is not None:
+            self.numeric = True
+            return number
+        if cell not in self:
+            if len(self) == MOST_CAMERAS:
+                raise ValueError(f"there are over {MOST_CAMERAS} different cameras, the limit")
+            self.append(cell)
+        return self.index(cell)
 
 
 class Table(Protocol):
     path: Path
     names: list[str]
+    passed_over: list[str]
+    camera_names: CameraNames
 
     def blocks(self) -> Iterator[Block]: ...
 
@@ -44,6 +70,9 @@ class Grouped:
         self.rig: list[int] = []
         self._survey()
         self.numbers = sorted(self._counts)
+
+    def forget(self) -> None:
+        self._parsed = {}
 
     def _survey(self) -> None:
         table, row, latest = self._table, 0, -np.inf

@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from os import PathLike
 from pathlib import Path
 
 import h5py
@@ -14,28 +15,28 @@ from ..matches import Matches
 from ..rays import MOST_RAYS
 from ..version import __version__
 from .columns import BATCH, Layout, batches, from_columns
-from .hdf5_output import create
+from .hdf5_files import Hdf5Writer, open_to_read
 
 FORMAT = "gpumatch matches"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(path: Path, frames: Iterable[Matches], layout: Layout) -> None:
-    with create(path) as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, gpumatch_version=__version__)
-        file.attrs["settings"] = json.dumps(layout.settings)
-        file["cameras"] = np.array(layout.cameras, np.int64)
-        empty = {f"matches/{name}": column for name, column in layout.empty_columns().items()}
-        empty |= dict.fromkeys(("frames/number", "frames/count"), np.empty(0, np.int64))
-        datasets = {
-            name: file.create_dataset(name, data=column, maxshape=(None,), chunks=(2**10,))
-            for name, column in empty.items()
-        }
+    version = 2 if layout.extra == "brightness" else 1  # the lowest that holds all, so that older releases read it
+    with closing(Hdf5Writer(path)) as writer:
+        with writer.step() as file:
+            file.attrs.update(format=FORMAT, format_version=version, gpumatch_version=__version__)
+            file.attrs.update(settings=json.dumps(layout.settings), receipt=layout.receipt or "")
+            file["cameras"] = np.array(layout.cameras, np.int64)
+            empty = {f"matches/{name}": column for name, column in layout.empty_columns().items()}
+            for name, column in (empty | dict.fromkeys(("frames/number", "frames/count"), np.empty(0, "i8"))).items():
+                file.create_dataset(name, data=column, maxshape=(None,), chunks=(2**10,))
         for batch, columns in batches(frames):
-            for name, column in columns.items():
-                _append(datasets[f"matches/{name}"], column)
-            _append(datasets["frames/number"], np.array([matches.frame for matches in batch]))
-            _append(datasets["frames/count"], np.array([len(matches) for matches in batch]))
+            with writer.step() as file:
+                for name, column in columns.items():
+                    _append(file[f"matches/{name}"], column)
+                _append(file["frames/number"], np.array([matches.frame for matches in batch]))
+                _append(file["frames/count"], np.array([len(matches) for matches in batch]))
 
 
 def _append(dataset: h5py.Dataset, values: Array) -> None:
@@ -45,19 +46,21 @@ def _append(dataset: h5py.Dataset, values: Array) -> None:
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[h5py.File]:
-    try:
-        with h5py.File(path, "r") as file:
-            if str(file.attrs.get("format")) != FORMAT:
-                raise BadFile(f"{path} is not a file of matches that gpumatch wrote")
-            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                raise BadFile(f"{path} has format version {version}; update gpumatch, which reads {FORMAT_VERSION}")
-            yield file
-    except (OSError, KeyError, RuntimeError) as error:
-        raise BadFile(f"{path} is damaged: {error}") from error
+def _open(path: PathLike[str]) -> Iterator[h5py.File]:
+    with open_to_read(path) as file:
+        if str(file.attrs.get("format")) != FORMAT:
+            raise BadFile(f"{path} is not a file of matches that gpumatch wrote")
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise BadFile(f"{path} has format version {version}; update gpumatch, which reads {FORMAT_VERSION}")
+        yield file
 
 
-def read(path: Path) -> Iterator[Matches]:
+def read_receipt(path: Path) -> str | None:
+    with _open(path) as file:
+        return file.attrs.get("receipt") or None
+
+
+def read(path: PathLike[str]) -> Iterator[Matches]:
     with _open(path) as file:
         datasets = dict(file["matches"])
         numbers, counts = file["frames/number"][()], file["frames/count"][()]

@@ -2,47 +2,72 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from ..errors import BadFile, BadRay
-from ..rays import Rays
+from ..checks import Array
 from .dialect import Schema
-from .grouping import Grouped, Table, Wanted
+from .grouping import Columns, Grouped, Table
+from .recording import Recording, Rows, Wanted
 
-REQUIRED = ("camera", "ox", "oy", "oz", "dx", "dy", "dz")
+GEOMETRY = ("ox", "oy", "oz", "dx", "dy", "dz")
+COUNTER = r"(s|ids?|no|nr|num|number|index|idx|#)"
+LIKE_IDS = rf"(blob|particle|point|target|detection|spot|object|marker){COUNTER}?|(?!s$){COUNTER}|u?u?id|pnr|label"
+
+
+def plain_name(cell: str) -> str:
+    return re.sub(r"[\s_.-]", "", cell.lower())
+
+
+def recognise_label(name: str) -> str | None:
+    """Near misses of ``frame`` count too: ignoring that column would merge all frames."""
+    if counted := re.fullmatch(rf"(frame|camera|cam|ray|size){COUNTER}?", name):
+        return "camera" if counted[1] == "cam" else counted[1]
+    return "camera" if name in ("cameraname", "camname") else None
 
 
 def _recognise(cell: str) -> str | None:
-    """Near misses of ``frame`` count too: ignoring that column would silently merge all frames."""
-    name = re.sub(r"[\s_.-]", "", cell)
-    if counted := re.fullmatch(r"(frame|camera|ray|size)(s|id|no|nr|num|number|index|idx|#)?", name):
-        return counted[1]
-    return name if name in REQUIRED else {"cam": "camera"}.get(name)
+    name = plain_name(cell)
+    return name if name in GEOMETRY else recognise_label(name)
 
 
-SCHEMA = Schema(REQUIRED, _recognise)
+SCHEMA = Schema(("camera", *GEOMETRY), _recognise, may_lack=(*GEOMETRY, "ray"))
 
 
-class TableRecording:
+class TableRecording(Recording):
     def __init__(self, table: Table) -> None:
         self._table, self._grouped = table, Grouped(table)
-        self.numbers, self.rig = self._grouped.numbers, self._grouped.rig
+        self.numbers, self.rig, self.files = self._grouped.numbers, self._grouped.rig, [table.path]
+        self.camera_names, self.numbered = list(table.camera_names), "frame" in table.names
+        self.remarks = list(_remarks(table)) if self.numbers else [f"{table.path} has a header, but no rows"]
 
-    def frames(self, wanted: Wanted) -> Iterator[Rays]:
-        rig = np.array(self.rig, np.int64)
+    def forget(self) -> None:
+        self._grouped.forget()
+
+    def frames(self, wanted: Wanted) -> Iterator[Rows]:
         for number, columns in self._grouped.frames(wanted):
-            origins, directions = (np.array([columns[kind + axis] for axis in "xyz"]).T for kind in "od")
-            try:
-                yield Rays(
-                    origins,
-                    directions,
-                    columns["camera"],
-                    columns.get("ray"),
-                    columns.get("size"),
-                    frame=number,
-                    rig=rig,
-                )
-            except BadRay as error:
-                place = self._table.locate(int(columns["row"][error.row]))
-                raise BadFile(f"{place}: {error.cause} (frame {number})") from None
+            yield self._rows(number, columns)
+
+    def _rows(self, number: int, columns: Columns) -> Rows:
+        origins, directions = (np.array([columns[kind + axis] for axis in "xyz"]).T for kind in "od")
+        locate = partial(self._locate, columns["row"])
+        return Rows(number, origins, directions, columns["camera"], columns.get("ray"), columns.get("size"), locate)
+
+    def _locate(self, rows: Array, row: int) -> str:
+        return self._table.locate(int(rows[row]))
+
+
+def _remarks(table: Table) -> Iterator[str]:
+    others = [name for name in table.passed_over if name]
+    if others and "frame" not in table.names:
+        yield (
+            f"{table.path} has no frame column, so all of its rows are one frame. Passed over: "
+            f"{', '.join(map(repr, others))}. If one of these counts the frames, name it frame"
+        )
+    like_ids = [name for name in others if re.fullmatch(LIKE_IDS, plain_name(name))]
+    if like_ids and "ray" not in table.names:
+        yield (
+            f"{table.path}: the column {like_ids[0]!r} is passed over, and each camera's rays are numbered from 0. "
+            "If it holds the rays' ids, name it ray"
+        )

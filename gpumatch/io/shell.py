@@ -10,6 +10,7 @@ from typing import Any
 
 from ..errors import GpumatchError
 from ..settings import BACKENDS
+from .interrupts import Once
 
 
 class Parser(argparse.ArgumentParser):
@@ -43,18 +44,31 @@ def run(program: str, command: Callable[[], int | None]) -> int:
     def say(kind: str, message: object) -> None:
         print(f"{program}: {kind}: {message}", file=sys.stderr)
 
-    with warnings.catch_warnings():
+    for stream in sys.stdout, sys.stderr:  # a file's name may hold any bytes
+        if getattr(stream, "errors", None) == "strict" and hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings(), Once() as interrupt:
         warnings.showwarning = lambda message, *others, **named: say("warning", message)
         try:
             return command() or 0
-        except KeyboardInterrupt as error:
-            say("interrupted", " ".join(getattr(error, "__notes__", ["stopped"])))
-            return 130
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except (GpumatchError, ValueError, TypeError, OSError, MemoryError) as error:
-            cause = str(error) or "out of memory"
-            if isinstance(error, OSError) and error.strerror:
-                cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-            say("error", "\n".join([cause, *getattr(error, "__notes__", [])]))
-    return 1
+        except BaseException as error:
+            notes = getattr(error, "__notes__", [])
+            if interrupt.seen or isinstance(error, KeyboardInterrupt):
+                interrupt.settle()
+                say("interrupted", " ".join(notes or ["stopped"]))
+                return 130
+            if isinstance(error, BrokenPipeError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            elif isinstance(error, GpumatchError | ValueError | TypeError | OSError | MemoryError):
+                say("error", "\n".join([_cause(error), *notes]))
+            else:
+                raise
+            return 1
+        finally:
+            interrupt.settle()
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or "out of memory"

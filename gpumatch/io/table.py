@@ -16,7 +16,9 @@ import pyarrow.csv
 from ..checks import Array
 from ..errors import BadFile
 from .dialect import Schema, blocks_of_lines, count_numbers, decode, header_cells, sniff, split, to_number
-from .grouping import Block
+from .grouping import Block, CameraNames
+
+ABSENT = ["", "NA", "null", "None"]  # as pandas, R and others write a missing number
 
 
 class _RowError(Exception):
@@ -27,7 +29,8 @@ class TextTable:
     def __init__(self, path: Path, schema: Schema) -> None:
         self.path, self._schema = path, schema
         self._dialect = sniff(path, schema)
-        self.names = list(self._dialect.places)
+        self.names, self.camera_names = list(self._dialect.places), CameraNames()
+        self.passed_over = [cell for cell in self._dialect.header if not schema.recognise(cell)]
 
     def blocks(self) -> Iterator[Block]:
         for index, block in enumerate(self._bodies()):
@@ -44,9 +47,9 @@ class TextTable:
 
     def locate(self, row: int) -> str:
         """The place of a row of numbers, counted from 0."""
-        line = self._dialect.header_line + 1
+        line, key = self._dialect.header_line + 1, self._schema.required[0]
         for block in self._bodies():
-            count = len(self._parse(block, self.names[:1])[self.names[0]])
+            count = len(self._parse(block, [key])[key])
             if row < count:
                 return f"{self.path}, line {line + next(itertools.islice(self._rows(block), row, None))[0]}"
             row, line = row - count, line + len(block.splitlines())
@@ -81,35 +84,61 @@ class TextTable:
         wanted = [str(dialect.places[name]) for name in names]
         if dialect.separator == dialect.decimal or (dialect.separator == " " and _uneven(block)):
             return None
+        types = dict.fromkeys(wanted, pyarrow.float64())
+        if "camera" in names and not self.camera_names.numeric:
+            types[str(dialect.places["camera"])] = pyarrow.dictionary(pyarrow.int32(), pyarrow.binary())
         try:
             table = pyarrow.csv.read_csv(
                 pyarrow.py_buffer(block),
                 pyarrow.csv.ReadOptions(column_names=list(map(str, range(len(dialect.header))))),
                 pyarrow.csv.ParseOptions(delimiter=dialect.separator),
                 pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(wanted, pyarrow.float64()),
-                    include_columns=wanted,
-                    null_values=[],
-                    decimal_point=dialect.decimal,
+                    column_types=types, include_columns=wanted, null_values=ABSENT, decimal_point=dialect.decimal
                 ),
             )
         except pyarrow.ArrowInvalid:
             return None
         if b'"' in block and len(table) != sum(map(bool, block.splitlines())):
             return None  # an open quote may have swallowed rows
-        return {name: _to_numpy(column) for name, column in zip(names, table.columns)}
+        columns = dict(zip(names, table.columns))
+        if any(columns[name].null_count for name in names if name not in (*self._schema.may_lack, "size")):
+            return None
+        if all(column.null_count for column in columns.values()):
+            return None  # perhaps a blank row
+        try:
+            return {name: self._to_numpy(column) for name, column in columns.items()}
+        except ValueError:  # a camera is at fault, and its line is wanted
+            return None
+
+    def _to_numpy(self, column: pyarrow.ChunkedArray) -> Array:
+        parts = [np.empty(0)]
+        for chunk in filter(len, column.chunks):
+            if isinstance(chunk, pyarrow.DictionaryArray):
+                cells = [decode(cell).strip(' \t"') for cell in chunk.dictionary.to_pylist()]
+                parts.append(np.array([self._value("camera", cell) for cell in cells])[_values(chunk.indices, "i4")])
+            else:
+                parts.append(_values(chunk, "f8"))
+        return np.concatenate(parts)
+
+    def _value(self, name: str, cell: str) -> float:
+        decimal = self._dialect.decimal
+        number = to_number(cell, decimal)
+        if name == "camera":
+            return self.camera_names.label(cell, number)
+        if number is not None:
+            return number
+        if name == "size" or (name in self._schema.may_lack and cell in ABSENT):  # sizes are checked where used
+            return np.nan
+        hint = f" (the decimal mark here is '{decimal}')" if count_numbers([cell]) else ""
+        raise ValueError(f"{name} is {cell[:40]!r}, not a number{hint}" if cell else f"{name} is empty")
 
     def _parse_rows(self, block: bytes, names: Sequence[str]) -> dict[str, Array]:
-        dialect, values = self._dialect, []
+        places, values = self._dialect.places, []
         for place, cells in self._rows(block):
-            for name in names:
-                cell = cells[dialect.places[name]]
-                values.append(to_number(cell, dialect.decimal))
-                if values[-1] is None:
-                    hint = f" (the decimal mark here is '{dialect.decimal}')" if count_numbers([cell]) else ""
-                    raise _RowError(
-                        place, f"{name} is {cell[:40]!r}, not a number{hint}" if cell else f"{name} is empty"
-                    )
+            try:
+                values += [self._value(name, cells[places[name]]) for name in names]
+            except ValueError as error:
+                raise _RowError(place, str(error)) from None
         return dict(zip(names, np.array(values, float).reshape(-1, len(names)).T))
 
     def _rows(self, block: bytes) -> Iterator[tuple[int, list[str]]]:
@@ -147,7 +176,7 @@ class TextTable:
         cells = split(line, dialect.separator)
         if len(cells) != len(dialect.header) or cells[0] in ("#", "%"):
             return True
-        others = [cells[at] for at in dialect.places.values() if at]
+        others = [cells[at] for name, at in dialect.places.items() if at and name != "camera"]
         if count_numbers(others) < len(others):
             return True
         if 0 in dialect.places.values():
@@ -168,7 +197,12 @@ def _is_open(line: str, separator: str) -> bool:
         return False
 
 
-def _to_numpy(column: pyarrow.ChunkedArray) -> Array:
-    """Arrow's own conversion imports pandas, which takes longer than reading a frame."""
-    parts = [np.frombuffer(c.buffers()[1], float, len(c), 8 * c.offset) for c in column.chunks if len(c)]
-    return np.concatenate([np.empty(0), *parts])
+def _values(chunk: pyarrow.Array, dtype: str) -> Array:
+    """With NaN for nulls. Arrow's own conversion imports pandas, which takes longer than reading a frame."""
+    valid, data = chunk.buffers()
+    values = np.frombuffer(data, dtype, chunk.offset + len(chunk))
+    if chunk.null_count:
+        values = np.where(
+            np.unpackbits(np.frombuffer(valid, "u1"), count=len(values), bitorder="little"), values, np.nan
+        )
+    return values[chunk.offset :]

@@ -11,7 +11,7 @@ import pyarrow.csv
 
 from ..checks import Array
 from ..errors import BadFile
-from ..matches import Matches
+from ..matches import EXTRAS, Matches
 from .columns import Layout, batches, camera_columns, from_columns
 from .dialect import Schema
 from .grouping import Columns, Grouped
@@ -47,7 +47,7 @@ def write_myptv(path: Path, frames: Iterable[Matches], layout: Layout) -> None:
 
 def _recognise(cell: str) -> str | None:
     name = re.sub(r"[\s_]", "", cell)
-    return name if name in (*REQUIRED, "confidence") or camera_columns([name]) else None
+    return name if name in (*REQUIRED, *EXTRAS) or camera_columns([name]) else None
 
 
 def read(path: Path) -> Iterator[Matches]:

@@ -1,6 +1,7 @@
 """Matches for ParaView: one VTK PolyData file per frame, and a ``.pvd`` index."""
 
 import base64
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement
@@ -15,7 +16,9 @@ FRAME_FILES = "frame_*.vtp"
 
 
 def frame_folder(index: Path) -> Path:
-    return index.with_name(index.stem + "_frames")
+    """The index names it, so it has no character that XML cannot hold, such as a byte that is not UTF-8."""
+    stem = re.sub("[\0-\x1f\ud800-\udfff\ufffe\uffff]", lambda bad: f"_{ord(bad[0]) % 256:02x}", index.stem)
+    return index.with_name(stem + "_frames")
 
 
 def write(path: Path, frames: Iterable[Matches], layout: Layout) -> None:

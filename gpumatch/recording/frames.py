@@ -1,25 +1,29 @@
-"""Matches a stream of frames in order, here or on an executor."""
+"""Works through a stream of frames in order, here or on an executor."""
 
-import copy
 import itertools
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from .. import checks
-from ..errors import GpumatchError, GpumatchWarning
-from ..matcher import Engine, Matcher
+from ..engine.doubts import Doubts, Note
+from ..engine.engine import Engine, Outcome
+from ..errors import GpumatchError, GpumatchWarning, Resumable
+from ..matcher import Matcher
 from ..matches import Matches
-from ..rays import Rays
+from ..rays import Rays, with_notes
 from ..settings import Settings, default_min_cameras
 from . import workers
-from .workers import Outcome
+from .workers import Job, MatchJob
 
 LOOK_AHEAD_FRAMES, LOOK_AHEAD_RAYS = 32, 100_000
+RECOUNT_SECONDS = 0.05  # workers may join at any time, but asking a scheduler is not free
 
 
 def match_frames(
@@ -37,48 +41,47 @@ def match_frames(
         raise TypeError(f"matcher must be a gpumatch.Matcher, not {type(matcher).__name__}")
     if in_flight is not None:
         in_flight = checks.whole("in_flight", in_flight, 1)
+    return _warn_once(frames, matcher, executor, in_flight)
+
+
+def _warn_once(
+    frames: Iterable[Rays], matcher: Matcher, executor: Executor | None, in_flight: int | None
+) -> Iterator[Matches]:
+    stream, settings = _settle(_numbered(frames), matcher._settings)
     given: set[str] = set()
-
-    def warn_once(frame: int, kind: str, message: str) -> None:
-        if kind not in given:
-            given.add(kind)
-            warnings.warn(f"frame {frame}: {message} (not reported again)", GpumatchWarning, stacklevel=3)
-
-    return run_frames(frames, matcher._settings, executor or matcher._engine, warn_once, in_flight)
+    for matches, notes in run_frames(stream, MatchJob(settings), executor or matcher._engine, in_flight):
+        for kind, message in notes:
+            if kind not in given:
+                given.add(kind)
+                warnings.warn(f"frame {matches.frame}: {message} (not reported again)", GpumatchWarning, stacklevel=2)
+        yield matches
 
 
 def run_frames(
-    frames: Iterable[Rays],
-    settings: Settings,
-    runner: Executor | Engine,
-    report: Callable[[int, str, str], None],
-    in_flight: int | None = None,
-) -> Iterator[Matches]:
-    """``report`` receives the frame, the kind and the text of every warning."""
-    stream, settings = _settle(_numbered(frames), settings)
+    frames: Iterator[Any], job: Job, runner: Executor | Engine, in_flight: int | None = None
+) -> Generator[tuple[Matches, list[Note]], None, None]:
+    """Each frame's result, and all that is in doubt by then. A frame is whatever the job takes, with a ``frame``."""
+    tasks: Generator[tuple[int, Callable[[], Outcome]], None, None]
     if isinstance(runner, Engine):
-        jobs = ((rays, partial(workers.match_with, runner, settings, rays)) for rays in stream)
+        tasks = ((each.frame, partial(job.run, runner, each)) for each in frames)
     else:
-        jobs = _submit(stream, settings, runner, in_flight or 2 * workers.count(runner))  # type: ignore[assignment]
-    with closing(jobs):
-        for rays, outcome in jobs:
+        tasks = _submit(frames, job, runner, in_flight)
+    doubts = Doubts()
+    with closing(tasks):
+        for number, outcome in tasks:
             try:
-                matches, notes = outcome()
+                matches, signs = outcome()
             except Exception as error:
-                raise GpumatchError(f"frame {rays.frame}: {str(error) or type(error).__name__}") from error
-            for kind, message in notes:
-                report(matches.frame, kind, message)
-            yield matches
+                kind = Resumable if isinstance(error, Resumable | BrokenExecutor | MemoryError) else GpumatchError
+                raise kind(f"frame {number}: {str(error) or type(error).__name__}") from error
+            yield matches, doubts.add(signs)
 
 
 def _numbered(frames: Iterable[Rays]) -> Iterator[Rays]:
     for position, rays in enumerate(frames):
         if not isinstance(rays, Rays):
             raise TypeError(f"frames must hold gpumatch.Rays, but item {position} is a {type(rays).__name__}")
-        if rays.frame is None:
-            rays = copy.copy(rays)
-            object.__setattr__(rays, "frame", position)
-        yield rays
+        yield with_notes(rays, frame=position) if rays.frame is None else rays
 
 
 def _settle(frames: Iterator[Rays], settings: Settings) -> tuple[Iterator[Rays], Settings]:
@@ -117,26 +120,33 @@ def _check_rig(frames: Iterator[Rays], rig: set[int]) -> Iterator[Rays]:
 
 
 def _submit(
-    frames: Iterator[Rays], settings: Settings, executor: Executor, in_flight: int
-) -> Generator[tuple[Rays, Callable[[], Outcome]], None, None]:
-    pending: deque[tuple[Rays, Future[Outcome]]] = deque()
-    neighbours = workers.count(executor) if workers.is_local(executor) else None
+    frames: Iterator[Any], job: Job, executor: Executor, in_flight: int | None
+) -> Generator[tuple[int, Callable[[], Outcome]], None, None]:
+    pending: deque[tuple[int, Future[Outcome]]] = deque()
+    count, counted = workers.count(executor), time.monotonic()
+    neighbours = count if workers.is_local(executor) else None
     failure = None
     try:
         while True:
+            if time.monotonic() > counted + RECOUNT_SECONDS:
+                count, counted = workers.count(executor), time.monotonic()
+            room = 0 if failure else max(0, (in_flight or 2 * count) - len(pending))
             try:
-                for rays in itertools.islice(frames, 0 if failure else in_flight - len(pending)):
-                    pending.append((rays, executor.submit(workers.match_in_worker, settings, rays, neighbours)))
+                for each in itertools.islice(frames, room):
+                    pending.append((each.frame, executor.submit(workers.run_in_worker, job, each, neighbours)))
             except Exception as error:  # the frames before a broken one still count
                 failure = error
             if not pending:
                 break
-            rays, future = pending.popleft()
-            yield rays, future.result
+            with suppress(Exception):  # a failed frame raises again when its result is taken
+                pending[0][1].exception(timeout=10 * RECOUNT_SECONDS)
+            if pending[0][1].done():
+                number, future = pending.popleft()
+                yield number, future.result
     finally:
         for _, future in pending:
             future.cancel()
     if isinstance(failure, BrokenExecutor):
-        raise GpumatchError(f"a worker died: {failure}") from failure
+        raise Resumable(f"a worker died: {failure}") from failure
     if failure:
         raise failure

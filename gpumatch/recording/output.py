@@ -1,194 +1,218 @@
 """The life of an output. Frames go to a journal in ``<output>.partial``; the output appears only when whole."""
 
-import hashlib
 import json
-import os
 import shutil
-import zlib
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..errors import GpumatchError
-from ..io import hdf5_matches, text_matches, vtk_matches
+from ..io import drafts, vtk_matches
+from ..io.claim import BEAT, Claim
 from ..io.columns import Layout
-from .journal import Entry, Journal
+from ..io.interrupts import held
+from ..matches import Matches
+from . import receipts
+from .journal import VERSION, Entry, Journal
 
-WRITERS = {
-    "csv": text_matches.write_csv,
-    "hdf5": hdf5_matches.write,
-    "myptv": text_matches.write_myptv,
-    "vtk": vtk_matches.write,
-}
 EXTENSIONS = {".csv": "csv", ".h5": "hdf5", ".hdf5": "hdf5", ".myptv": "myptv", ".pvd": "vtk"}
-JOURNAL_VERSION = 1
-RECEIPT = "user.gpumatch"  # the extended attribute that tells which run made a finished output
+FORMATS = ("csv", "hdf5", "myptv", "vtk", "openptv")
+
+Writer = Callable[[Path, Iterable[Matches], Layout], None]
 
 
-def checksum(path: Path) -> str:
-    crc = size = 0
-    with open(path, "rb") as file:
-        while chunk := file.read(2**22):
-            crc, size = zlib.crc32(chunk, crc), size + len(chunk)
-    return f"{size}:{crc:08x}"
+def file_writer(format_name: str) -> Writer:
+    if format_name == "hdf5":
+        from ..io.hdf5_matches import write
 
+        return write
+    if format_name == "vtk":
+        return vtk_matches.write
+    from ..io import text_matches
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    return text_matches.write_csv if format_name == "csv" else text_matches.write_myptv
 
 
 class Output:
+    """Call ``is_complete``, ``open``, ``begin``, ``append`` for each frame, ``publish``, and always ``close``."""
+
     def __init__(self, path: Path, format_name: str | None, *, resume: bool, overwrite: bool) -> None:
         self.format = format_name or EXTENSIONS.get(path.suffix.lower(), "")
         if not self.format:
             raise ValueError(f"{path}: use one of the extensions {', '.join(EXTENSIONS)}, or give --format")
-        if path.exists() and not path.is_file():
-            raise GpumatchError(f"{path} is a folder or a device; the output must be a regular file")
-        self.path = path.resolve() if path.is_symlink() else path
+        self._is_folder = self.format == "openptv"
+        if path.exists() and not (path.is_dir() if self._is_folder else path.is_file()):
+            raise GpumatchError(f"{path} must be {'a folder' if self._is_folder else 'a regular file'} for this format")
+        self.path = path.resolve() if path.is_symlink() or self._is_folder else path
         self.folder = self.path.with_name(self.path.name + ".partial")
+        self.inputs: list[int] = []  # a digest of each frame that went in; only HDF5 keeps them
+        self._marker = self.folder / "publishing"  # exists once this run has begun to put its output in place
         self._resume, self._overwrite = resume, overwrite
         self._journal: Journal | None = None
+        self._claim: Claim | None = None
+        self._checked = time.monotonic()
         if not resume:
             self._protect()
 
-    def _targets(self) -> list[Path]:
-        return [self.path, vtk_matches.frame_folder(self.path)] if self.format == "vtk" else [self.path]
+    def _exists(self) -> bool:
+        return self.path.exists() and not (self._is_folder and not any(self.path.iterdir()))
 
     def _protect(self) -> None:
-        for target in self._targets():
-            if target.exists() and not self._overwrite and not (self._resume and self._marker.exists()):
-                raise GpumatchError(f"{target} exists; pass --overwrite to replace it")
+        allowed = self._overwrite or (self._resume and self._marker.exists())
+        if self._exists():
+            if self._is_folder and not receipts.read(self.path):
+                raise GpumatchError(f"{self.path} exists, and gpumatch did not make it; name a new folder")
+            drafts.protect(self.path, allowed)
+        if self.format == "vtk":
+            drafts.protect(vtk_matches.frame_folder(self.path), allowed)
 
-    @property
-    def _marker(self) -> Path:
-        """Exists once this run has begun to put its output in place."""
-        return self.folder / "publishing"
-
-    def open(self, run: dict[str, Any], layout: Layout) -> bool:
-        """Start or resume. ``run`` is all that decides the result. Returns False if nothing is left to do."""
-        self._run, self._layout = json.loads(json.dumps(run | {"format": self.format})), layout
-        if self._resume and self.path.exists() and not self._overwrite and not (self.folder / "journal").exists():
-            if self._read_receipt() != self._receipt(self.path):
-                raise GpumatchError(
-                    f"{self.path} exists, but is not the result of this input and these settings; "
-                    "pass --overwrite to replace it"
-                )
-            self._remove_folder()
+    def is_complete(self, run: receipts.Run, inputs: Callable[[], Iterable[int]]) -> bool:
+        """Whether ``--resume`` has nothing left to do. ``run`` is all that decides the result."""
+        self._run = json.loads(json.dumps(run | {"format": self.format}))
+        if not (self._resume and self._exists()) or (self.folder / "journal").exists():
             return False
+        if receipts.is_result(self._run, self.path, inputs):
+            if self.folder.exists():
+                self._claim = Claim(self.folder / "owner", self.folder)
+            return True
+        if self._overwrite:
+            return False
+        raise GpumatchError(
+            f"{self.path} exists, but is not the result of this input and these settings, or not all of it is "
+            "there; pass --overwrite to replace it"
+        )
+
+    def open(self) -> dict[str, Any] | None:
+        """Take the place. If a run is resumed, returns what it had chosen for itself."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._journal = Journal(self.folder / "journal")
+        with held():
+            self._claim = Claim(self.folder / "owner", self.folder)
+            self._journal = Journal(self.folder / "journal")
         header = self._journal.header()
-        if header and self._resume:
-            self._check_same(header)
+        changes = self._changes(header) if header else ""
+        self._continues = bool(header and self._resume and (not changes or self._journal.has_frames()))
+        if header and self._continues:
+            if changes:
+                raise GpumatchError(f"cannot resume {self.path}: {changes}. To start again, pass only --overwrite")
             self._overwrite |= header["overwrite"]
-            self._journal.cut_torn_end()
         elif header and not self._overwrite and self._journal.has_frames():
-            raise GpumatchError(f"{self.folder} holds an unfinished run; pass --resume, or --overwrite to start again")
+            cure = f", but {changes}; pass" if changes else "; pass --resume, or"
+            raise GpumatchError(f"{self.folder} holds an unfinished run{cure} --overwrite to start again")
         else:
             self._marker.unlink(missing_ok=True)
-            self._journal.restart({"version": JOURNAL_VERSION, "run": self._run, "overwrite": self._overwrite})
         self._protect()
-        return True
+        return header.get("chosen", {}) if header and self._continues else None
 
-    def _check_same(self, header: dict[str, Any]) -> None:
-        if header["version"] > JOURNAL_VERSION:
-            raise GpumatchError(f"{self.folder} was written by a newer gpumatch; update to resume it")
-        before = header["run"]
-        changes = [
-            "the input changed" if name == "input" else f"{name} changed from {before.get(name)} to {value}"
-            for name, value in self._run.items()
-            if before.get(name) != value
-        ]
-        if changes:
-            raise GpumatchError(
-                f"cannot resume {self.path}: {'; '.join(changes)}. To start again, pass --overwrite without --resume"
-            )
+    def _changes(self, header: dict[str, Any]) -> str:
+        if header["version"] > VERSION:
+            return "a newer gpumatch wrote it"
+        before, now = header["run"], self._run
+        return "; ".join(
+            f"the {name} changed"
+            if name in ("input", "correction", "optics")
+            else f"{name} changed from {before.get(name)} to {now.get(name)}"
+            for name in now | before
+            if before.get(name) != now.get(name)
+        )
+
+    def begin(self, numbers: Sequence[int], layout: Layout, chosen: dict[str, Any], write: Writer) -> None:
+        assert self._journal
+        self._layout, self._write = layout, write
+        if self._continues:
+            self._journal.keep_sound_part(numbers)
+        else:
+            self._journal.restart({"run": self._run, "overwrite": self._overwrite, "chosen": chosen})
 
     def entries(self) -> Iterator[Entry]:
-        return self._journal.entries(self._layout) if self._journal else iter(())
+        assert self._journal
+        return self._journal.entries(self._layout)
 
     def append(self, entry: Entry) -> None:
-        assert self._journal
+        assert self._journal and self._claim
+        if time.monotonic() > self._checked + BEAT:
+            self._claim.check()
+            self._checked = time.monotonic()
         self._journal.append(entry)
 
-    def _draft(self, name: str) -> Path:
+    def can_resume(self) -> bool:
+        return bool(self._claim and self._claim.is_held() and self._journal and self._journal.has_frames())
+
+    def drop_frames(self) -> None:
+        if self._journal and self.can_resume():
+            self._journal.restart({"run": self._run, "overwrite": self._overwrite})
+
+    def _draft(self, name: str, layout: Layout) -> Path:
         """Write the frames so far in the output's format, into a new folder."""
-        shutil.rmtree(self.folder / "draft", ignore_errors=True)
-        (self.folder / "draft").mkdir()
-        draft = self.folder / "draft" / name
+        assert self._claim
+        self._claim.check()
+        self._remove("draft*")
+        draft = self.folder / ("draft" + f"-{self._claim.token}" * self._claim.contested) / name
+        draft.parent.mkdir()
         try:
-            WRITERS[self.format](draft, (entry.matches for entry in self.entries()), self._layout)
+            self._write(draft, (entry.matches for entry in self.entries()), layout)
             for file in draft.parent.rglob("*"):
-                _sync(file)
+                drafts.sync(file)
         except BaseException:
-            shutil.rmtree(draft.parent, ignore_errors=True)
+            if self._claim.is_held():
+                self._remove("draft*")
             raise
         return draft
 
     def export_earlier_frames(self) -> Path:
         """After a frame has failed, give the frames before it a form that other programs read."""
-        draft = self._draft("unfinished" + self.path.suffix)
-        shutil.rmtree(self.folder / "earlier_frames", ignore_errors=True)
+        draft = self._draft("unfinished" + self.path.suffix, self._layout)
+        self._remove("earlier_frames")
         return draft.parent.rename(self.folder / "earlier_frames") / draft.name
 
     def publish(self) -> None:
-        draft = self._draft(self.path.name)
+        assert self._claim and self._journal
+        layout = self._layout
+        if self.format == "hdf5":
+            frames = (entry.matches for entry in self.entries())
+            layout = replace(layout, receipt=receipts.inner_receipt(self._run, self.inputs, frames))
+        draft = self._draft(self.path.name, layout)
+        receipts.write(self._run, draft, self.path)
+        self._claim.check()
         self._protect()
-        self._marker.touch()
+        self._marker.write_bytes(b"")
         if self.format == "vtk":  # the index goes first and comes back last
             self.path.unlink(missing_ok=True)
-            frames = vtk_matches.frame_folder(self.path)
-            frames.mkdir(exist_ok=True)
-            for old in frames.glob(vtk_matches.FRAME_FILES):
+            folder = vtk_matches.frame_folder(self.path)
+            folder.mkdir(exist_ok=True)
+            for old in folder.glob(vtk_matches.FRAME_FILES):
                 old.unlink()
             for new in list(vtk_matches.frame_folder(draft).iterdir()):
-                shutil.move(new, frames / new.name)
-        self._write_receipt(draft)
-        draft.replace(self.path)
-        with suppress(OSError):  # not every file system can do this
-            _sync(self.path.parent)
-        (self.folder / "journal").unlink()
-        self.close()
+                shutil.move(new, folder / new.name)
+        elif self._is_folder and self.path.exists():
+            self.path.rename(self.folder / "draft-replaced")
+        with held():
+            draft.replace(self.path)
+            drafts.sync(self.path.parent)
+            self._journal.close()  # SMB does not remove an open file
+            self._journal = None
+            (self.folder / "journal").unlink()
 
     def close(self) -> None:
-        """Leave the folder only if it holds work."""
-        if self._journal:
-            worth_keeping = (self.folder / "journal").exists() and self._journal.has_frames()
-            self._journal.close()
-            self._journal = None
-            if not worth_keeping:
-                self._remove_folder()
+        """Leave the folder only if it holds work, or another run has it."""
+        with held():
+            ours = bool(self._claim and self._claim.is_held())
+            spent = ours and not (self._journal.has_frames() if self._journal else (self.folder / "journal").exists())
+            if self._journal:
+                self._journal.close()
+            if spent:
+                for name in ("journal", "publishing"):
+                    (self.folder / name).unlink(missing_ok=True)
+                self._remove("draft*")
+                self._remove("earlier_frames")
+            if self._claim:
+                self._claim.release()
+                with suppress(OSError):
+                    self.folder.rmdir()
+            self._journal = self._claim = None
 
-    def _remove_folder(self) -> None:
-        for name in ("journal", "publishing"):
-            (self.folder / name).unlink(missing_ok=True)
-        for name in ("draft", "earlier_frames"):
-            shutil.rmtree(self.folder / name, ignore_errors=True)
-        with suppress(OSError):
-            self.folder.rmdir()
-
-    def _receipt(self, file: Path) -> bytes:
-        return (
-            hashlib.sha256(json.dumps([self._run, file.stat().st_size], sort_keys=True).encode()).hexdigest().encode()
-        )
-
-    @property
-    def _receipt_file(self) -> Path:
-        """Stands in for the extended attribute where there are none."""
-        return self.path.with_name(f".{self.path.name}.done")
-
-    def _write_receipt(self, draft: Path) -> None:
-        try:
-            os.setxattr(draft, RECEIPT, self._receipt(draft))
-        except (OSError, AttributeError):
-            self._receipt_file.write_bytes(self._receipt(draft))
-
-    def _read_receipt(self) -> bytes | None:
-        with suppress(OSError, AttributeError):
-            return os.getxattr(self.path, RECEIPT)
-        return self._receipt_file.read_bytes() if self._receipt_file.exists() else None
+    def _remove(self, pattern: str) -> None:
+        for folder in list(self.folder.glob(pattern)):
+            shutil.rmtree(folder, ignore_errors=True)

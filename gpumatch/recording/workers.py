@@ -1,45 +1,59 @@
 """What runs in a worker, and how workers share a machine's cores and GPUs."""
 
-import multiprocessing
 import os
-import signal
 import sys
 import threading
-from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from dataclasses import replace
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 from ..engine import native
 from ..engine.devices import cards
+from ..engine.engine import Engine, Outcome
 from ..errors import CudaUnavailable
-from ..matcher import Engine
-from ..matches import Matches
 from ..rays import Rays
 from ..settings import Settings
-
-Outcome = tuple[Matches, list[tuple[str, str]]]  # with the kind and text of each warning
+from . import pool
 
 # As MPICH and Intel MPI, Open MPI, MVAPICH and SLURM name them.
 LOCAL_RANK = ("MPI_LOCALRANKID", "OMPI_COMM_WORLD_LOCAL_RANK", "MV2_COMM_WORLD_LOCAL_RANK", "SLURM_LOCALID")
 LOCAL_SIZE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_SIZE")
 
 _here = threading.local()
-_seat: int | None = None  # this process's place in a pool of ours
 
 
-def match_with(engine: Engine, settings: Settings, rays: Rays) -> Outcome:
-    notes: list[tuple[str, str]] = []
-    return engine.match(rays, settings, lambda kind, message: notes.append((kind, message))), notes
+class Job(Protocol):
+    """What is done to each frame. It is pickled along with the frame."""
+
+    @property
+    def settings(self) -> Settings: ...
+
+    def run(self, engine: Engine, frame: Any, /) -> Outcome: ...
 
 
-def match_in_worker(settings: Settings, rays: Rays, neighbours: int | None) -> Outcome:
+@dataclass(frozen=True)
+class MatchJob:
+    settings: Settings
+
+    def run(self, engine: Engine, rays: Rays) -> Outcome:
+        return engine.match(rays, self.settings)
+
+
+def run_in_worker(job: Job, frame: Any, neighbours: int | None) -> Outcome:
     """``neighbours`` is how many workers share this machine, if the caller knows."""
+    settings = job.settings
     key = (os.getpid(), settings.backend, settings.device, settings.threads, settings.memory_limit, neighbours)
     if getattr(_here, "key", None) != key:
-        _here.engine, _here.key = Engine(own_share(settings, neighbours)), key
-    return match_with(_here.engine, settings, rays)
+        _here.engine, _here.key = own_engine(own_share(settings, neighbours)), key
+    return job.run(_here.engine, frame)
+
+
+def own_engine(settings: Settings) -> Engine:
+    """For a thread that works for gpumatch alone, and so has no other card to return to."""
+    if settings.device is not None:
+        cards.move_to(settings.device)
+    return Engine(settings)
 
 
 def _from_environment(names: tuple[str, ...]) -> int | None:
@@ -48,7 +62,7 @@ def _from_environment(names: tuple[str, ...]) -> int | None:
 
 def own_share(settings: Settings, neighbours: int | None) -> Settings:
     """The settings with this worker's threads and GPU, unless the user chose them."""
-    cores, seat = native.usable_cores(), _seat
+    cores, seat = native.usable_cores(), pool.seat
     if neighbours is not None:
         threads = cores // neighbours
     elif _is_mpi_worker():
@@ -73,7 +87,7 @@ def _is_mpi_worker() -> bool:
 
 
 def is_local(executor: Executor) -> bool:
-    return isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
+    return isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor | pool.ProcessPool)
 
 
 def count(executor: Any) -> int:
@@ -81,34 +95,3 @@ def count(executor: Any) -> int:
     if hasattr(getattr(executor, "_client", None), "nthreads"):  # Dask
         return max(1, sum(executor._client.nthreads().values()))
     return getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None) or native.usable_cores()
-
-
-@contextmanager
-def process_pool(workers: int) -> Iterator[Executor]:
-    """Spawned, since CUDA does not survive a fork. On an error the workers are not waited for."""
-    context = multiprocessing.get_context("spawn")
-    seats = context.SimpleQueue()
-    others = set(multiprocessing.active_children())
-    for seat in range(workers):
-        seats.put(seat)
-    with ProcessPoolExecutor(workers, context, _take_seat, (seats,)) as pool:
-        try:
-            yield pool
-        except BaseException:
-            for child in set(multiprocessing.active_children()) - others:
-                child.terminate()
-            raise
-
-
-def _take_seat(seats: Any) -> None:
-    global _seat
-    _seat = seats.get()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_follow_parent, daemon=True).start()
-
-
-def _follow_parent() -> None:
-    """A killed parent must not leave workers that hold a GPU."""
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)

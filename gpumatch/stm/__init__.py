@@ -1,6 +1,5 @@
 """The Python interface of 4D-PTV's matcher STM, with its signatures and results."""
 
-import itertools
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,6 +14,8 @@ from ..matcher import Matcher
 from ..rays import Rays
 from ..recording.frames import match_frames
 from ..rules import SharedVoxel
+from .match_files import MatchFiles
+from .ray_files import dat_frames, watch_input
 
 __all__ = ["compute_stm", "space_traversal_matching"]
 
@@ -80,23 +81,19 @@ def compute_stm(
 
     ``start_frame`` labels the output and skips nothing: ``rays.dat`` gives ``matchedcam2_0-9.dat``.
     """
-    from .match_files import unfinished, write_bin
-    from .ray_files import dat_frames
-
     start = checks.whole("start_frame", start_frame, 0)
     count = checks.whole("stop_frames", stop_frames, start) - start
     rule = SharedVoxel(checks.number("max_distance", max_distance, infinite=True), (nx, ny, nz), neighbours)
     matcher = _matcher(bounding_box, rule, cam_match, max_matches_per_ray, min_distance_matches_1ray, backend)
     source = Path(filename)
     name = f"{source.stem.replace('rays', 'matched')}cam{int(cam_match)}_{start}-{start + count - 1}.dat"
-    frames, done = itertools.islice(dat_frames(source), count), 0
-    source.stat()
-    with unfinished(source.with_name(name)) as draft, open(draft, "wb") as file:
-        for matches in match_frames(frames, matcher):
-            write_bin(file, matches)
-            done += 1
-    if done < count:
-        warnings.warn(f"{source} holds only {done} of the {count} frames asked for", GpumatchWarning, stacklevel=2)
+    watch = watch_input(source)
+    with MatchFiles(source.with_name(name)) as files:
+        for matches in match_frames(dat_frames(source, watch, count), matcher):
+            files.append(matches)
+    if files.frames < count:
+        message = f"{source} holds only {files.frames} of the {count} frames asked for"
+        warnings.warn(message, GpumatchWarning, stacklevel=2)
 
 
 def _matcher(box: ArrayLike, rule: SharedVoxel, cameras: int, quota: int, apart: float | None, backend: str) -> Matcher:

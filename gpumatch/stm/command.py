@@ -1,25 +1,25 @@
 """``gpumatch-stm``: the flags, config file and outputs of 4D-PTV's C++ matcher."""
 
 import argparse
-import itertools
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import checks
-from ..io import hdf5_output, shell
+from ..io import shell
 from ..matcher import Matcher
 from ..recording.frames import match_frames
 from ..rules import SharedVoxel
 from ..settings import BACKENDS, MAX_CANDIDATES
 from . import config
 from .config import Option
-from .match_files import unfinished, write_bin, write_h5
-from .ray_files import dat_frames
+from .match_files import MatchFiles
+from .ray_files import dat_frames, watch_input
 
+SUFFIXES = {"bin": "bin", "hdf5": "h5"}
+WHOLE_NUMBERS = ("mincameras", "maxmatchesperray", "nx", "ny", "nz")  # int32 in the .h5 file
 OPTIONS = [
     Option("input", "-i", str, None, "a rays.dat file"),
     Option("output-dir", "-o", str, ".", "created if needed"),
@@ -67,7 +67,7 @@ def _run(flags: dict[str, Any]) -> None:
         raise ValueError(f"{', '.join(absent)} must be given, as flags or in --config")
     if not (given["hdf5"] or given["bin"]):
         raise ValueError("choose at least one output format: --hdf5 or --bin")
-    for name in ("mincameras", "maxmatchesperray", "nx", "ny", "nz"):  # int32 in the .h5 file
+    for name in WHOLE_NUMBERS:
         checks.whole(f"--{name}", given[name], 2 if name == "mincameras" else 1, 2**31 - 1)
     error = checks.number("--maxdistance", given["maxdistance"], infinite=True)
     matcher = Matcher(
@@ -84,33 +84,15 @@ def _run(flags: dict[str, Any]) -> None:
 
 def _match_file(given: dict[str, Any], matcher: Matcher, frames: int) -> None:
     source, folder = Path(given["input"]), Path(given["output-dir"])
-    source.open("rb").close()  # fail before any output is made
+    watch = watch_input(source)  # fails before any output is made
     folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
-        drafts = {
-            kind: stack.enter_context(unfinished(folder / f"{source.stem}_out_cpp.{suffix}"))
-            for kind, suffix in (("bin", "bin"), ("hdf5", "h5"))
-            if given[kind]
-        }
-        binary = stack.enter_context(open(drafts["bin"], "wb")) if given["bin"] else None
-        hdf5 = stack.enter_context(hdf5_output.create(drafts["hdf5"])) if given["hdf5"] else None
-        number = 0
-        try:
-            for matches in match_frames(itertools.islice(dat_frames(source), frames), matcher):
-                if binary is not None:
-                    write_bin(binary, matches)
-                if hdf5 is not None:
-                    write_h5(hdf5, number + 1, matches)
-                number += 1
-                assert matches.stats
-                counts = f"{matches.stats.visits} visits, {matches.stats.candidates} candidates"
-                print(f"frame {matches.frame}: {counts}, {len(matches)} matches", flush=True)
-        except BaseException as error:
-            error.add_note(f"{number} finished frames are in {' and '.join(map(str, drafts.values()))}.")
-            raise
-        finally:
-            if hdf5 is not None:
-                for name in ("mincameras", "maxmatchesperray", "nx", "ny", "nz"):
-                    hdf5.attrs[name] = np.array([given[name]], np.int32)
-                hdf5.attrs["maxframes"] = np.array([number], np.int32)
-                hdf5.attrs["maxdistance"] = np.array([given["maxdistance"]], np.float64)
+    attributes: dict[str, Any] = {name: np.array([given[name]], np.int32) for name in WHOLE_NUMBERS}
+    attributes["maxdistance"] = np.array([given["maxdistance"]], np.float64)
+    stem = Path(source.name.removesuffix(".gz")).stem
+    binary, hdf5 = (folder / f"{stem}_out_cpp.{end}" if given[kind] else None for kind, end in SUFFIXES.items())
+    with MatchFiles(binary, hdf5, attributes) as files:
+        for matches in match_frames(dat_frames(source, watch, frames), matcher):
+            files.append(matches)
+            assert matches.stats
+            counts = f"{matches.stats.visits} visits, {matches.stats.candidates} candidates"
+            print(f"frame {matches.frame}: {counts}, {len(matches)} matches", flush=True)

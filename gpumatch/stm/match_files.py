@@ -1,24 +1,75 @@
 """Matches in the ``.bin`` and ``.h5`` layouts of 4D-PTV's C++ program."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
+from typing import Any
 
-import h5py
 import numpy as np
 
 from ..checks import Array
-from ..errors import GpumatchError
+from ..errors import GpumatchError, InputChanged
+from ..io import drafts
+from ..io.claim import Claim
+from ..io.interrupts import held
 from ..matches import Matches
 
 
-@contextmanager
-def unfinished(path: Path) -> Iterator[Path]:
-    """A name to write to, which becomes ``path`` on success. After an error it keeps the earlier frames."""
-    draft = path.with_name(path.name + ".partial")
-    yield draft
-    draft.replace(path)
+class MatchFiles:
+    """Either file or both. Until they are whole their names end in ``.partial``, and they hold whole frames only."""
+
+    def __init__(self, binary: Path | None, hdf5: Path | None = None, attributes: Mapping[str, Array] = {}) -> None:
+        self._paths = {kind: path for kind, path in (("bin", binary), ("h5", hdf5)) if path}
+        self._drafts = {kind: path.with_name(path.name + ".partial") for kind, path in self._paths.items()}
+        self._attributes = attributes
+        self.frames = self._size = 0
+
+    def __enter__(self) -> "MatchFiles":
+        with ExitStack() as stack:
+            self._claims = []
+            for draft in self._drafts.values():
+                self._claims.append(Claim(draft.with_name(f".{draft.name}.owner"), draft))
+                stack.callback(self._claims[-1].release)
+            for draft in self._drafts.values():
+                draft.unlink(missing_ok=True)  # a run that has lost its claim may still write to the old one
+            self._files = stack.enter_context(ExitStack())
+            if "bin" in self._drafts:
+                self._binary = self._files.enter_context(open(self._drafts["bin"], "wb", buffering=0))
+                self._files.callback(lambda: self._binary.truncate(self._size))
+            if "h5" in self._drafts:
+                from ..io.hdf5_files import Hdf5Writer
+
+                self._hdf5 = Hdf5Writer(self._drafts["h5"])
+                self._files.callback(self._hdf5.close)
+                with self._hdf5.step() as file:
+                    file.attrs.update(self._attributes, maxframes=np.zeros(1, np.int32))
+            self._stack = stack.pop_all()
+        return self
+
+    def append(self, matches: Matches) -> None:
+        data = memoryview(as_bin(matches) if "bin" in self._drafts else b"")
+        size = self._size + len(data)
+        with held():
+            while data:
+                data = data[self._binary.write(data) :]
+            if "h5" in self._drafts:
+                with self._hdf5.step() as file:
+                    _write_h5(file, self.frames + 1, matches)
+            self.frames, self._size = self.frames + 1, size
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        with held(), self._stack:
+            self._files.close()
+            for claim in self._claims:
+                claim.check()
+            for name, draft in self._drafts.items():
+                if error is None:
+                    drafts.sync(draft)
+                    draft.replace(self._paths[name])
+                elif isinstance(error, InputChanged) and error.unnoticed:
+                    draft.unlink()
+                else:
+                    error.add_note(f"{self.frames} finished frames are in {draft}.")
 
 
 def _pairs(matches: Matches) -> tuple[Array, Array]:
@@ -28,7 +79,7 @@ def _pairs(matches: Matches) -> tuple[Array, Array]:
     return (~absent).sum(axis=1), np.take_along_axis(pairs, absent.argsort(axis=1, kind="stable")[..., None], 1)
 
 
-def write_bin(file: IO[bytes], matches: Matches) -> None:
+def as_bin(matches: Matches) -> bytes:
     sizes, pairs = _pairs(matches)
     used = np.arange(pairs.shape[1]) < sizes[:, None]
     for name, values, most in ("camera", pairs[used][:, 0], 255), ("ray", pairs[used][:, 1], 65535):
@@ -39,13 +90,13 @@ def write_bin(file: IO[bytes], matches: Matches) -> None:
     records["size"], records["fit"] = sizes, np.column_stack([matches.points, matches.errors])
     records["pairs"]["camera"], records["pairs"]["ray"] = pairs[..., 0], pairs[..., 1]
     padded = records.view(np.uint8).reshape(len(matches), records.itemsize)
-    file.write(len(matches).to_bytes(4, "little"))
-    file.write(padded[np.arange(records.itemsize) < 17 + 3 * sizes[:, None]].tobytes())
+    return len(matches).to_bytes(4, "little") + padded[np.arange(records.itemsize) < 17 + 3 * sizes[:, None]].tobytes()
 
 
-def write_h5(file: h5py.File, number: int, matches: Matches) -> None:
+def _write_h5(file: Any, number: int, matches: Matches) -> None:
     """``number`` counts from 1."""
     sizes, pairs = _pairs(matches)
     widest = sizes.max(initial=0)
     file[f"frame{number}_xyze"] = np.vstack([matches.points.T, matches.errors])
     file[f"frame{number}_camrayids"] = pairs[:, :widest].reshape(len(matches), 2 * widest).T.astype(np.int64)
+    file.attrs.modify("maxframes", np.array([number], np.int32))

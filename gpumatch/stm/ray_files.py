@@ -2,16 +2,20 @@
 
 import itertools
 import math
+import os
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import h5py
 import numpy as np
 
 from ..checks import Array
-from ..errors import BadFile, BadRay
-from ..io.grouping import Wanted
+from ..errors import BadFile, GpumatchWarning
+from ..io.content import Unpacked, last_number, natural_key, unpacked
+from ..io.recording import Recording, Rows, Wanted
+from ..io.watch import Watch
 from ..rays import MOST_CAMERAS, MOST_RAYS, Rays
 
 RECORD = np.dtype([("camera", "u1"), ("ray", "<u2"), ("origin", "<f4", 3), ("direction", "<f4", 3)])
@@ -21,8 +25,8 @@ class _CutShort(BadFile):
     """The frames before this one are whole."""
 
 
-def _records(path: Path, wanted: Wanted) -> Iterator[tuple[int, Array]]:
-    left = path.stat().st_size
+def _records(path: Unpacked, wanted: Wanted) -> Iterator[tuple[int, Array]]:
+    left = os.stat(path).st_size
     with open(path, "rb") as file:
         for number in itertools.count():
             if not left:
@@ -38,25 +42,40 @@ def _records(path: Path, wanted: Wanted) -> Iterator[tuple[int, Array]]:
                 )
             left -= size
             if wanted(number):
-                yield number, np.frombuffer(file.read(size), RECORD)
+                yield number, np.frombuffer(file.read(size), RECORD, count)
             else:
                 file.seek(size, 1)
 
 
-def dat_frames(path: Path, wanted: Wanted = lambda number: True, rig: list[int] | None = None) -> Iterator[Rays]:
-    for number, records in _records(path, wanted):
-        try:
-            rays = Rays(
-                records["origin"], records["direction"], records["camera"], records["ray"], frame=number, rig=rig
-            )
-        except ValueError as error:
-            raise BadFile(f"{path}, frame {number} (the first is frame 0): {error}") from None
-        yield rays
+def watch_input(path: Path) -> Watch:
+    watch = Watch([path])
+    watch.checksums([path])
+    if not path.stat().st_size:
+        warnings.warn(f"{path}: the file is empty", GpumatchWarning, stacklevel=3)
+    return watch
 
 
-class DatRecording:
-    def __init__(self, path: Path) -> None:
-        self._path, seen, count = path, np.zeros(256, bool), 0
+def dat_frames(path: Path, watch: Watch, most: int) -> Iterator[Rays]:
+    """The first frames in one pass, as STM reads them: each knows only its own cameras."""
+    try:
+        for number, records in itertools.islice(_records(unpacked(path), lambda number: True), most):
+            watch.check()
+            try:
+                rays = Rays(records["origin"], records["direction"], records["camera"], records["ray"], frame=number)
+            except ValueError as error:
+                raise BadFile(f"{path}, frame {number} (the first is frame 0): {error}") from None
+            yield rays
+    except Exception:
+        watch.check()
+        raise
+    watch.check_bytes()
+
+
+class DatRecording(Recording):
+    numbered = False
+
+    def __init__(self, path: Unpacked) -> None:
+        self._path, self.files, seen, count = path, [path.path], np.zeros(256, bool), 0
         try:
             for _, records in _records(path, lambda number: True):
                 seen[records["camera"]] = True
@@ -69,15 +88,21 @@ class DatRecording:
         if len(self.rig) > MOST_CAMERAS:
             raise BadFile(f"{path}: there are {len(self.rig)} different cameras, and the limit is {MOST_CAMERAS}")
 
-    def frames(self, wanted: Wanted) -> Iterator[Rays]:
-        return itertools.islice(dat_frames(self._path, wanted, self.rig), sum(map(wanted, self.numbers)))
+    def frames(self, wanted: Wanted) -> Iterator[Rows]:
+        for number, records in _records(self._path, wanted):
+            locate = partial("{}, frame {} (the first is frame 0), row {}".format, self._path, number)
+            yield Rows(number, records["origin"], records["direction"], records["camera"], records["ray"], None, locate)
 
 
-class Hdf5Recording:
-    """``/<camera>/<frame>/xyz0, dd, diameter``. Cameras and frames are numbered in the order of their names."""
+class Hdf5Recording(Recording):
+    """``/<camera>/<frame>/xyz0, dd, diameter``. Cameras and frames count from 0, by the numbers in their names."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    numbered = False
+
+    def __init__(self, path: Unpacked) -> None:
+        from ..io.hdf5_files import open_to_read
+
+        self._path, self.files, self._open = path, [path.path], partial(open_to_read, path)
         with self._open() as file:
             self._names = {camera: _groups(file[camera]) for camera in _groups(file)}
         counts = {camera: len(frames) for camera, frames in self._names.items()}
@@ -88,44 +113,54 @@ class Hdf5Recording:
         if len(counts) > MOST_CAMERAS:
             raise BadFile(f"{path}: there are {len(counts)} cameras, and the limit is {MOST_CAMERAS}")
         self.numbers, self.rig = range(max(counts.values())), list(range(len(counts)))
+        if any(names != sorted(names) for names in (list(self._names), *self._names.values())):
+            self.variant = "in natural order"
+        if len({tuple(map(last_number, names)) for names in self._names.values()}) > 1:
+            self.remarks = [f"{path}: the cameras number their frames differently, so these are paired up in order"]
 
-    @contextmanager
-    def _open(self) -> Iterator[h5py.File]:
-        try:
-            with h5py.File(self._path, "r") as file:
-                yield file
-        except (OSError, KeyError, RuntimeError) as error:
-            raise BadFile(f"{self._path} is no readable HDF5 file: {error}") from error
-
-    def frames(self, wanted: Wanted) -> Iterator[Rays]:
+    def frames(self, wanted: Wanted) -> Iterator[Rows]:
         with self._open() as file:
             for number in filter(wanted, self.numbers):
                 groups = [file[camera][frames[number]] for camera, frames in self._names.items()]
-                pairs = [(self._read(group, "xyz0"), self._read(group, "dd")) for group in groups]
-                sizes = None
-                if all("diameter" in group or not pair[0].size for group, pair in zip(groups, pairs)):
-                    sizes = [
-                        self._read(g, "diameter") if pair[0].size else np.empty(0) for g, pair in zip(groups, pairs)
-                    ]
-                try:
-                    rays = Rays.from_cameras(pairs, sizes=sizes, frame=number)
-                except BadRay as error:
-                    starts = np.cumsum([0, *(len(directions) for _, directions in pairs)])
-                    camera = starts.searchsorted(error.row, side="right") - 1
-                    place = f"{groups[camera].name}, row {error.row - starts[camera]}"
-                    raise BadFile(f"{self._path}, {place}: {error.cause} (frame {number})") from None
-                except (ValueError, TypeError) as error:
-                    raise BadFile(f"{self._path}, frame {number}: {error}") from None
-                yield rays
+                origins, directions, sizes = zip(*map(self._read_camera, groups))
+                counts = list(map(len, directions))
+                has_sizes = any("diameter" in group for group in groups)
+                yield Rows(
+                    number,
+                    np.vstack(origins),
+                    np.vstack(directions),
+                    np.repeat(self.rig, counts),
+                    None,
+                    np.concatenate(sizes) if has_sizes else None,
+                    partial(self._locate, [group.name for group in groups], np.cumsum([0, *counts])),
+                )
 
-    def _read(self, group: h5py.Group, name: str) -> Array:
+    def _locate(self, names: list[str], starts: Array, row: int) -> str:
+        camera = starts.searchsorted(row, side="right") - 1
+        return f"{self._path}, {names[camera]}, row {row - starts[camera]}"
+
+    def _read_camera(self, group: Any) -> tuple[Array, Array, Array]:
+        origins, directions = self._read(group, "xyz0"), self._read(group, "dd")
+        if not directions.size:
+            return np.empty((0, 3)), np.empty((0, 3)), np.empty(0)
+        if directions.shape[1:] != (3,) or origins.shape not in (directions.shape, (3,), (1, 3)):
+            shapes = f"{origins.shape} and {directions.shape}"
+            raise BadFile(f"{self._path}, {group.name}: xyz0 and dd must have shape (n, 3), not {shapes}")
+        sizes = self._read(group, "diameter").ravel() if "diameter" in group else np.empty(0)
+        if len(sizes) != len(directions):
+            sizes = np.full(len(directions), np.nan)
+        return np.broadcast_to(origins, directions.shape), directions, sizes
+
+    def _read(self, group: Any, name: str) -> Array:
         data = group.get(name)
-        if not isinstance(data, h5py.Dataset):
-            raise BadFile(f"{self._path}: {group.name} has no dataset {name}")
+        if not hasattr(data, "dtype") or data.dtype.kind not in "fiu":
+            raise BadFile(f"{self._path}: {group.name} has no dataset {name} of numbers")
         if math.prod(data.shape or (0,)) > 3 * MOST_RAYS:
             raise BadFile(f"{self._path}: {data.name} claims shape {data.shape}; the limit is {MOST_RAYS} rays")
-        return data[()] if data.size else np.empty(0)
+        return np.asarray(data[()]) if data.size else np.empty(0)
 
 
-def _groups(parent: h5py.Group) -> list[str]:
-    return sorted(name for name in parent if parent.get(name, getclass=True) is h5py.Group)
+def _groups(parent: Any) -> list[str]:
+    import h5py
+
+    return sorted((name for name in parent if parent.get(name, getclass=True) is h5py.Group), key=natural_key)

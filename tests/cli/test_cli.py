@@ -5,6 +5,7 @@ import pty
 import re
 import subprocess
 import termios
+import warnings
 
 import matplotlib.image
 import numpy as np
@@ -91,7 +92,9 @@ def test_a_missing_file_and_a_file_without_rows(tmp_path, capsys):
     flags = match_flags(tmp_path / "rays.csv", tmp_path / "o.csv")
     assert main(flags) == 1 and "rays.csv: No such file" in capsys.readouterr().err
     (tmp_path / "rays.csv").write_text(HEADER)
-    assert main(flags) == 0 and (tmp_path / "o.csv").read_text() == "frame,x,y,z,error\n"
+    with warnings.catch_warnings(action="default"):
+        assert main(flags) == 0 and "has a header, but no rows" in capsys.readouterr().err
+    assert (tmp_path / "o.csv").read_text() == "frame,x,y,z,error\n"
 
 
 def test_demo(capsys):

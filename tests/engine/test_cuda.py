@@ -104,7 +104,7 @@ def test_workers_share_out_cards_and_cores(emulate, monkeypatch):
     monkeypatch.setattr(workers.native, "usable_cores", lambda: 12)
     settings = Settings(CUBE, SharedVoxel(1, 1))
     for seat in range(3):
-        monkeypatch.setattr(workers, "_seat", seat)
+        monkeypatch.setattr(workers.pool, "seat", seat)
         share = workers.own_share(settings, 3)
         assert (share.device, share.threads) == (seat % 2, 4)
     monkeypatch.setitem(sys.modules, "mpi4py.MPI", object())
@@ -138,7 +138,7 @@ def test_rays_take_device_arrays(emulate):
     [
         ({"status": 35, "driver": 0}, "no NVIDIA driver was found: install one", False),
         ({"status": 100}, "no CUDA device is visible: check", False),
-        ({"status": 35, "driver": 11080}, "too old: it supports CUDA 11.8, but CuPy needs 12.9. Update", True),
+        ({"status": 35, "driver": 11080}, "too old: it supports CUDA 11.8, but CuPy needs 12.0 or later. Update", True),
         ({"status": 35, "driver": 12040, "runtime": 13000}, "or install the cuda12 extra", True),
         ({"memory": 10}, "GPU 0 fails to run the kernels", True),
         (None, r"CuPy is not installed: .*pip install", False),

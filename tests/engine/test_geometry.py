@@ -45,11 +45,13 @@ def test_parallel_and_opposed_rays(backend):
     check(backend, through(points, [along, -along, along, [1, 0, 0]]), CUBE, 1e-4, 20)
 
 
+@pytest.mark.filterwarnings("ignore:.*depth means nothing")
 def test_nearly_parallel_rays(backend):
     points = np.random.default_rng(0).uniform(-0.4, 0.4, (20, 3))
     check(backend, through(points, [[0, 0, 1], [1e-3, 0, 1], [0, 1e-3, -1]]), CUBE, 1e-4, 20, divisions=12)
 
 
+@pytest.mark.filterwarnings("ignore:some rays are repeated")
 def test_a_ray_listed_twice(backend):
     scene = synthetic.scene(30, 0.01)
     rays, rows = scene.rays, np.append(np.arange(120), [0, 50])

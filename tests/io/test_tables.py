@@ -1,5 +1,6 @@
 """Text tables as people, Windows and spreadsheets save them."""
 
+import gzip
 import re
 import tracemalloc
 
@@ -80,13 +81,17 @@ def read(request, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", SAME)
 def test_gives_the_clean_files_rays(read, name):
-    assert_same_frames(read(SAME[name]), FRAMES)
+    text = SAME[name] if isinstance(SAME[name], bytes) else SAME[name].encode()
+    assert_same_frames(read(text), FRAMES)
+    assert_same_frames(read(gzip.compress(text)), FRAMES)
 
 
 BROKEN = {
     "line 9: ox is 'abc', not a number": with_cell(3, "abc"),
-    "line 9: dz is empty": with_cell(8, ""),
-    "line 9: origins must be finite": with_cell(4, "nan"),
+    "line 9: a detection is missing": with_cell(8, ""),
+    "line 9: origins must be finite": with_cell(4, "inf"),
+    "line 9: camera is 'left', so the column mixes": with_cell(1, "left"),
+    "line 9: frame is empty": with_cell(0, ""),
     "line 9: frame is '#N/A'": with_cell(0, "#N/A"),
     "line 9: camera must be a whole number": with_cell(1, 1.5),
     "line 9: frame must be a whole number below 2^53": with_cell(0, 2**53 + 1),
@@ -126,7 +131,8 @@ def test_optional_columns_and_the_rig(read):
     (rays,) = read("camera,ox,oy,oz,dx,dy,dz,size\n4,0,0,0,1,0,0,2.5\n2,0,0,0,1,0,0,3\n4,0,0,0,0,1,0,1\n")
     assert (rays.frame, rays.ids.tolist(), rays.sizes.tolist()) == (0, [0, 0, 1], [2.5, 3, 1])
     assert read(table_text([[0, 9, *ROWS[0][2:]], *ROWS]))[0].rig.tolist() == [1, 3, 5, 7, 9]
-    assert read(HEADER) == []
+    with pytest.warns(gpumatch.GpumatchWarning, match="rays.csv has a header, but no rows"):
+        assert read(HEADER) == []
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

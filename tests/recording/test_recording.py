@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -50,6 +51,29 @@ def test_executors_give_the_serial_result(kind):
             executor = stack.enter_context(ProcessPoolExecutor(2, multiprocessing.get_context("spawn")))
         assert workers.count(executor) == 2
         assert_same_frames(match_frames(FRAMES, matcher(), executor), map(matcher().match, FRAMES))
+
+
+def test_dask_workers_that_join_late_get_work():
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=0, processes=False, protocol="tcp://", threads_per_worker=3, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        taken = []
+
+        def frames():
+            for number in range(40):
+                if number == 1:
+                    cluster.scale(2)
+                    client.wait_for_workers(2)
+                    time.sleep(0.1)
+                taken.append(number)
+                yield FRAMES[0]
+
+        ahead = [len(taken) - done for done, _ in enumerate(match_frames(frames(), matcher(), client.get_executor()))]
+    assert max(ahead) == 12
 
 
 def test_few_frames_are_in_flight_and_each_worker_keeps_its_matcher(monkeypatch):

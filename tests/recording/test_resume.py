@@ -19,7 +19,7 @@ NAMES = ["out.csv", "out.h5", "out.myptv", "out.pvd"]
 
 
 def contents(folder):
-    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".done")
+    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".done" and path.name != "owner")
     return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
@@ -45,7 +45,7 @@ import gpumatch.cli
 from gpumatch.recording.journal import Journal
 EVENTS = ("os.rename", "os.remove", "os.rmdir", "os.mkdir", "os.setxattr", "os.utime", "journal")
 write = Journal._write
-Journal._write = lambda self, record: (sys.audit("journal"), write(self, record))
+Journal._write = lambda self, record: sys.audit("journal") or write(self, record)
 def tick(event, arguments):
     global left
     if event in EVENTS or (event == "open" and "draft" in str(arguments[0])):

@@ -14,7 +14,7 @@ import pytest
 import gpumatch
 from gpumatch import GpumatchError, GpumatchWarning, stm
 from gpumatch.stm.command import main
-from gpumatch.stm.match_files import write_bin
+from gpumatch.stm.match_files import as_bin
 
 CASES = Path(__file__).parents[1] / "data" / "stm"
 TWO = CASES / "two_cameras"
@@ -144,8 +144,8 @@ def test_frames_on_which_stm_crashes(tmp_path, capsys):
 @pytest.mark.parametrize(("camera", "ray"), [(256, 0), (-1, 0), (1, 65536)])
 def test_ids_never_wrap_around(camera, ray, tmp_path):
     rays = gpumatch.Rays(np.zeros((2, 3)), np.eye(3)[:2], [0, camera], [0, ray])
-    with open(tmp_path / "out", "wb") as file, pytest.raises(GpumatchError, match=f"id {ray or camera} does not fit"):
-        write_bin(file, gpumatch.match(rays, [[-1, 1]] * 3, 0.1))
+    with pytest.raises(GpumatchError, match=f"id {ray or camera} does not fit"):
+        as_bin(gpumatch.match(rays, [[-1, 1]] * 3, 0.1))
 
 
 def test_space_traversal_matching(tmp_path):

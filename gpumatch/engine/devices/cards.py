@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 import tempfile
+from contextlib import suppress
 from typing import Any
 
 from ...errors import CudaUnavailable
@@ -76,7 +77,17 @@ def count_cards(cupy: Any) -> int:
     return count
 
 
+def move_to(number: int) -> None:
+    """Make a card this thread's current one for good.
+
+    Leaving ``with Device(n)`` returns to the card before, which opens a context there: on GPU 0, in a new thread.
+    """
+    with suppress(Exception):  # opening the back end meets the same fault, and reports it
+        import_cupy().cuda.Device(number).use()
+
+
 def _driver_fault(driver: int, runtime: int) -> CudaUnavailable:
+    """CuPy compiles to machine code, so any driver of the runtime's major version will do."""
     if not driver:
         return CudaUnavailable(
             "no NVIDIA driver was found: install one, or start the container with docker run --gpus all "
@@ -86,6 +97,6 @@ def _driver_fault(driver: int, runtime: int) -> CudaUnavailable:
     other = ", or install the cuda12 extra instead" if 12000 <= driver < 13000 <= runtime else ""
     return CudaUnavailable(
         f"the NVIDIA driver is too old: it supports CUDA {version_text(driver)}, but CuPy needs "
-        f"{version_text(runtime)}. Update the driver{other}",
+        f"{runtime // 1000}.0 or later. Update the driver{other}",
         gpu_present=True,
     )

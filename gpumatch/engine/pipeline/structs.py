@@ -42,7 +42,7 @@ def window(divisions: Sequence[int], first: Sequence[int], halo: int) -> Packed:
 def limits(of: Limits) -> Packed:
     vectors = (*of.centre.tolist(), *of.lower.tolist(), *of.upper.tolist(), *of.start.tolist(), *of.axis.tolist())
     walls = (of.length, of.inner_squared, of.outer_squared)
-    return Packed("21d", *vectors, *walls, of.tolerance_squared, of.max_error, of.max_size_ratio)
+    return Packed("22d", *vectors, *walls, of.tolerance_squared, of.max_error, of.max_size_ratio, of.min_sine_squared)
 
 
 def territory(lower: Sequence[float], upper: Sequence[float], half: Sequence[float], shape: Sequence[int]) -> Packed:

@@ -3,6 +3,8 @@
 The operations and their order are those of kernels/fit.cu, so the results agree bit for bit.
 """
 
+import itertools
+
 import numpy as np
 
 from ...checks import Array
@@ -28,6 +30,8 @@ def fit(rays: Array, rows: Array, limits: Limits) -> tuple[Array, Array, Candida
             smallest[at], largest[at] = (np.minimum(smallest[at], ray[:, 7]), np.maximum(largest[at], ray[:, 7]))
         errors = np.sqrt(total / (rows >= 0).sum(axis=1))
         passed &= (largest <= smallest * limits.max_size_ratio) & (errors < limits.max_error)
+    if limits.min_sine_squared > 0:
+        passed &= _is_wide(rays, rows, limits.min_sine_squared)
     fits = np.column_stack([points[passed] + limits.centre, errors[passed]])
     return passed, points[passed], Candidates(rows[passed], fits)
 
@@ -45,6 +49,14 @@ def solve(rays: Array, rows: Array) -> tuple[Array, Array]:
     determinant = xx * cxx + xy * cxy + xz * cxz
     scaled = [cxx * bx + cxy * by + cxz * bz, cxy * bx + cyy * by + cyz * bz, cxz * bx + cyz * by + czz * bz]
     return np.column_stack(scaled) / determinant[:, None], determinant > PARALLEL
+
+
+def _is_wide(rays: Array, rows: Array, min_sine_squared: float) -> Array:
+    wide = np.zeros(len(rows), bool)
+    for first, second in itertools.combinations(rows.T, 2):
+        normals = np.cross(rays[first, 3:6], rays[second, 3:6])
+        wide |= (first >= 0) & (second >= 0) & (dot(normals, normals) > min_sine_squared)
+    return wide
 
 
 def _offsets(offset: Array, direction: Array) -> tuple[Array, Array]:

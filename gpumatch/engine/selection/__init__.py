@@ -1,26 +1,24 @@
 """Chooses the matches among the candidates, on the host, in the same way for every back end."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ... import checks
 from ...checks import Array
-from ...matches import Matches
-from ...settings import Settings
-from ..frame import Candidates, Frame
+from ...rays import Rays
+from ..budget import Finder
+from ..frame import Candidates, publish
 from .joint import select_jointly
 from .ranking import accept, best_first, by_votes
-from .tiers import Find, Tiers
+from .tiers import Tiers
 
 
-def select(
-    frame: Frame, settings: Settings, needed: int, find: Find, publish: Callable[[Candidates], Matches]
-) -> tuple[Candidates, Array | None]:
+def select(rays: Rays, finder: Finder) -> tuple[Candidates, Array | None]:
     """The matches, best first, and their confidence if the selection gives one."""
+    frame, settings = finder.frame, finder.settings
+    needed = settings.cameras_needed(len(rays.rig))
     if frame.cameras < needed:
         return Candidates.join([], frame.cameras), np.empty(0) if settings.select == "joint" else None
-    tiers = Tiers(frame, settings, needed, find)
+    tiers = Tiers(finder, needed)
     if settings.select == "joint":
         return select_jointly(tiers)
     if isinstance(settings.select, str):
@@ -30,7 +28,7 @@ def select(
     if not len(found):
         return found, None
     found = found.take(best_first(found))
-    keys = checks.host_array("the result of select", settings.select(publish(found)))
+    keys = checks.host_array("the result of select", settings.select(publish(rays, frame, found)))
     if keys.shape != (len(found),):
         raise ValueError(f"select must return one sort key per candidate, shape ({len(found)},), not {keys.shape}")
     if np.isnan(keys).any():

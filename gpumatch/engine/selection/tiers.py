@@ -1,25 +1,19 @@
 """Candidates one tier at a time: all of those with k rays before any with fewer."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
 from ...checks import Array
 from ...rules import Tolerance
-from ...settings import Settings
-from ..frame import Candidates, Frame
+from ..budget import Finder
+from ..frame import Candidates
 from .ranking import accept
 
 
-class Find(Protocol):
-    def __call__(self, size: int, chosen: Array, taken_by: Array | None = None, held: int = 0) -> Candidates:
-        """Run a ``Search``, while ``held`` other candidates are kept."""
-
-
 class Tiers:
-    def __init__(self, frame: Frame, settings: Settings, needed: int, find: Find) -> None:
-        self.frame, self.settings, self._find = frame, settings, find
+    def __init__(self, finder: Finder, needed: int) -> None:
+        self.frame, self.settings, self._find = frame, settings, find = finder.frame, finder.settings, finder.find
         self.sizes = range(frame.cameras, needed - 1, -1)
         self.nothing = Candidates.join([], frame.cameras)
         self._all_rays = np.arange(len(frame.rays), dtype=np.int32)

@@ -1,0 +1,47 @@
+"""What every reader of rays provides."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..checks import Array
+
+Wanted = Callable[[int], bool]
+
+
+def between(start: int | None, stop: int | None) -> Wanted:
+    return lambda number: (start is None or number >= start) and (stop is None or number < stop)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A frame as one file has it, not yet checked. A missing detection holds NaN."""
+
+    frame: int
+    origins: Array
+    directions: Array
+    cameras: Array
+    ids: Array | None
+    sizes: Array | None
+    locate: Callable[[int], str]  # a row's file, and its place there
+    facing: bool = False  # whether each ray starts at its camera, and points into the scene
+
+
+class Recording:
+    numbers: Sequence[int]  # of the frames, rising
+    rig: Sequence[int]  # the labels of all cameras
+    files: Sequence[Path]  # all that is read
+    camera_names: Sequence[str] = ()  # by label, if the file names its cameras
+    numbered = True  # False if the file does not say which frames it holds
+    remarks: Sequence[str] = ()  # to warn of
+    variant: str | None = None  # set where the same bytes were once read in another way, so that no run mixes both
+
+    def frames(self, wanted: Wanted) -> Iterator[Rows]:
+        raise NotImplementedError
+
+    def files_of(self, number: int) -> Sequence[Path]:
+        """Those that reading this frame opens."""
+        return self.files
+
+    def forget(self) -> None:
+        """Drop whatever was kept to spare a second reading."""

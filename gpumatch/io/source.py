@@ -1,0 +1,61 @@
+"""An open input, whose frames are checked as they are read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import BadFile, BadRay
+from ..rays import Rays, check_sizes, count_per_camera, with_notes
+from .recording import Recording, Rows, Wanted
+from .watch import Watch
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str  # for messages
+    recording: Recording
+    watch: Watch
+    skip_missing: bool = False
+    needs_sizes: bool = False
+
+    def frames(self, wanted: Wanted) -> Iterator[Rays]:
+        try:
+            for rows in self.recording.frames(wanted):
+                self.watch.check(self.recording.files_of(rows.frame))
+                yield self._rays(rows)
+        except Exception:
+            self.watch.check()  # the likeliest cause of any nonsense
+            raise
+
+    def fingerprint(self) -> str:
+        """Of the input's bytes."""
+        return " ".join([*self.watch.checksums(self.recording.files), *filter(None, [self.recording.variant])])
+
+    def _rays(self, rows: Rows) -> Rays:
+        kept: slice | np.ndarray = slice(None)
+        ids = rows.ids
+        if np.isnan(rows.origins.min(initial=0)) or np.isnan(rows.directions.min(initial=0)):
+            missing = np.isnan(rows.origins).any(axis=1) | np.isnan(rows.directions).any(axis=1)
+            if not self.skip_missing:
+                raise BadFile(
+                    f"{rows.locate(int(missing.argmax()))}: a detection is missing, as a number is NaN or empty (frame "
+                    f"{rows.frame}). To skip such rows, pass --skip-missing, or skip_missing=True in Python"
+                )
+            kept, ids = np.flatnonzero(~missing), count_per_camera(rows.cameras) if ids is None else ids
+        try:
+            rays = Rays(
+                rows.origins[kept],
+                rows.directions[kept],
+                rows.cameras[kept],
+                None if ids is None else ids[kept],
+                None if rows.sizes is None else rows.sizes[kept],
+                frame=rows.frame,
+                rig=np.array(self.recording.rig, np.int64),
+            )
+            if self.needs_sizes and rays.sizes is not None:
+                check_sizes(rays.sizes)
+        except BadRay as error:
+            row = int(np.arange(len(rows.cameras))[kept][error.row])
+            raise BadFile(f"{rows.locate(row)}: {error.cause} (frame {rows.frame})") from None
+        return with_notes(rays, facing=rows.facing, skipped=len(rows.cameras) - len(rays))
