@@ -67,7 +67,7 @@ def compile_for(target: str, code: str | None = None, options: tuple[str, ...] =
     program = nvrtc_call("nvrtcCreateProgram", (code or source()).encode(), b"gpumatch.cu", 0, [], [])
 
     def text(part: str) -> str:
-        buffer = b" " * nvrtc_call(f"nvrtcGet{part}Size", program)
+        buffer = bytearray(nvrtc_call(f"nvrtcGet{part}Size", program))  # not bytes: Python shares those of length 1
         nvrtc_call(f"nvrtcGet{part}", program, buffer)
         return buffer.rstrip(b"\0").decode()
 
