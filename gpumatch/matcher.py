@@ -1,6 +1,7 @@
 """The matcher's public entry points."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 
 from numpy.typing import ArrayLike
@@ -20,7 +21,8 @@ class Matcher:
 
     Args:
         volume: ``[[x0, x1], [y0, y1], [z0, z1]]`` or a ``Cylinder``.
-        tolerance: every ray of a match passes within this distance of its point.
+        tolerance: every ray of a match passes within this distance of its point. A mapping from camera label to
+            distance gives each camera its own, and weighs its rays in the fit by one over its square.
         rule: a ``SharedVoxel``, instead of ``tolerance``.
         min_cameras: the fewest rays in a match. By default 3, or 2 for a rig of two cameras.
         max_matches_per_ray: more than 1 lets a hidden particle share a ray.
@@ -40,7 +42,7 @@ class Matcher:
     def __init__(
         self,
         volume: ArrayLike | Cylinder,
-        tolerance: float | None = None,
+        tolerance: float | Mapping[int, float] | None = None,
         *,
         rule: SharedVoxel | None = None,
         min_cameras: int | None = None,
@@ -94,7 +96,7 @@ class Matcher:
 def match(
     rays: Rays,
     volume: ArrayLike | Cylinder,
-    tolerance: float | None = None,
+    tolerance: float | Mapping[int, float] | None = None,
     *,
     rule: SharedVoxel | None = None,
     min_cameras: int | None = None,

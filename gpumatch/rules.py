@@ -21,8 +21,21 @@ FARTHEST_NEIGHBOUR = 8
 class Tolerance:
     """Any tuple whose point lies in the volume, with every ray within ``tolerance`` of it."""
 
-    tolerance: float
+    tolerance: float  # the largest, if cameras have their own
     divisions: tuple[int, int, int] | None
+    per_camera: tuple[tuple[int, float], ...] = ()  # labels and their tolerances
+
+    def of_cameras(self, labels: Array) -> Array | None:
+        """These cameras' tolerances, if they have their own."""
+        if not self.per_camera:
+            return None
+        given = dict(self.per_camera)
+        if lacking := [label for label in labels.tolist() if label not in given]:
+            raise ValueError(f"tolerance has no distance for camera {lacking[0]}, only for {list(given)}")
+        return np.array([given[label] for label in labels.tolist()])
+
+    def describe(self) -> float | dict[str, float]:
+        return {str(label): distance for label, distance in self.per_camera} or self.tolerance
 
 
 @dataclass(frozen=True, init=False)

@@ -1,7 +1,7 @@
 """A matcher's options, checked once."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from .volumes import Box, Cylinder, Volume, as_volume, axis_of, bounding_box
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 SELECTIONS = ("best_first", "vote", "joint")
 MAX_CANDIDATES = 30_000_000
+MOST_UNEQUAL = 1000  # beyond this, the fit would lose a coarse ray in rounding
 
 Ranker = Callable[[Matches], ArrayLike]
 
@@ -39,7 +40,6 @@ class Limits:
     length: float
     inner_squared: float
     outer_squared: float
-    tolerance_squared: float
     max_error: float
     max_size_ratio: float
     min_sine_squared: float  # of min_angle
@@ -99,7 +99,7 @@ class Settings:
         volume, rule = self.volume, self.rule
         return {
             "volume": list(zip(volume.lower, volume.upper)) if isinstance(volume, Box) else asdict(volume),
-            **({"tolerance": rule.tolerance} if isinstance(rule, Tolerance) else {"shared_voxel": asdict(rule)}),
+            **({"tolerance": rule.describe()} if isinstance(rule, Tolerance) else {"shared_voxel": asdict(rule)}),
             "min_cameras": self.min_cameras,
             "max_matches_per_ray": self.max_matches_per_ray,
             "min_separation": self.min_separation,
@@ -124,10 +124,10 @@ class Settings:
         box, rule, volume = self.box, self.rule, self.volume
         if isinstance(rule, Tolerance):
             lower, upper = np.array(box.lower), np.array(box.upper)
-            bounds = (rule.tolerance * rule.tolerance, math.inf)
+            max_error = math.inf
         else:  # STM keeps points outside its box
             lower, upper = np.full(3, -np.inf), np.full(3, np.inf)
-            bounds = (math.inf, rule.max_error)
+            max_error = rule.max_error
         walls = (np.zeros(3), np.zeros(3), 0.0, 0.0, 0.0)
         if isinstance(volume, Cylinder):
             walls = (volume.start - box.centre, *axis_of(volume), volume.inner_radius**2, volume.radius**2)
@@ -136,7 +136,7 @@ class Settings:
             lower,
             upper,
             *walls,
-            *bounds,
+            max_error,
             self.max_size_ratio or math.inf,
             math.sin(math.radians(self.min_angle)) ** 2,
         )
@@ -146,11 +146,27 @@ def default_min_cameras(rig_size: int) -> int:
     return 2 if rig_size == 2 else 3
 
 
-def choose_rule(tolerance: float | None, rule: SharedVoxel | None, divisions: ArrayLike | None) -> Rule:
+def choose_rule(
+    tolerance: float | Mapping[int, float] | None, rule: SharedVoxel | None, divisions: ArrayLike | None
+) -> Rule:
     if (tolerance is None) == (rule is None):
         raise ValueError("give either tolerance or rule" + (", not both" if rule is not None else ""))
     if rule is None:
         grid = None if divisions is None else checks.divisions(divisions)
+        if isinstance(tolerance, Mapping):
+            if not tolerance:
+                raise ValueError("tolerance is an empty mapping: give a distance for each camera")
+            pairs = sorted(
+                (
+                    checks.whole("a camera label in tolerance", label, -(2**63)),
+                    checks.number(f"the tolerance of camera {label}", distance),
+                )
+                for label, distance in tolerance.items()
+            )
+            widest = max(distance for _, distance in pairs)
+            if widest > MOST_UNEQUAL * min(distance for _, distance in pairs):
+                raise ValueError(f"the cameras' tolerances may differ by a factor of {MOST_UNEQUAL} at most")
+            return Tolerance(widest, grid, tuple(pairs))
         return Tolerance(checks.number("tolerance", tolerance), grid)
     if not isinstance(rule, SharedVoxel):
         raise TypeError(f"rule must be a gpumatch.SharedVoxel, not {rule!r}")

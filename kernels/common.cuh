@@ -7,17 +7,17 @@
 #define FOR_EACH(i, count) for (i64 i = thread_index(); i < (count); i += thread_count())
 #define FOR_LANES(i, count) for (i64 i = thread_index() * LANES; i < (count); i += thread_count() * LANES)
 
+// Marks a pointer that may be null.
+#define MAYBE
+
 // Columns of a list lie `capacity + SPARE` apart, so that a whole vector can be written at the end of one.
 constexpr int SPARE = 16;
 
 // The length of a list that an earlier kernel wrote. After an overflow the rest of the chain does nothing.
 INLINE i64 length_of(const u64* length, i64 capacity) { return *length > (u64)capacity ? 0 : (i64)*length; }
 
-INLINE Ints gather_nearby(const int* column, Ints at) {
-  Ints value;
-  gather_nearby<1>(column, 0, at, &value);
-  return value;
-}
+INLINE double smaller(double a, double b) { return b < a ? b : a; }
+INLINE double larger(double a, double b) { return b > a ? b : a; }
 
 // A ray in float64, relative to the volume's centre.
 struct alignas(16) Ray {
@@ -32,6 +32,7 @@ struct Vector {
 };
 INLINE Vector splat(const float* v) { return {splat(v[0]), splat(v[1]), splat(v[2])}; }
 INLINE Vector operator+(Vector a, Vector b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
+INLINE Vector operator*(Vector a, Floats b) { return {a.x * b, a.y * b, a.z * b}; }
 INLINE Floats dot(Vector a, Vector b) { return mul_add(a.x, b.x, mul_add(a.y, b.y, a.z * b.z)); }
 INLINE Vector cross(Vector a, Vector b) {
   return {mul_add(a.y, b.z, -a.z * b.y), mul_add(a.z, b.x, -a.x * b.z), mul_add(a.x, b.y, -a.y * b.x)};
@@ -55,11 +56,6 @@ INLINE Line read_line(const float* table, i64 pitch, Read read) {
 INLINE Line load_lines(const float* table, i64 pitch) {
   return read_line(table, pitch, [](const float* from) { return load(from); });
 }
-INLINE Line gather_lines(const float* table, i64 pitch, Ints at) {
-  Floats v[6];
-  gather_nearby<6>(table, pitch, at, v);
-  return {{v[0], v[1], v[2]}, {v[3], v[4], v[5]}};
-}
 template <class Write>
 INLINE void write_line(float* table, i64 pitch, const Line& line, Write write) {
   write(table, line.direction.x);
@@ -70,7 +66,7 @@ INLINE void write_line(float* table, i64 pitch, const Line& line, Write write) {
   write(table + 5 * pitch, line.moment.z);
 }
 
-// How a slab packs a visit into a 32-bit sort key: camera, then voxel, then the ray's place among that
+// How a slab packs a visit into a sort key: camera, then voxel, then the ray's place among that
 // camera's rays in the slab. Camera and voxel together name a run of the sorted visits.
 struct Keys {
   int cameras, voxel_bits, ray_bits;
@@ -79,18 +75,50 @@ struct Keys {
   INLINE i64 pitch() const { return (i64)cameras * stride; }
   INLINE i64 runs() const { return (i64)cameras << voxel_bits; }
   INLINE int run(int camera, int voxel) const { return camera << voxel_bits | voxel; }
-  INLINE int run_of(int key) const { return (int)((u32)key >> ray_bits); }
+  INLINE int run_of(Visit key) const { return (int)((sizeof key == 4 ? (u32)key : (u64)key) >> ray_bits); }
   INLINE int camera_of(int run) const { return run >> voxel_bits; }
   INLINE int voxel_of(int run) const { return run & ((1 << voxel_bits) - 1); }
   // Where the visiting ray stands in the slab's table.
-  INLINE int place_of(int key) const { return camera_of(run_of(key)) * stride + (key & ((1 << ray_bits) - 1)); }
-  INLINE Ints places_of(Ints keys) const {
-    return (high_bits(keys, ray_bits) >> voxel_bits) * stride + (keys & ((1 << ray_bits) - 1));
+  INLINE int place_of(Visit key) const { return camera_of(run_of(key)) * stride + (int)(key & ((1 << ray_bits) - 1)); }
+  INLINE Ints places_of(Visits keys) const {
+    return (high_bits(keys, ray_bits) >> voxel_bits) * stride + low_bits(keys, ray_bits);
   }
 };
 
 // A box, in search units.
 struct Box {
   float centre[3], half[3];
-  float reach;
+  float reach;  // the largest of any camera
 };
+
+// Where a slab's voxels are.
+struct Voxels {
+  const float nx, ny, nz, hx, hy, hz, x, y, z, per_y, per_z;
+  const int mask;
+  INLINE Voxels(const Keys& keys, const Box& box)
+      : nx(keys.shape[0]),
+        ny(keys.shape[1]),
+        nz(keys.shape[2]),
+        hx(2 * box.half[0] / nx),
+        hy(2 * box.half[1] / ny),
+        hz(2 * box.half[2] / nz),
+        x(box.centre[0]),
+        y(box.centre[1]),
+        z(box.centre[2]),
+        per_y(1 / ny),
+        per_z(1 / nz),
+        mask((1 << keys.voxel_bits) - 1) {}
+  // These float32 quotients are exact, as a slab has at most 2^20 voxels.
+  INLINE Vector centre_of(Ints run) const {
+    const Floats voxel = to_floats(run & mask), row = to_floats(truncate((voxel + 0.5f) * per_z));
+    const Floats layer = to_floats(truncate((row + 0.5f) * per_y));
+    return {(layer + 0.5f * (1 - nx)) * hx + x, (row - layer * ny + 0.5f * (1 - ny)) * hy + y,
+            (voxel - row * nz + 0.5f * (1 - nz)) * hz + z};
+  }
+};
+
+// A line from a table of rows (see pack_rows), relative to a point.
+INLINE Line line_about(const Floats* row, Vector point) {
+  const Line line = {{row[0], row[1], row[2]}, {row[3], row[4], row[5]}};
+  return {line.direction, line.moment_about(point)};
+}

@@ -59,8 +59,9 @@ struct Walk {
 // planes: those of the three axes, end to end. offsets (3, neighbours) includes the zero offset.
 // A ray may write a visit more than once; the repeats are dropped after the sort.
 KERNEL cross_voxels(const Ray* rays, const int* ids, const u64* counts, Keys keys, Window window, const double* planes,
-                    const int* offsets, i64 neighbours, int* visits, i64 capacity, u64* length) {
-  List list(length, capacity);
+                    const int* offsets, i64 neighbours, Visit* visits, i64 capacity, u64* length, Pass pass) {
+  List list(length, capacity, pass);
+  if (list.full()) return;
   const double *y_planes = planes + window.divisions[0] + 1, *z_planes = y_planes + window.divisions[1] + 1;
   for (int camera = 0; camera < keys.cameras; camera++) {
     FOR_EACH (i, (i64)counts[camera]) {
@@ -85,7 +86,7 @@ KERNEL cross_voxels(const Ray* rays, const int* ids, const u64* counts, Keys key
           const Mask inside = below(splat(-1), a | b | c) & below(a, splat(keys.shape[0])) &
                               below(b, splat(keys.shape[1])) & below(c, splat(keys.shape[2]));
           const Ints run = (a * keys.shape[1] + b) * keys.shape[2] + c + keys.run(camera, 0);
-          list.append(live & inside).put(visits, shift_up(run, keys.ray_bits) | (int)i);
+          list.append(live & inside).put(visits, to_visits(run, keys.ray_bits, splat((int)i)));
         }
         time = x.next < y.next ? x.next : y.next;
         time = z.next < time ? z.next : time;

@@ -44,7 +44,7 @@ KERNEL cull_rays(const float* lines, const int* ids, const u64* counts, i64 came
                  i64 kept_stride, float* kept_lines, int* kept_ids, u64* kept_counts) {
   for (i64 camera = 0; camera < cameras; camera++) {
     const i64 count = counts[camera], from = camera * stride, to = camera * kept_stride;
-    List kept(kept_counts + camera, kept_stride - SPARE);
+    SharedList kept(kept_counts + camera, kept_stride - SPARE);
     FOR_LANES (i, count) {
       const Line line = load_lines(lines + from + i, cameras * stride);
       const Mask near = comes_near(line, box) & first_lanes(count - i);

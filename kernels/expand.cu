@@ -2,8 +2,8 @@
 
 // One thread per tuple, numbered through the slab from `first`. ends (voxel_count) is the inclusive scan of
 // multiply_runs. rows (count, cameras) receives ray numbers, -1 for an absent camera.
-KERNEL expand_voxels(const int* visits, const int* bounds, const int* ids, Keys keys, const int* voxels,
-                     const i64* ends, i64 voxel_count, i64 first, i64 count, int* rows) {
+KERNEL expand_voxels(const Visit* visits, const int* firsts, const int* run_ends, const int* ids, Keys keys,
+                     const int* voxels, const i64* ends, i64 voxel_count, i64 first, i64 count, int* rows) {
   i64 at = 0;
   FOR_EACH (i, count) {
     const i64 tuple = first + i;
@@ -16,8 +16,8 @@ KERNEL expand_voxels(const int* visits, const int* bounds, const int* ids, Keys 
     u32 digits = (u32)(ends[at] - 1 - tuple);
     for (int camera = 0; camera < keys.cameras; camera++) {
       const int run = keys.run(camera, voxels[at]);
-      const u32 rays = bounds[keys.runs() + run] - bounds[run];
-      int visit = bounds[run];
+      const u32 rays = run_ends[run] - firsts[run];
+      int visit = firsts[run];
       if (rays > 1) {
         visit += digits % rays;
         digits /= rays;
@@ -27,13 +27,24 @@ KERNEL expand_voxels(const int* visits, const int* bounds, const int* ids, Keys 
   }
 }
 
+INLINE u64 hash_of(const int* row, i64 width) {
+  u64 hash = 0;
+  for (i64 c = 0; c < width; c++) hash = (hash + (u32)row[c]) * 0x9e3779b97f4a7c15ull;
+  return hash;
+}
+
+// items (count) receives each row's pile above its index. Equal rows get the same pile, which comes from lower bits
+// of the hash than a place in the table below does.
+SPREAD_KERNEL deal_rows(const int* rows, i64 count, i64 width, i64 piles, u64* items) {
+  FOR_SHARE (i, count) items[i] = ((hash_of(rows + i * width, width) >> 12 & 0xffffff) * piles >> 24) << 32 | (u64)i;
+}
+
 // Copies one of each set of equal rows (count, width) to `distinct`. table (2^bits > count) starts at zero.
 KERNEL drop_equal_rows(const int* rows, i64 count, i64 width, int* table, i64 bits, int* distinct, u64* length) {
-  List list(length, count);
+  SharedList list(length, count);
   FOR_EACH (i, count) {
     const int* row = rows + i * width;
-    u64 hash = 0;
-    for (i64 c = 0; c < width; c++) hash = (hash + (u32)row[c]) * 0x9e3779b97f4a7c15ull;
+    const u64 hash = hash_of(row, width);
     bool fresh = false;
     for (u64 place = hash >> (64 - bits);; place = (place + 1) & ((1ull << bits) - 1)) {
       const int holder = claim_if_zero(table + place, (int)i + 1);

@@ -1,6 +1,6 @@
 // Stage 6: fit each tuple with its least-squares point, and keep those that are candidates.
 //
-// gpumatch/reference/fit.py does the same operations in the same order, and fused multiply-add is off, so all
+// gpumatch/engine/reference/fit.py does the same operations in the same order, and fused multiply-add is off, so all
 // back ends agree bit for bit.
 
 // What a candidate must satisfy. A bound that does not apply is infinite.
@@ -9,13 +9,13 @@ struct Limits {
   double lower[3], upper[3];  // the box, in the user's coordinates
   double start[3], axis[3];   // a cylinder, relative to the centre; its length is 0 if there is none
   double length, inner_squared, outer_squared;
-  double tolerance_squared, max_error, max_size_ratio;
+  double max_error, max_size_ratio;
   double min_sine_squared;  // that some two rays must exceed; 0 for none
 };
 
 // The points that a slab owns, relative to the centre, and its voxels. Neighbouring slabs share their bounds
 // exactly, so a tuple that several voxels find is kept by one.
-struct Territory {
+struct Ownership {
   double lower[3], upper[3];
   double corner[3], per_length[3];
   i64 shape[3];
@@ -54,33 +54,37 @@ INLINE bool is_wide(const Ray* rays, const int* row, i64 cameras, double min_sin
   return false;
 }
 
-// rows (*count, cameras) are ray numbers or -1. voxels (*count), unless null, is where each row was found.
-// Candidates go to kept_rows (capacity, cameras) and kept_fits (capacity, 4): x, y, z and the RMS error.
-KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 cameras, Limits limits, const int* voxels,
-                  Territory territory, int* kept_rows, double* kept_fits, i64 capacity, u64* length) {
-  List list(length, capacity);
+// rows (*count, cameras) are ray numbers or -1. runs (*count) is where each was found; `voxel_mask` takes the voxel
+// from that. tolerances_squared and weights have one number per camera. A weight of 1 changes no bit. Candidates go to
+// kept_rows (capacity, cameras) and kept_fits (capacity, 4): x, y, z and the RMS error.
+KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 cameras, Limits limits,
+                  const double* tolerances_squared, const double* weights, MAYBE const int* runs, i64 voxel_mask,
+                  Ownership ownership, int* kept_rows, double* kept_fits, i64 capacity, u64* length) {
+  SharedList list(length, capacity);
   const i64 tuples = length_of(count, capacity);
   FOR_EACH (i, tuples) {
     const int* row = rows + i * cameras;
     for (i64 c = 0; c < cameras && i + 4 < tuples; c++)
       if (row[4 * cameras + c] >= 0) prefetch(rays + row[4 * cameras + c]);
-    double xx = 0, yy = 0, zz = 0, xy = 0, xz = 0, yz = 0, bx = 0, by = 0, bz = 0;
+    double xx = 0, yy = 0, zz = 0, xy = 0, xz = 0, yz = 0, bx = 0, by = 0, bz = 0, heaviest = 0, lightest = 1;
     for (i64 c = 0; c < cameras; c++) {
       if (row[c] < 0) continue;
       const Ray& ray = rays[row[c]];
       const double u = ray.direction[0], v = ray.direction[1], w = ray.direction[2];
-      xx += 1 - u * u, yy += 1 - v * v, zz += 1 - w * w;
-      xy -= u * v, xz -= u * w, yz -= v * w;
-      bx += ray.foot[0], by += ray.foot[1], bz += ray.foot[2];
+      const double g = weights[c];
+      xx += g * (1 - u * u), yy += g * (1 - v * v), zz += g * (1 - w * w);
+      xy -= g * (u * v), xz -= g * (u * w), yz -= g * (v * w);
+      bx += g * ray.foot[0], by += g * ray.foot[1], bz += g * ray.foot[2];
+      heaviest = larger(heaviest, g), lightest = smaller(lightest, g);
     }
     const double cxx = yy * zz - yz * yz, cyy = xx * zz - xz * xz, czz = xx * yy - xy * xy;
     const double cxy = xz * yz - xy * zz, cxz = xy * yz - xz * yy, cyz = xy * xz - xx * yz;
     const double determinant = xx * cxx + xy * cxy + xz * cxz;
-    if (!(determinant > 1e-12)) continue;
+    if (!(determinant > 1e-12 * heaviest * heaviest * lightest)) continue;
     const double x = (cxx * bx + cxy * by + cxz * bz) / determinant;
     const double y = (cxy * bx + cyy * by + cyz * bz) / determinant;
     const double z = (cxz * bx + cyz * by + czz * bz) / determinant;
-    if ((voxels && !territory.owns(voxels[i], x, y, z)) || !in_volume(limits, x, y, z)) continue;
+    if ((runs && !ownership.owns(runs[i] & (int)voxel_mask, x, y, z)) || !in_volume(limits, x, y, z)) continue;
 
     bool passes = true;
     double sum = 0, members = 0, smallest = 1e308, largest = 0;
@@ -92,8 +96,8 @@ KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 camera
       const double along = px * u + py * v + pz * w;
       const double rx = px - along * u, ry = py - along * v, rz = pz - along * w;
       const double squared = rx * rx + ry * ry + rz * rz;
-      passes &= squared <= limits.tolerance_squared && along <= ray.stop;
-      sum += squared, members += 1;
+      passes &= squared <= tolerances_squared[c] && along <= ray.stop;
+      sum += weights[c] * squared, members += 1;
       smallest = ray.size < smallest ? ray.size : smallest;
       largest = ray.size > largest ? ray.size : largest;
     }

@@ -3,17 +3,24 @@
 // A kernel handles LANES items at a time in `Floats` and `Ints`, and a `Mask` has one bit per lane. A GPU
 // thread is one lane. A CPU thread is a whole vector register, and runs the whole launch.
 
+typedef unsigned char u8;
 typedef unsigned int u32;
 typedef long long i64;
 typedef unsigned long long u64;
 
 #define KERNEL extern "C" __global__ void __launch_bounds__(128, 4)
+// A kernel that a CPU may share among threads. It loops with FOR_SHARE, and has no list.
+#define SPREAD_KERNEL KERNEL
+#define FOR_SHARE(i, count) for (i64 i = thread_index(); i < (count); i += thread_count())
 #define INLINE __device__ __forceinline__
 
 constexpr int LANES = 1;
 typedef float Floats;
 typedef int Ints;
 typedef u32 Mask;
+// A visit's sort key. Wide ones allow the few large slabs that suit a card.
+typedef u64 Visit;
+typedef u64 Visits;
 
 INLINE i64 thread_index() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 INLINE i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
@@ -23,32 +30,42 @@ INLINE Ints count_from(int first) { return first; }
 INLINE Floats splat(float value) { return value; }
 INLINE Ints splat(int value) { return value; }
 
-INLINE Floats load(const float* from) { return *from; }
-INLINE Ints load(const int* from) { return *from; }
-INLINE Ints load(const int* from, Mask live) { return live ? *from : 0; }
+template <class T>
+INLINE T load(const T* from) {
+  return *from;
+}
+template <class T>
+INLINE T load(const T* from, Mask live) {
+  return live ? *from : 0;
+}
 INLINE void store(float* to, Floats value) { *to = value; }
 INLINE void store(int* to, Ints value) { *to = value; }
-INLINE Ints gather(const int* from, Ints at) { return from[at]; }
-// Gathers from N columns, `pitch` apart. Neighbouring lanes mostly read nearby places.
-template <int N, class T>
-INLINE void gather_nearby(const T* table, i64 pitch, Ints at, T* values) {
-  for (int column = 0; column < N; column++) values[column] = table[column * pitch + at];
+template <class T>
+INLINE T gather(const T* from, Ints at) {
+  return from[at];
 }
-// Gathers the first six of each row of eight floats.
+// Gathers the first N, six or seven, of each row of eight floats.
+template <int N>
 INLINE void gather_rows(const float* rows, Ints at, Floats* values) {
   const float4 a = ((const float4*)rows)[2 * (i64)at], b = ((const float4*)rows)[2 * (i64)at + 1];
   values[0] = a.x, values[1] = a.y, values[2] = a.z, values[3] = a.w, values[4] = b.x, values[5] = b.y;
+  if constexpr (N > 6) values[6] = b.z;
 }
 INLINE void prefetch(const void*) {}
 INLINE void scatter(int* to, Ints at, Ints value, Mask live) {
   if (live) to[at] = value;
 }
 // A scatter in which `at` counts the chosen lanes before each lane, so that they land side by side.
-INLINE void store_in_order(int* to, Ints at, Ints value, Mask chosen) { scatter(to, at, value, chosen); }
+INLINE void store_in_order(Visit* to, Ints at, Visits value, Mask chosen) {
+  if (chosen) to[at] = value;
+}
 
 INLINE Mask at_most(Floats a, Floats b) { return a <= b; }
 INLINE Mask below(Ints a, Ints b) { return a < b; }
-INLINE Mask differ(Ints a, Ints b) { return a != b; }
+template <class T>
+INLINE Mask differ(T a, T b) {
+  return a != b;
+}
 INLINE Floats choose(Mask mask, Floats yes, Floats no) { return mask ? yes : no; }
 INLINE Ints choose(Mask mask, Ints yes, Ints no) { return mask ? yes : no; }
 
@@ -61,10 +78,14 @@ INLINE Floats rough_inverse(Floats a) { return 1 / a; }
 INLINE Floats mul_add(Floats a, Floats b, Floats c) { return fmaf(a, b, c); }
 INLINE Ints truncate(Floats a) { return (int)a; }
 INLINE Floats to_floats(Ints a) { return (float)a; }
-INLINE Ints high_bits(Ints a, int shift) { return (int)((u32)a >> shift); }
-INLINE Ints shift_up(Ints a, int shift) { return (int)((u32)a << shift); }
-// base + count * step, as unsigned numbers: a key may use all 32 bits.
-INLINE Ints wrapped(Ints base, Ints count, Ints step) { return (int)((u32)base + (u32)count * (u32)step); }
+INLINE u64 bits_of(double a) { return (u64)__double_as_longlong(a); }
+INLINE double endless() { return __longlong_as_double(0x7ff0000000000000ll); }
+
+INLINE Visits to_visits(Ints high, int shift, Ints low) { return (u64)(u32)high << shift | (u32)low; }
+INLINE Ints high_bits(Visits a, int shift) { return (int)(a >> shift); }
+INLINE Ints low_bits(Visits a, int shift) { return (int)a & ((1 << shift) - 1); }
+// base + count * step, as unsigned numbers: a key may use all of its bits.
+INLINE Visits wrapped(Visits base, Ints count, Visits step) { return base + (u64)count * step; }
 
 INLINE void add_to(u64* total, u64 amount) { atomicAdd(total, amount); }
 // Stores `value` if `*place` is zero, and returns what was there.
@@ -81,18 +102,61 @@ struct Slot {
   INLINE void fill(int* column, int value) const { put(column, value); }
 };
 
-// Appends to a list, in no particular order. A length above the capacity reports an overflow, and nothing is
-// written out of bounds. For a single list the assembler merges a warp's atomics, so its writes are adjacent.
+// Which of a kernel's two launches this is. The device supplies it.
+struct Pass {
+  i64* ends;  // per thread: first its count, and then the running sum of those
+  i64 counting;
+};
+
+// A list without atomics, in the order of the threads. The kernel is launched twice: once to count each thread's
+// entries, and after a scan, to write them. So it must change nothing but the list. A length above the capacity
+// reports an overflow, and then nothing is written.
 struct List {
+  const Pass pass;
+  const i64 capacity;
+  i64 count = 0;
+  INLINE List(u64* length, i64 capacity, Pass pass) : pass(pass), capacity(capacity) {
+    if (pass.counting) return;
+    const i64 total = pass.ends[thread_count() - 1], before = thread_index() ? pass.ends[thread_index() - 1] : 0;
+    if (!thread_index()) *length = total;
+    // A thread with no entries has nothing to do.
+    count = total > capacity || before == pass.ends[thread_index()] ? capacity + 1 : before;
+  }
+  INLINE ~List() {
+    if (pass.counting) pass.ends[thread_index()] = count;
+  }
+  INLINE Slot append(Mask chosen) {
+    const Slot slot = {count, chosen && !pass.counting && count < capacity};
+    count += chosen != 0;
+    return slot;
+  }
+  INLINE bool full() const { return count > capacity; }
+};
+
+// A list for kernels that keep few entries, or cannot run twice. It grows by atomics, in no particular order, and
+// its length starts at zero. Nothing is written past the capacity.
+struct SharedList {
   u64* length;
   i64 capacity;
-  bool overflowed;
-  INLINE List(u64* length, i64 capacity) : length(length), capacity(capacity), overflowed(false) {}
+  INLINE SharedList(u64* length, i64 capacity) : length(length), capacity(capacity) {}
   INLINE Slot append(Mask chosen) {
     if (!chosen) return {0, false};
     const i64 at = (i64)atomicAdd(length, 1ull);
-    overflowed |= at >= capacity;
     return {at, at < capacity};
   }
-  INLINE bool full() const { return overflowed; }
+};
+
+// Appends a tuple's number beside `first + n`, for each bit n of `hits`. MANY tells if a call mostly has several.
+template <bool MANY>
+struct LinkWriter {
+  List& list;
+  int *tuples, *visits;
+  INLINE LinkWriter(List& list, int* tuples, int* visits) : list(list), tuples(tuples), visits(visits) {}
+  INLINE void add(int tuple, int first, u32 hits) {
+    for (; hits; hits &= hits - 1) {
+      const Slot slot = list.append(1);
+      slot.put(tuples, tuple);
+      slot.put(visits, first + __popc(~hits & (hits - 1)));
+    }
+  }
 };

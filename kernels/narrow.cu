@@ -2,13 +2,14 @@
 // voxel.
 //
 // Let F(p) be the sum of squared distances from p to the tuple's m rays: a quadratic with matrix A, the sum
-// of their projectors. A particle p has F(p) <= m reach^2. For any point q, with g half the gradient there,
+// of their projectors. A particle p has F(p) <= the sum of their squared reaches, its `allowance`.
+// For any point q, with g half the gradient there,
 // and any lower bound L on A's eigenvalues,
 //
 //     F(p) >= F(q) - 2 |g| r + L r^2,   r = |p - q|,
 //
 // which bounds r. The bound holds however badly q is solved for, so float32 and parallel rays are safe.
-// A finished tuple's particle is the minimum of F, which lies within |g| / L of q.
+// A finished tuple's particle is the minimum of F, if its rays weigh the same, which lies within |g| / L of q.
 
 struct Quadratic {
   Floats xx, yy, zz, xy, xz, yz;  // A
@@ -34,8 +35,30 @@ struct Ball {
   Mask possible;
 };
 
+INLINE Mask meets_voxel(Vector centre, Floats radius, Vector half) {
+  const Floats zero = splat(0.0f);
+  const Vector outside = {most(magnitude(centre.x) - half.x, zero), most(magnitude(centre.y) - half.y, zero),
+                          most(magnitude(centre.z) - half.z, zero)};
+  return at_most(dot(outside, outside), radius * radius);
+}
+
+// Most tuples are pairs, whose minimum has a closed form: F is half their squared gap at the midpoint of their
+// nearest approach, and L is 1 - |cosine|. For lines over 8 degrees apart, the margins cover the rough inverses.
+INLINE Ball bound_pair(const Line& a, const Line& b, Floats cosine, Floats allowance, Vector half, float corner) {
+  const Vector foot_a = cross(a.direction, a.moment), foot_b = cross(b.direction, b.moment);
+  const Floats per_sine_squared = rough_inverse(mul_add(-cosine, cosine, splat(1.0f)));
+  const Floats to_b = dot(foot_b, a.direction), to_a = dot(foot_a, b.direction);
+  const Vector along = a.direction * mul_add(cosine, to_a, to_b) + b.direction * mul_add(cosine, to_b, to_a);
+  const Vector q = (foot_a + foot_b + along * per_sine_squared) * splat(0.5f);
+  const Floats twist = dot(a.direction, b.moment) + dot(b.direction, a.moment);
+  const Floats room = mul_add(twist * twist, -0.495f * per_sine_squared, allowance);
+  const Floats exact = root(most(room, splat(0.0f)) * (1.0f + magnitude(cosine)) * per_sine_squared);
+  const Floats radius = mul_add(exact, splat(1.003f), splat(2e-3f * corner));
+  return {q, radius, at_most(splat(0.0f), room) & meets_voxel(q, radius, half)};
+}
+
 // `half` is half a voxel; `corner` is its length plus the reach.
-INLINE Ball bound_particle(const Quadratic& f, float m, bool finished, float reach, Vector half, float corner) {
+INLINE Ball bound_particle(const Quadratic& f, float m, bool finished, Floats allowance, Vector half, float corner) {
   // A slight pull to the voxel's centre gives parallel rays a sensible q.
   const float pull = 1e-4f * m;
   const Floats xx = f.xx + pull, yy = f.yy + pull, zz = f.zz + pull;
@@ -61,63 +84,123 @@ INLINE Ball bound_particle(const Quadratic& f, float m, bool finished, float rea
   const Floats far = magnitude(q.x) + magnitude(q.y) + magnitude(q.z) + corner;
   const Floats rounding = far * (1e-6f * m * (1 + 0.125f * m));
   const Floats slope = magnitude(g.x) + magnitude(g.y) + magnitude(g.z) + rounding;
-  const Floats room = m * reach * reach + rounding * far - (dot(g, q) - dot(f.feet, q) + f.constant);
+  const Floats room = allowance + rounding * far - (dot(g, q) - dot(f.feet, q) + f.constant);
 
   const Floats discriminant = mul_add(slope, slope, low * room);
   const Floats scaled = finished ? slope : slope + root(most(discriminant, splat(0.0f)));
   const Floats radius = least(scaled * (1.001f * rough_inverse(low)), far);
-  const Vector outside = {most(magnitude(q.x) - half.x, splat(0.0f)), most(magnitude(q.y) - half.y, splat(0.0f)),
-                          most(magnitude(q.z) - half.z, splat(0.0f))};
-  return {q, radius,
-          at_most(splat(0.0f), least(discriminant, mul_add(2.0f * slope, radius, room))) &
-              at_most(dot(outside, outside), radius * radius)};
+  return {
+      q, radius,
+      at_most(splat(0.0f), least(discriminant, mul_add(2.0f * slope, radius, room))) & meets_voxel(q, radius, half)};
 }
 
-// Joins each link to its tuple of `size - 1` visits in `shorter`; a pair's link names its first visit itself.
-// Those still possible go to longer (size, capacity + SPARE), with the run of their last ray, and the centre
-// and squared radius of a ball that any further ray must meet. If they are `finished`, their own rays must.
+// What the two kernels below share.
+struct Narrowing {
+  const Visit* visits;
+  const float* rows;
+  const int *ids, *taken_by;
+  const Keys keys;
+  const Voxels voxels;
+  // Half a voxel, widened by the rounding of its centre.
+  const float hx = 0.5f * voxels.hx + 1e-6f, hy = 0.5f * voxels.hy + 1e-6f, hz = 0.5f * voxels.hz + 1e-6f;
+
+  INLINE Vector half() const { return {splat(hx), splat(hy), splat(hz)}; }
+  INLINE float corner(const Box& box) const { return sqrtf(hx * hx + hy * hy + hz * hz) + box.reach; }
+  INLINE Line line_at(Ints place, Vector centre, Floats& allowance) const {
+    Floats row[7];
+    gather_rows<7>(rows, place, row);
+    allowance += row[6];
+    return line_about(row, centre);
+  }
+  INLINE Mask may_join(Ints a, Ints b) const {
+    return differ(gather(taken_by, gather(ids, a)), gather(taken_by, gather(ids, b)));
+  }
+};
+
+INLINE Quadratic no_rays(float m) {
+  const Floats zero = splat(0.0f);
+  return {splat(m), splat(m), splat(m), zero, zero, zero, {zero, zero, zero}, zero};
+}
+
+INLINE void put_ball(const Slot& slot, float* balls, i64 step, const Ball& ball) {
+  slot.put(balls, ball.centre.x);
+  slot.put(balls + step, ball.centre.y);
+  slot.put(balls + 2 * step, ball.centre.z);
+  slot.put(balls + 3 * step, ball.radius);
+}
+
+// Turns links between two visits into pairs. Those still possible go to longer (2, capacity + SPARE) as places in
+// the slab's table, with the run of their last ray, and in balls (4, capacity + SPARE) the centre and radius of
+// where their particle can be. rows is from pack_rows.
 //
-// taken_by, unless null, is per ray of the frame: the accepted match that it serves, or a number of its own.
-KERNEL narrow_links(const int* links, const u64* link_count, const int* shorter, i64 size, i64 finished,
-                    const int* visits, const float* columns, i64 pitch, Keys keys, Box box, const int* ids,
-                    const int* taken_by, int* longer, float* balls, int* last_runs, i64 capacity, u64* length) {
+// taken_by is per ray of the frame: the accepted match that it serves, or a number of its own.
+KERNEL narrow_pairs(const int* links, const u64* link_count, const Visit* visits, const float* rows, Keys keys, Box box,
+                    const int* ids, MAYBE const int* taken_by, int* longer, float* balls, int* last_runs, i64 capacity,
+                    u64* length, Pass pass) {
   const i64 count = length_of(link_count, capacity), step = capacity + SPARE;
-  // Widened by the rounding of the voxel's centre.
-  const float hx = box.half[0] / keys.shape[0] + 1e-6f, hy = box.half[1] / keys.shape[1] + 1e-6f;
-  const float hz = box.half[2] / keys.shape[2] + 1e-6f;
-  const float m = (float)size, corner = sqrtf(hx * hx + hy * hy + hz * hz) + box.reach;
-  List list(length, capacity);
+  const Narrowing slab = {visits, rows, ids, taken_by, keys, Voxels(keys, box)};
+  const float corner = slab.corner(box);
+  List list(length, capacity, pass);
   FOR_LANES (i, count) {
+    if (list.full()) break;
     Mask live = first_lanes(count - i);
-    const Ints tuple = load(links + i, live), newest = load(links + step + i, live);
-    const auto member = [&](i64 n) { return size == 2 ? tuple : gather_nearby(shorter + n * step, tuple); };
-
-    const Floats zero = splat(0.0f);
-    Quadratic f = {splat(m), splat(m), splat(m), zero, zero, zero, {zero, zero, zero}, zero};
-    f.add(gather_lines(columns, pitch, newest));
-    for (i64 n = 0; n < size - 1; n++) f.add(gather_lines(columns, pitch, member(n)));
-    const Ball ball = bound_particle(f, m, finished, box.reach, {splat(hx), splat(hy), splat(hz)}, corner);
-    const Floats squared = (ball.radius + box.reach) * (ball.radius + box.reach);
-
-    for (i64 n = 0; n < size && finished; n++) {
-      const Vector gap = gather_lines(columns, pitch, n ? member(n - 1) : newest).moment_about(ball.centre);
-      live &= at_most(dot(gap, gap), squared);
+    const Visits key = gather(visits, load(links + step + i, live));
+    const Ints first = keys.places_of(gather(visits, load(links + i, live))), second = keys.places_of(key);
+    const Ints run = high_bits(key, keys.ray_bits);
+    const Vector centre = slab.voxels.centre_of(run);
+    Floats allowance = splat(0.0f);
+    const Line a = slab.line_at(first, centre, allowance), b = slab.line_at(second, centre, allowance);
+    const Floats cosine = dot(a.direction, b.direction);
+    Ball ball;
+    if (live & at_most(splat(0.99f), magnitude(cosine))) {
+      Quadratic f = no_rays(2);
+      f.add(a), f.add(b);
+      ball = bound_particle(f, 2, false, allowance, slab.half(), corner);
+    } else {
+      ball = bound_pair(a, b, cosine, allowance, slab.half(), corner);
     }
-    if (taken_by) {
-      const auto match_of = [&](Ints visit) {
-        return gather(taken_by, gather(ids, keys.places_of(gather(visits, visit))));
-      };
-      const Ints match = match_of(newest);
-      for (i64 n = 0; n < size - 1; n++) live &= differ(match, match_of(member(n)));
-    }
+    if (taken_by) live &= slab.may_join(first, second);
 
     const Slot slot = list.append(live & ball.possible);
-    for (i64 n = 0; n < size - 1; n++) slot.put(longer + n * step, member(n));
-    slot.put(longer + (size - 1) * step, newest);
-    slot.put(last_runs, high_bits(gather_nearby(visits, newest), keys.ray_bits));
-    slot.put(balls, ball.centre.x);
-    slot.put(balls + step, ball.centre.y);
-    slot.put(balls + 2 * step, ball.centre.z);
-    slot.put(balls + 3 * step, squared);
+    slot.put(longer, first);
+    slot.put(longer + step, second);
+    slot.put(last_runs, run);
+    put_ball(slot, balls, step, ball);
+  }
+}
+
+// The same for links from a tuple of `size - 1` places in `shorter`. If the new ones are `finished`, and weigh
+// the same, their own rays must meet the ball too.
+KERNEL narrow_tuples(const int* links, const u64* link_count, const int* shorter, i64 size, i64 finished,
+                     const Visit* visits, const float* rows, Keys keys, Box box, const int* ids,
+                     MAYBE const int* taken_by, int* longer, float* balls, int* last_runs, i64 capacity, u64* length,
+                     Pass pass) {
+  const i64 count = length_of(link_count, capacity), step = capacity + SPARE;
+  const Narrowing slab = {visits, rows, ids, taken_by, keys, Voxels(keys, box)};
+  const float corner = slab.corner(box);
+  List list(length, capacity, pass);
+  FOR_LANES (i, count) {
+    if (list.full()) break;
+    Mask live = first_lanes(count - i);
+    const Visits key = gather(visits, load(links + step + i, live));
+    const Ints tuple = load(links + i, live), newest = keys.places_of(key), run = high_bits(key, keys.ray_bits);
+    const Vector centre = slab.voxels.centre_of(run);
+    const auto member = [&](i64 n) { return n == size - 1 ? newest : gather(shorter + n * step, tuple); };
+
+    Quadratic f = no_rays((float)size);
+    Floats allowance = splat(0.0f);
+    for (i64 n = 0; n < size; n++) f.add(slab.line_at(member(n), centre, allowance));
+    const Ball ball = bound_particle(f, (float)size, finished, allowance, slab.half(), corner);
+    const Floats squared = (ball.radius + box.reach) * (ball.radius + box.reach);
+    for (i64 n = 0; n < size && finished; n++) {
+      const Vector gap = slab.line_at(member(n), centre, allowance).moment_about(ball.centre);
+      live &= at_most(dot(gap, gap), squared);
+    }
+    for (i64 n = 0; n < size - 1 && taken_by; n++) live &= slab.may_join(newest, member(n));
+
+    const Slot slot = list.append(live & ball.possible);
+    for (i64 n = 0; n < size; n++) slot.put(longer + n * step, member(n));
+    slot.put(last_runs, run);
+    put_ball(slot, balls, step, ball);
   }
 }

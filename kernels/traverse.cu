@@ -49,62 +49,72 @@ struct Side {
   }
 };
 
-// lines, counts: the slab's table. visits (capacity + SPARE) receives keys; *length starts at zero.
-KERNEL traverse_rays(const float* lines, const u64* counts, Keys keys, Box box, int* visits, i64 capacity,
-                     u64* length) {
-  List list(length, capacity);
-  for (int camera = 0; camera < keys.cameras; camera++) {
-    const i64 count = counts[camera];
-    FOR_LANES (i, count) {
-      const Line line = load_lines(lines + (i64)camera * keys.stride + i, keys.pitch());
-      const Vector foot = cross(line.direction, line.moment);
-      const Course x = course_along(foot.x, line.direction.x, box.centre[0], box.half[0], box.reach, keys.shape[0],
-                                    keys.shape[1] * keys.shape[2]);
-      const Course y =
-          course_along(foot.y, line.direction.y, box.centre[1], box.half[1], box.reach, keys.shape[1], keys.shape[2]);
-      const Course z = course_along(foot.z, line.direction.z, box.centre[2], box.half[2], box.reach, keys.shape[2], 1);
-      const Mask y_leads = at_most(magnitude(x.speed), magnitude(y.speed));
-      const Course leader = choose(y_leads, y, x), u = choose(y_leads, x, y);
-      const Mask z_leads = at_most(magnitude(leader.speed), magnitude(z.speed));
-      const Course a = choose(z_leads, z, leader), v = choose(z_leads, leader, z);
+// lines, counts: the slab's table; reaches (cameras). visits (capacity + SPARE) receives keys.
+//
+// There are `widest` items per camera, a multiple of the lanes, and that `pieces` times over: each piece takes a
+// part of a ray's layers, so that few rays can still fill a card.
+KERNEL traverse_rays(const float* lines, const u64* counts, const float* reaches, Keys keys, Box box, i64 widest,
+                     i64 pieces, Visit* visits, i64 capacity, u64* length, Pass pass) {
+  List list(length, capacity, pass);
+  FOR_LANES (item, pieces * keys.cameras * widest) {
+    if (list.full()) return;
+    const int group = (int)(item / widest), camera = group / (int)pieces, piece = group % (int)pieces;
+    const i64 i = item - group * widest, count = counts[camera];
+    if (i >= count) continue;
+    const float reach = reaches[camera];
+    const Line line = load_lines(lines + (i64)camera * keys.stride + i, keys.pitch());
+    const Vector foot = cross(line.direction, line.moment);
+    const Course x = course_along(foot.x, line.direction.x, box.centre[0], box.half[0], reach, keys.shape[0],
+                                  keys.shape[1] * keys.shape[2]);
+    const Course y =
+        course_along(foot.y, line.direction.y, box.centre[1], box.half[1], reach, keys.shape[1], keys.shape[2]);
+    const Course z = course_along(foot.z, line.direction.z, box.centre[2], box.half[2], reach, keys.shape[2], 1);
+    const Mask y_leads = at_most(magnitude(x.speed), magnitude(y.speed));
+    const Course leader = choose(y_leads, y, x), u = choose(y_leads, x, y);
+    const Mask z_leads = at_most(magnitude(leader.speed), magnitude(z.speed));
+    const Course a = choose(z_leads, z, leader), v = choose(z_leads, leader, z);
 
-      const Side along_u(u, a), along_v(v, a);
-      const Floats su = along_u.slope, sv = along_v.slope;
-      // Seen along the main axis, a cell is passed by if it lies farther than this from the ray. The last
-      // term covers the rounding of the two offsets.
-      const Floats ru = sv * u.reach, rv = su * v.reach;
-      const Floats clearance = 0.5f * (magnitude(su) + magnitude(sv)) + root(mul_add(ru, ru, rv * rv)) +
-                               magnitude(su * sv) * magnitude(a.start) * 1e-6f;
+    const Side along_u(u, a), along_v(v, a);
+    const Floats su = along_u.slope, sv = along_v.slope;
+    // Seen along the main axis, a cell is passed by if it lies farther than this from the ray. The last
+    // term covers the rounding of the two offsets.
+    const Floats ru = sv * u.reach, rv = su * v.reach;
+    const Floats clearance = 0.5f * (magnitude(su) + magnitude(sv)) + root(mul_add(ru, ru, rv * rv)) +
+                             magnitude(su * sv) * magnitude(a.start) * 1e-6f;
 
-      Floats low = splat(-1.0f), high = a.cells;
-      along_u.clip(u.cells, low, high);
-      along_v.clip(v.cells, low, high);
-      const Span layers(low, high, a.cells);
-      const Ints ray = shift_up(splat(keys.run(camera, 0)), keys.ray_bits) | count_from((int)i);
-      const Ints step_a = shift_up(a.stride, keys.ray_bits), step_u = shift_up(u.stride, keys.ray_bits);
-      const Ints step_v = shift_up(v.stride, keys.ray_bits);
+    Floats low = splat(-1.0f), high = a.cells;
+    along_u.clip(u.cells, low, high);
+    along_v.clip(v.cells, low, high);
+    Span layers(low, high, a.cells);
+    if (pieces > 1) {
+      const Ints each = truncate(to_floats(layers.end - layers.first) / (float)pieces) + 1;
+      layers.first += each * piece;
+      layers.end = choose(below(layers.first + each, layers.end), layers.first + each, layers.end);
+    }
+    const Visits ray = to_visits(splat(keys.run(camera, 0)), keys.ray_bits, count_from((int)i));
+    const Visits step_a = to_visits(a.stride, keys.ray_bits, splat(0));
+    const Visits step_u = to_visits(u.stride, keys.ray_bits, splat(0));
+    const Visits step_v = to_visits(v.stride, keys.ray_bits, splat(0));
 
-      const Mask live = first_lanes(count - i);
-      Mask in_a, in_u, in_v;
-      for (Ints layer = layers.first; (in_a = live & below(layer, layers.end)); layer += 1) {
-        const Floats at_u = along_u.at(to_floats(layer)), at_v = along_v.at(to_floats(layer));
-        const Span us(at_u - along_u.width, at_u + along_u.width, u.cells);
-        const Span vs(at_v - along_v.width, at_v + along_v.width, v.cells);
-        Ints row = wrapped(wrapped(wrapped(ray, layer, step_a), us.first, step_u), vs.first, step_v);
-        Floats row_gap = mul_add(sv, to_floats(us.first) - at_u, su * (at_v - to_floats(vs.first)));
-        for (Ints j = us.first; (in_u = in_a & below(j, us.end)); j += 1) {
-          Ints key = row;
-          Floats gap = row_gap;
-          for (Ints k = vs.first; (in_v = in_u & below(k, vs.end)); k += 1) {
-            list.append(in_v & at_most(magnitude(gap), clearance)).put(visits, key);
-            key = wrapped(key, splat(1), step_v);
-            gap -= su;
-          }
-          row = wrapped(row, splat(1), step_u);
-          row_gap += sv;
+    const Mask live = first_lanes(count - i);
+    Mask in_a, in_u, in_v;
+    for (Ints layer = layers.first; (in_a = live & below(layer, layers.end)); layer += 1) {
+      const Floats at_u = along_u.at(to_floats(layer)), at_v = along_v.at(to_floats(layer));
+      const Span us(at_u - along_u.width, at_u + along_u.width, u.cells);
+      const Span vs(at_v - along_v.width, at_v + along_v.width, v.cells);
+      Visits row = wrapped(wrapped(wrapped(ray, layer, step_a), us.first, step_u), vs.first, step_v);
+      Floats row_gap = mul_add(sv, to_floats(us.first) - at_u, su * (at_v - to_floats(vs.first)));
+      for (Ints j = us.first; (in_u = in_a & below(j, us.end)); j += 1) {
+        Visits key = row;
+        Floats gap = row_gap;
+        for (Ints k = vs.first; (in_v = in_u & below(k, vs.end)); k += 1) {
+          list.append(in_v & at_most(magnitude(gap), clearance)).put(visits, key);
+          key = wrapped(key, splat(1), step_v);
+          gap -= su;
         }
+        row = wrapped(row, splat(1), step_u);
+        row_gap += sv;
       }
-      if (list.full()) return;
     }
   }
 }

@@ -11,10 +11,12 @@ def lines(rays):
     return rays.origins, directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
-def fit(origins, directions):
+def fit(origins, directions, weights=None):
     """For tuples (m, k, 3): the points, NaN for parallel rays, and the distances to their rays."""
     shift = origins[:, 0]
     projectors = np.eye(3) - directions[..., :, None] * directions[..., None, :]
+    if weights is not None:
+        projectors = projectors * weights[..., None, None]
     matrices = projectors.sum(axis=1)
     parallel = np.linalg.det(matrices) <= 1e-12
     matrices[parallel] = np.eye(3)
@@ -31,13 +33,15 @@ def in_box(volume):
 
 
 def fitted(rays, tuples, tolerance=np.inf, max_error=np.inf):
-    """(rows, point, error) of the tuples that pass."""
+    """(rows, point, error) of the tuples that pass. The tolerance may be one per ray."""
     origins, directions = lines(rays)
+    weights = (tolerance.min() / tolerance) ** 2 if np.ndim(tolerance) else np.ones(len(rays))
+    tolerance = np.broadcast_to(tolerance, len(rays))
     for _, same_size in itertools.groupby(sorted(tuples, key=len), key=len):
         rows = np.array(list(same_size))
-        points, distances = fit(origins[rows], directions[rows])
-        errors = np.sqrt((distances**2).mean(axis=1))
-        for i in np.flatnonzero((distances <= tolerance).all(axis=1) & (errors < max_error)):
+        points, distances = fit(origins[rows], directions[rows], weights[rows])
+        errors = np.sqrt((weights[rows] * distances**2).mean(axis=1))
+        for i in np.flatnonzero((distances <= tolerance[rows]).all(axis=1) & (errors < max_error)):
             yield tuple(rows[i].tolist()), points[i], errors[i]
 
 
@@ -46,7 +50,7 @@ def tolerance_candidates(rays, allowed, tolerance, min_cameras):
     origins, directions = lines(rays)
     normals = np.cross(directions[:, None], directions[None])
     sines, gaps = (np.linalg.norm(normals, axis=2), np.abs(((origins[:, None] - origins[None]) * normals).sum(axis=2)))
-    near = (rays.cameras[:, None] < rays.cameras[None]) & ((gaps <= 2.01 * tolerance * sines) | (sines < 1e-5))
+    near = (rays.cameras[:, None] < rays.cameras[None]) & ((gaps <= 2.01 * np.max(tolerance) * sines) | (sines < 1e-5))
     later = [set(np.flatnonzero(row).tolist()) for row in near]
 
     def extend(rows, options):

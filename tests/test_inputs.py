@@ -1,5 +1,8 @@
 """What Rays and Matcher accept, and how they refuse the rest."""
 
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -107,3 +110,11 @@ def test_pinhole_rays_meet_where_the_pixels_came_from(as_vectors):
     R = turns.as_rotvec() if as_vectors else turns.as_matrix()
     matches = gpumatch.match(Rays.from_pinhole([(i[:2] / i[2]).T for i in images], K, R, t), CUBE, 1e-8, backend="cpu")
     np.testing.assert_allclose(matches.points[matches.ids[:, 0].argsort()], points, atol=1e-10)
+
+
+def test_pickles_of_the_first_release_load_and_work():
+    old = pickle.loads((Path(__file__).parent / "data/version_1/objects.pickle").read_bytes())
+    assert isinstance(old["cylinder"], gpumatch.Cylinder) and isinstance(old["rule"], gpumatch.SharedVoxel)
+    for matcher, matches in zip(old["matchers"], old["matches"], strict=True):
+        assert len(matches) and matches.brightness is None and matches.stats.backend
+        np.testing.assert_array_equal(matcher.match(old["rays"]).points, matches.points)

@@ -6,23 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .. import synthetic
 from ..errors import CudaUnavailable, GpumatchWarning
+from ..rays import Rays
 from ..rules import SharedVoxel, Tolerance
 from ..settings import Settings
 from ..volumes import as_volume
 from .devices import cards
 from .devices.cpu import CpuDevice
 from .devices.cuda import CudaDevice
-from .frame import order_frame
+from .frame import Unordered
 from .pipeline import Pipeline
 from .reference import Reference
 from .search import Backend, Search, Tally
-from .selection.ranking import best_first
 
 
 def cpu_backend(threads: int, memory_limit: int | None) -> Backend:
-    return Pipeline("cpu", CpuDevice, threads, memory_limit)
+    return Pipeline("cpu", partial(CpuDevice, threads), threads, memory_limit)
 
 
 def open_backend(settings: Settings, threads: int) -> tuple[Backend, str | None]:
@@ -68,18 +67,26 @@ def _cuda_backend(number: int | None, memory_limit: int | None) -> Backend:
 
 @cache
 def _agrees_with_cpu(cupy: Any, number: int) -> bool:
-    """Run every kernel on a tiny frame, in several slabs, once per card and process."""
-    scene = synthetic.scene(100, 0.2, missed=0.1, spurious=0.1)
-    backends = (Pipeline("cuda", partial(CudaDevice, cupy, number), 1, 2**21), cpu_backend(1, None))
-    for rule in (Tolerance(scene.tolerance, (14, 14, 14)), SharedVoxel(scene.tolerance, 14, 6)):
-        settings = Settings(as_volume(scene.volume), rule)
-        frame = order_frame(scene.rays, settings, 1)
-        everything = np.arange(len(frame.rays), dtype=np.int32)
-        results = []
-        for backend in backends:
-            found = backend.find(Search(frame, settings, 3, everything, Tally()))
-            found = found.take(best_first(found))
-            results.append(found.rows.tobytes() + found.fits.tobytes())
-        if results[0] != results[1]:
-            return False
-    return True
+    """Checked once per card and process."""
+    on_card = Pipeline("cuda", partial(CudaDevice, cupy, number), 1, 2**19)
+    return _trial(on_card) == _trial(cpu_backend(1, None))
+
+
+def _trial(backend: Backend) -> list[bytes]:
+    """The results of all the matcher's kernels on a tiny frame."""
+    random = np.random.default_rng(0)
+    points, origins = (
+        random.uniform(-1, 1, (70, 3)),
+        np.repeat([[5, 4, 3], [5, -4, -3], [-4, 5, -3], [-3, -4, 5]], 70, 0),
+    )
+    directions = np.tile(points, (4, 1)) + random.normal(0, 0.02, origins.shape) - origins
+    rays, results = Rays(origins, directions, np.repeat(np.arange(4), 70)), []
+    for rule in (Tolerance(0.06, (12, 12, 12)), SharedVoxel(0.06, 12, 6)):
+        settings = Settings(as_volume([[-1, 1]] * 3), rule)
+        frame = backend.order(Unordered(rays, settings))
+        found = backend.find(Search(frame, settings, 3, np.arange(len(frame), dtype=np.int32), Tally()))
+        results += [frame.rays, frame.rows, found.rows, found.fits]
+    if len(found):
+        results.append(backend.by_votes(found.rows, len(frame)))
+        results += backend.propagate(found.rows, 1 / found.fits[:, 3], np.ones(found.rows.shape), len(frame), 2)
+    return [each.tobytes() for each in results]

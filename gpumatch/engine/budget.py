@@ -115,7 +115,7 @@ class _Budget:
                 f"the volume is too large for rays that are {spacing:.2g} apart, which the search cannot tell "
                 f"from each other at that scale: shrink it to where the particles are. {raise_it}"
             )
-        wanted = min(limit, 20 * len(self._frame.rays)) / 4
+        wanted = min(limit, 20 * len(self._frame)) / 4
         smaller = min(rule.tolerance * (wanted / load) ** power, spacing / 3)
         return (
             f"tolerance={rule.tolerance:g} would give about {load:.0e} candidates of {search.size} rays; "

@@ -99,7 +99,7 @@ class Doubts:
             notes.append(("narrow", TOO_NARROW))
         if counts["repeated"] > 0.01 * counts["rays"]:
             notes.append(("repeated", REPEATED))
-        if counts["twins"] > 0.2 * counts["paired"]:
+        if counts["twins"] > max(0.2 * counts["paired"], 8):
             notes.append(("twins", TWINS))
         return notes
 

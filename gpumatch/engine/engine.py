@@ -12,7 +12,7 @@ from . import native, selection
 from .backends import cpu_backend, open_backend
 from .budget import Finder
 from .doubts import Signs, examine
-from .frame import order_frame, publish
+from .frame import Unordered, publish
 
 Outcome = tuple[Matches, Signs]
 
@@ -27,7 +27,8 @@ class Engine:
         self.lock = threading.RLock()
 
     def finder(self, rays: Rays, settings: Settings) -> Finder:
-        return Finder(order_frame(rays, settings, self.threads), settings, self.backend, self._sampler)
+        given = Unordered(rays, settings)
+        return Finder(self.backend.order(given) if len(rays) else given.empty(), settings, self.backend, self._sampler)
 
     def match(self, rays: Rays, settings: Settings) -> Outcome:
         matches, finder = self.match_only(rays, settings)

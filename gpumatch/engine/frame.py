@@ -1,16 +1,21 @@
 """A frame as every back end sees it, and the candidates that they return."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..checks import Array
 from ..matches import Matches, Stats
 from ..rays import Rays
+from ..rules import Tolerance
 from ..settings import Settings
-from ..volumes import Cylinder, first_hits
-from . import native
+from ..volumes import Box, Cylinder, first_hits
+
+ROW_BITS, CODE_BITS = 26, 30  # as in kernels/order.cu
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,37 +25,75 @@ class Frame:
     Cameras without rays are left out.
     """
 
-    rays: Array  # (n, 8): foot relative to the volume's centre, unit direction, stop, size
+    table: ArrayLike  # ``rays``, wherever the back end keeps them
     starts: Array  # (cameras + 1,) the number of each camera's first ray
     rows: Array  # (n,) where each ray stood in the input
     columns: Array  # (cameras,) where each camera stands in the rig
+    direction: list[float]  # the rays' mean absolute direction
+    tolerances: Array  # (cameras,) infinite under the shared-voxel rule
+    weights: Array  # (cameras,) in the fit; the finest camera has 1
     missing: int  # rays that miss the volume
     repeated: int  # rays that equal the one before them
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def rays(self) -> Array:
+        """(n, 8): foot relative to the volume's centre, unit direction, stop, size."""
+        return np.asarray(self.table)
 
     @property
     def cameras(self) -> int:
         return len(self.columns)
 
 
-def order_frame(rays: Rays, settings: Settings, threads: int) -> Frame:
-    count, cameras, volume = len(rays), len(rays.rig), settings.volume
-    stops = None
-    if isinstance(volume, Cylinder) and volume.inner_radius:
-        stops = first_hits(volume, volume.inner_radius, rays.origins, rays.directions)
-    sizes = rays.sizes if settings.max_size_ratio else None
-    memory, rows = np.empty(8 * count + 8), np.empty(count, np.int32)
-    table = memory[-memory.ctypes.data % 64 // 8 :][: 8 * count].reshape(count, 8)  # one cache line each
-    order, starts = np.empty(cameras, np.int64), np.empty(cameras + 1, np.int64)
-    given = (rays.origins, rays.directions, stops, sizes, rays._columns)
-    box = (settings.box.centre, settings.box.half)
-    missing = native.call("order_rays", count, *given, cameras, *box, threads, table, rows, order, starts)
-    if isinstance(volume, Cylinder):
-        missing = int(np.isposinf(first_hits(volume, volume.radius, rays.origins, rays.directions)).sum())
-    seen = np.count_nonzero(starts[:-1] < count)  # empty cameras come last
-    near = np.flatnonzero(table[1:, 0] == table[:-1, 0])
-    near = near[~np.isin(near + 1, starts)]
-    repeated = int((table[near, :6] == table[near + 1, :6]).all(axis=1).sum())
-    return Frame(table, starts[: seen + 1], rows, order[:seen], missing, repeated)
+class Unordered:
+    """A frame's rays as the settings bear on them, for a back end to order."""
+
+    def __init__(self, rays: Rays, settings: Settings) -> None:
+        self.origins, self.directions, self.columns = rays.origins, rays.directions, rays._columns
+        self.cameras, self.sizes = len(rays.rig), rays.sizes if settings.max_size_ratio else None
+        self.box: Box = settings.box
+        self.stops, self._missing = None, None
+        volume, rule = settings.volume, settings.rule
+        if isinstance(volume, Cylinder):
+            self._missing = int(np.isposinf(first_hits(volume, volume.radius, rays.origins, rays.directions)).sum())
+            if volume.inner_radius:
+                self.stops = first_hits(volume, volume.inner_radius, rays.origins, rays.directions)
+        self._tolerance = rule.tolerance if isinstance(rule, Tolerance) else math.inf
+        self.tolerances = rule.of_cameras(rays.rig) if isinstance(rule, Tolerance) else None  # if they differ
+
+    @property
+    def per_length(self) -> float:
+        """One over the half diagonal. The order of rays depends on how this rounds."""
+        largest = float(self.box.half.max())
+        x, y, z = (self.box.half / largest).tolist()
+        return 1 / (largest * math.sqrt(x * x + y * y + z * z))
+
+    def ordered(
+        self,
+        table: ArrayLike,
+        rows: Array,
+        columns: Array,
+        starts: Array,
+        direction: Array,
+        missing: int,
+        repeated: int,
+    ) -> Frame:
+        """The frame, given a back end's results, in which empty cameras come last."""
+        columns = columns[: np.count_nonzero(starts[:-1] < len(rows))]
+        tolerances, weights = np.full(len(columns), self._tolerance), np.ones(len(columns))
+        if self.tolerances is not None:
+            tolerances = self.tolerances[columns]
+            weights = np.square(self.tolerances.min() / tolerances)
+        spread = np.maximum(direction, 0.02).tolist()
+        missing = missing if self._missing is None else self._missing
+        return Frame(table, starts[: len(columns) + 1], rows, columns, spread, tolerances, weights, missing, repeated)
+
+    def empty(self) -> Frame:
+        nothing = np.empty(0, np.int32)
+        return self.ordered(np.empty((0, 8)), nothing, nothing, np.zeros(1, np.int64), np.ones(3), 0, 0)
 
 
 @dataclass(frozen=True, eq=False)

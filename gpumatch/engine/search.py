@@ -7,7 +7,7 @@ from typing import Protocol
 
 from ..checks import Array
 from ..settings import Settings
-from .frame import Candidates, Frame
+from .frame import Candidates, Frame, Unordered
 
 
 class Guard(Protocol):
@@ -58,5 +58,14 @@ class Search:
 class Backend(Protocol):
     name: str
 
+    def order(self, given: Unordered) -> Frame:
+        """Order at least one ray."""
+
     def find(self, search: Search) -> Candidates:
-        """The candidates, in any order."""
+        """The candidates, best first: more cameras, then smaller error, then by ray numbers."""
+
+    def by_votes(self, rows: Array, rays: int) -> Array:
+        """An order of ranked candidates. Each ray votes for its first, and those with most votes go first."""
+
+    def propagate(self, rows: Array, odds: Array, claims: Array, rays: int, rounds: int) -> tuple[Array, Array]:
+        """Rounds of kernels/beliefs.cu. Returns the new claims, and each candidate's odds of being a match."""

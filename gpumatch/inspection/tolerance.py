@@ -10,8 +10,7 @@ import numpy as np
 from ..checks import Array
 from ..engine.budget import ray_spacing
 from ..engine.engine import Engine
-from ..engine.frame import order_frame
-from ..engine.selection.ranking import accept, best_first
+from ..engine.selection.greedy import accept
 from ..errors import GpumatchError, TooManyCandidates
 from ..rays import Rays
 from ..rules import Tolerance
@@ -22,7 +21,7 @@ CAMERAS_COMPARED = 4  # with more, few particles are seen by all
 
 
 def best_tolerance(frames: list[Rays], settings: Settings, engine: Engine) -> float:
-    spacing = np.median([ray_spacing(order_frame(rays, settings, 1)) for rays in frames])
+    spacing = np.median([ray_spacing(engine.finder(rays, settings).frame) for rays in frames])
     widest = float(min(0.3 * spacing, 0.02 * settings.box.half.max()))
     best = None
     for _ in range(4):
@@ -61,7 +60,7 @@ def _counts(rays: Rays, settings: Settings, engine: Engine, widest: float) -> Ar
     size = min(frame.cameras, CAMERAS_COMPARED)
     chosen = np.arange(frame.starts[size], dtype=np.int32)
     found = finder.find(size, chosen)
-    order, farthest = best_first(found), np.zeros(len(found))
+    order, farthest = np.arange(len(found)), np.zeros(len(found))
     for column in found.rows.T[:size]:
         offsets = found.fits[:, :3] - settings.box.centre - frame.rays[column, :3]
         farthest = np.maximum(farthest, np.linalg.norm(np.cross(offsets, frame.rays[column, 3:6]), axis=1))

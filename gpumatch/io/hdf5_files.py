@@ -89,7 +89,7 @@ class _UndoFile(io.FileIO):
             while done < len(view) and not self.error:
                 done += super().write(view[done:])
         except OSError as error:
-            self.error = OSError(error.errno, error.strerror, os.fspath(self.name))  # type: ignore[arg-type]
+            self.error = OSError(error.errno, error.strerror, os.fspath(self.name))
         self._overwritten.append((place, before[:done]))
         return len(view)
 

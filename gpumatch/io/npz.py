@@ -32,7 +32,7 @@ class _Forward:
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self.position = file, 0
 
-    def read(self, size: int) -> bytes:
+    def read(self, size: int = -1, /) -> bytes:
         data = self._file.read(size)
         self.position += len(data)
         return data

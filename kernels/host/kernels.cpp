@@ -18,6 +18,8 @@ namespace {
 #include "primitives.h"
 
 #include "../common.cuh"
+#include "../sort.cu"
+#include "../order.cu"
 #include "../cull.cu"
 #include "../traverse.cu"
 #include "../cross.cu"
@@ -26,6 +28,8 @@ namespace {
 #include "../narrow.cu"
 #include "../expand.cu"
 #include "../fit.cu"
+#include "../rank.cu"
+#include "../beliefs.cu"
 
 template <class T>
 T unpack(const u64& word) {
@@ -55,9 +59,7 @@ constexpr Entry entry(const char* name) {
 #define ENTRY(kernel) entry<kernel>(#kernel)
 
 const Entry ENTRIES[] = {
-    ENTRY(fill_zero),  ENTRY(scan<int>),       ENTRY(scan<i64>),    ENTRY(sort_digit),    ENTRY(list_rays),
-    ENTRY(cull_rays),  ENTRY(traverse_rays),   ENTRY(cross_voxels), ENTRY(mark_fresh),    ENTRY(drop_repeats),
-    ENTRY(find_runs),  ENTRY(keep_voxels),     ENTRY(sum_visits),   ENTRY(multiply_runs), ENTRY(gather_runs),
-    ENTRY(link_pairs), ENTRY(link_tuples),     ENTRY(narrow_links), ENTRY(name_tuples),   ENTRY(expand_voxels),
-    ENTRY(fit_tuples), ENTRY(drop_equal_rows), ENTRY(count_before), ENTRY(pack_rows),     {nullptr, 0, nullptr},
+#include "entries.h"
+    ENTRY(fill_zero),       ENTRY(copy_bytes),      ENTRY(scan<int>),  ENTRY(scan<i64>),
+    ENTRY(sort_digit<u32>), ENTRY(sort_digit<u64>), ENTRY(group_keys), {nullptr, 0, nullptr},
 };

@@ -4,6 +4,9 @@
 // compiled once per instruction set, inside an unnamed namespace.
 
 #define KERNEL void
+#define SPREAD_KERNEL void
+// A thread's share is one stretch, so that threads write to different cache lines.
+#define FOR_SHARE(i, count) for (i64 i = share.first(count), i##_end = share.end(count); i < i##_end; i++)
 #define INLINE inline __attribute__((always_inline))
 
 #if defined(__AVX512F__)
@@ -18,6 +21,9 @@ typedef float Floats __attribute__((vector_size(4 * LANES)));
 typedef int Ints __attribute__((vector_size(4 * LANES)));
 typedef u32 Words __attribute__((vector_size(4 * LANES)));
 typedef u32 Mask;
+typedef int Visit;  // narrow keys sort fastest, and a slab that suits the cache needs no more
+typedef Ints Visits;
+typedef i64 Pass;  // one thread fills a list in one pass
 
 INLINE i64 thread_index() { return 0; }
 INLINE i64 thread_count() { return 1; }
@@ -53,14 +59,8 @@ INLINE Ints splat(int value) { return value - Ints{}; }
 
 INLINE Floats choose(Mask mask, Floats yes, Floats no) { return (Floats)choose(mask, (Ints)yes, (Ints)no); }
 INLINE Ints load(const int* from, Mask live) { return choose(live, load(from), Ints{}); }
-template <int N, class T, class Vector>
-INLINE void gather_nearby(const T* table, i64 pitch, Ints at, Vector* values) {
-  Ints words[N];
-  if (!permute_nearby<N>((const int*)table, pitch, at, words))
-    for (int column = 0; column < N; column++) words[column] = gather((const int*)table + column * pitch, at);
-  for (int column = 0; column < N; column++) values[column] = (Vector)words[column];
-}
 // Loads the rows and transposes them, four lanes at a time.
+template <int N>
 INLINE void gather_rows(const float* rows, Ints at, Floats* values) {
   u32 places[LANES];
   __builtin_memcpy(places, &at, sizeof places);
@@ -70,9 +70,10 @@ INLINE void gather_rows(const float* rows, Ints at, Floats* values) {
     for (int i = 0; i < 4; i++) r[i] = load_quarters(rows + first, places + i);
     const Floats low = mix<0x44>(r[0], r[1]), high = mix<0x44>(r[2], r[3]);
     values[first] = mix<0x88>(low, high), values[first + 1] = mix<0xdd>(low, high);
-    if (first) break;
+    if (first && N == 6) break;
     const Floats next_low = mix<0xee>(r[0], r[1]), next_high = mix<0xee>(r[2], r[3]);
-    values[2] = mix<0x88>(next_low, next_high), values[3] = mix<0xdd>(next_low, next_high);
+    values[first + 2] = mix<0x88>(next_low, next_high);
+    if (!first) values[3] = mix<0xdd>(next_low, next_high);
   }
 }
 INLINE void prefetch(const void* place) { __builtin_prefetch(place); }
@@ -82,10 +83,13 @@ INLINE Floats magnitude(Floats a) { return (Floats)((Ints)a & 0x7fffffff); }
 INLINE Ints truncate(Floats a) { return __builtin_convertvector(a, Ints); }
 INLINE Floats to_floats(Ints a) { return __builtin_convertvector(a, Floats); }
 INLINE Ints high_bits(Ints a, int shift) { return (Ints)((Words)a >> shift); }
-INLINE Ints shift_up(Ints a, int shift) { return (Ints)((Words)a << shift); }
+INLINE Ints low_bits(Visits a, int shift) { return a & ((1 << shift) - 1); }
+INLINE Visits to_visits(Ints high, int shift, Ints low) { return (Ints)((Words)high << shift) | low; }
+INLINE u64 bits_of(double a) { return read_vector<u64>(&a); }
+INLINE double endless() { return HUGE_VAL; }
 INLINE Ints wrapped(Ints base, Ints count, Ints step) { return (Ints)((Words)base + (Words)count * (Words)step); }
 
-INLINE void add_to(u64* total, u64 amount) { *total += amount; }
+INLINE void add_to(u64* total, u64 amount) { __atomic_fetch_add(total, amount, __ATOMIC_RELAXED); }
 INLINE int claim_if_zero(int* place, int value) {
   const int before = *place;
   if (!before) *place = value;
@@ -105,7 +109,7 @@ struct Slot {
 struct List {
   u64* length;
   i64 capacity, count;
-  INLINE List(u64* length, i64 capacity) : length(length), capacity(capacity), count((i64)*length) {}
+  INLINE List(u64* length, i64 capacity, Pass = 0) : length(length), capacity(capacity), count(0) {}
   INLINE ~List() { *length = (u64)count; }
   INLINE Slot append(Mask chosen) {
     const Slot slot = {count < capacity ? count : capacity, chosen && count < capacity, chosen};
@@ -113,4 +117,60 @@ struct List {
     return slot;
   }
   INLINE bool full() const { return count > capacity; }
+};
+typedef List SharedList;
+
+// Hits are noted first and appended later. Otherwise each test would wait to learn where the last one's hits went.
+template <bool MANY>
+struct LinkWriter {
+  static constexpr int ROOM = 256;
+  List& list;
+  int *tuples, *visits;
+  int count = 0;
+  int noted[3][ROOM + LANES];
+  INLINE LinkWriter(List& list, int* tuples, int* visits) : list(list), tuples(tuples), visits(visits) {}
+  INLINE ~LinkWriter() { append(list, noted, count, tuples, visits); }
+  INLINE void add(int tuple, int first, u32 hits) {
+    noted[0][count] = tuple, noted[1][count] = first, noted[2][count] = hits;
+    if (++count < ROOM) return;
+    append(list, noted, count, tuples, visits);
+    count = 0;
+  }
+  __attribute__((noinline)) static void append(List& list, int (*noted)[ROOM + LANES], int count, int* tuples,
+                                               int* visits) {
+    const i64 capacity = list.capacity;
+    i64 length = list.count;
+    if (MANY) {
+      for (int i = 0; i < count; i++) {
+        const Ints tuple = splat(noted[0][i]);
+        const u32 hits = noted[2][i];
+        const int first = noted[1][i];
+#pragma GCC unroll 8
+        for (int lane = 0; lane < 32; lane += LANES) {
+          const Mask chosen = hits >> lane & first_lanes(LANES);
+          const i64 at = length < capacity ? length : capacity;
+          store(tuples + at, tuple);
+          store(visits + at, pack(count_from(first + lane), chosen));
+          length += __builtin_popcount(chosen);
+        }
+      }
+    }
+    // Each round appends the lowest hit of every note, and keeps the notes that have more.
+    for (int left = 0; !MANY && count; count = left, left = 0)
+      for (int i = 0; i < count; i += LANES) {
+        const Ints tuple = load(noted[0] + i), first = load(noted[1] + i), hits = load(noted[2] + i);
+        const Ints rest = (Ints)((Words)hits & ((Words)hits - 1));
+        const Ints lowest = ((Ints)to_floats(hits ^ rest) >> 23 & 0xff) - 127;
+        const Mask chosen = first_lanes(count - i) & differ(hits, Ints{}), more = chosen & differ(rest, Ints{});
+        const i64 at = length < capacity ? length : capacity;
+        store(tuples + at, pack(tuple, chosen));
+        store(visits + at, pack(first + lowest, chosen));
+        length += __builtin_popcount(chosen);
+        store(noted[0] + left, pack(tuple, more));
+        store(noted[1] + left, pack(first, more));
+        store(noted[2] + left, pack(rest, more));
+        left += __builtin_popcount(more);
+      }
+    list.count = length;
+  }
 };

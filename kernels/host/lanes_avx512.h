@@ -21,30 +21,6 @@ INLINE Floats root(Floats a) { return _mm512_maskz_sqrt_ps(0xffff, a); }
 INLINE Floats mul_add(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
 INLINE Floats rough_inverse(Floats a) { return _mm512_maskz_rcp14_ps(0xffff, a); }
 
-// Where the places lie close together, loading all between them and permuting is far quicker than a gather.
-template <int N>
-INLINE bool permute_nearby(const int* table, i64 pitch, Ints at, Ints* values) {
-  Ints lowest = at;
-  for (int distance = 8; distance; distance /= 2) {
-    const __m512i partners = (__m512i)(count_from(0) ^ distance);
-    const Ints other = (Ints)_mm512_maskz_permutexvar_epi32(0xffff, partners, (__m512i)lowest);
-    lowest = other < lowest ? other : lowest;
-  }
-  at -= lowest;
-  if (below(splat(191), at)) return false;
-  table += lowest[0];
-  const auto pick = [&](int column) {
-    const int* from = table + column * pitch;
-    return (Ints)_mm512_permutex2var_epi32((__m512i)load(from), (__m512i)at, (__m512i)load(from + 16));
-  };
-  for (int column = 0; column < N; column++) values[column] = pick(column);
-  for (Mask later; (later = below(splat(31), at));) {
-    table += 32, at -= 32;
-    for (int column = 0; column < N; column++) values[column] = choose(later, pick(column), values[column]);
-  }
-  return true;
-}
-
 // Lanes 4i to 4i + 3 receive four floats from row at[4i].
 INLINE Floats load_quarters(const float* rows, const u32* at) {
   Floats value = _mm512_maskz_broadcast_f32x4(0xffff, _mm_load_ps(rows + 8ull * at[0]));

@@ -61,11 +61,6 @@ INLINE Floats mix(Floats a, Floats b) {
 }
 #endif
 
-template <int N>
-INLINE bool permute_nearby(const int*, i64, Ints, Ints*) {
-  return false;
-}
-
 INLINE Ints blend(Ints truth, Ints yes, Ints no) { return (truth & yes) | (~truth & no); }
 INLINE Mask at_most(Floats a, Floats b) { return to_mask(a <= b); }
 INLINE Mask below(Ints a, Ints b) { return to_mask(a < b); }
@@ -73,8 +68,13 @@ INLINE Mask differ(Ints a, Ints b) { return to_mask(a != b); }
 INLINE Ints choose(Mask mask, Ints yes, Ints no) {
   return blend((splat((int)mask) & (splat(1) << count_from(0))) != 0, yes, no);
 }
+#if defined(__AVX2__)
+INLINE Floats least(Floats a, Floats b) { return _mm256_min_ps(a, b); }
+INLINE Floats most(Floats a, Floats b) { return _mm256_max_ps(a, b); }
+#else
 INLINE Floats least(Floats a, Floats b) { return (Floats)blend(a < b, (Ints)a, (Ints)b); }
 INLINE Floats most(Floats a, Floats b) { return (Floats)blend(a > b, (Ints)a, (Ints)b); }
+#endif
 INLINE void scatter(int* to, Ints at, Ints value, Mask live) {
   for (; live; live &= live - 1) to[at[__builtin_ctz(live)]] = value[__builtin_ctz(live)];
 }

@@ -1,6 +1,8 @@
 // Picks an instruction set, and runs queued launches in one call so that Python's lock is released once.
 
 #include <chrono>
+#include <thread>
+#include <vector>
 
 #include "host.h"
 
@@ -22,19 +24,39 @@ static const Entry* entries([[maybe_unused]] i64 instruction_set) {
 }
 
 EXPORT const char* kernel_name(i64 kernel) { return ENTRIES_baseline[kernel].name; }
-EXPORT i64 kernel_arguments(i64 kernel) { return ENTRIES_baseline[kernel].arguments; }
 
-// words (count): for each launch a kernel's number, a stage's number, then the arguments. The time taken is
-// added to seconds[stage].
+thread_local Share share;
+
+static void run_share(const Entry& entry, const u64* arguments, i64 index, i64 threads) {
+  share = {index, threads};
+  entry.call(arguments);
+  share = {};
+}
+
+// The shares for which no thread can be started are run here.
+static void spread(const Entry& entry, const u64* arguments, i64 threads) {
+  std::vector<std::thread> others;
+  i64 started = 0;
+  try {
+    others.reserve(threads);
+    for (; started < threads - 1; started++) others.emplace_back(run_share, entry, arguments, started, threads);
+  } catch (const std::exception&) {
+  }
+  for (; started < threads; started++) run_share(entry, arguments, started, threads);
+  for (std::thread& other : others) other.join();
+}
+
+// words (count): for each launch a kernel's number, a stage's number, a count of threads, then the arguments. The
+// time taken is added to seconds[stage].
 EXPORT void run_queue(i64 instruction_set, const u64* words, i64 count, double* seconds) {
   const Entry* table = entries(instruction_set);
   auto before = std::chrono::steady_clock::now();
   for (const u64* end = words + count; words < end;) {
     const Entry& entry = table[words[0]];
-    entry.call(words + 2);
+    words[2] > 1 ? spread(entry, words + 3, words[2]) : entry.call(words + 3);
     const auto after = std::chrono::steady_clock::now();
     seconds[words[1]] += std::chrono::duration<double>(after - before).count();
     before = after;
-    words += 2 + entry.arguments;
+    words += 3 + entry.arguments;
   }
 }

@@ -1,33 +1,10 @@
-// Stage 7: rank the candidates, and accept them in order while their rays have quota.
+// The greedy selection: accept the candidates in order while their rays have quota.
 //
 // rows (count, cameras) are ray numbers or -1; fits (count, 4) are x, y, z and the error.
 
 #include <cmath>
-#include <cstring>
 
 #include "tools.h"
-
-// Fills order (count): more cameras first, then smaller error, then by ray numbers.
-EXPORT i64 rank_candidates(const int* rows, const double* fits, i64 count, i64 cameras, i64* order) {
-  return guarded([&] {
-    std::vector<u64> items(count);
-    for (i64 i = 0; i < count; i++) {
-      const u64 absent = std::count(rows + i * cameras, rows + (i + 1) * cameras, -1);
-      // The bits of a non-negative float rise with its value, so its first 27 make a coarse key.
-      const float error = (float)std::min(fits[4 * i + 3], 1e38);
-      u32 bits;
-      std::memcpy(&bits, &error, sizeof bits);
-      items[i] = (absent << 27 | bits >> 4) << 32 | i;
-    }
-    sort_items(items, [&](i64 a, i64 b) {
-      if (fits[4 * a + 3] != fits[4 * b + 3]) return fits[4 * a + 3] < fits[4 * b + 3];
-      return std::lexicographical_compare(rows + a * cameras, rows + (a + 1) * cameras, rows + b * cameras,
-                                          rows + (b + 1) * cameras);
-    });
-    for (i64 i = 0; i < count; i++) order[i] = (u32)items[i];
-    return 0;
-  });
-}
 
 // Walks order (count) and moves the accepted candidates to its front. Returns how many there are.
 // With `meet_once`, a candidate that shares two rays with an accepted match is that particle again.

@@ -68,11 +68,11 @@ def write(register, kind, value, flush=False):
     return f"{register[1:]} = {value};"
 
 
-def place(operand, space, size):
+def place(operand, space, size, access):
     base, offset = re.fullmatch(r"\[(%?\w+)(?:\+(-?\d+))?]", operand).groups("0")
     if space == "param":
         return f"({read(base, 'u64')} + {offset})"
-    return f"checked({base[1:]} + {offset}, {size})"
+    return f"checked({base[1:]} + {offset}, {size}, {access})"
 
 
 def memory(opcode, operands):
@@ -84,11 +84,11 @@ def memory(opcode, operands):
             for i, value in enumerate(values)
         ]
         size = int(kind[1:]) // 8 * len(values)
-        return f"{{ {kind}* at = ({kind}*){place(address, m[2], size)}; {' '.join(moves)} }}"
+        return f"{{ {kind}* at = ({kind}*){place(address, m[2], size, m[1].upper())}; {' '.join(moves)} }}"
     if m := re.fullmatch(r"atom\.global\.(add|cas)\.([ub](?:32|64))", opcode):
         kind, values = c_type(m[2]), [read(each, m[2]) for each in operands[2:]]
         change = f"*at += {values[0]};" if m[1] == "add" else f"if (old == {values[0]}) *at = {values[1]};"
-        start = f"{kind}* at = {place(operands[1], 'global', int(kind[1:]) // 8)}; {kind} old = *at;"
+        start = f"{kind}* at = {place(operands[1], 'global', int(kind[1:]) // 8, 'ATOM')}; {kind} old = *at;"
         return f"{{ {start} {change} {write(operands[0], kind, 'old')} }}"
     return None
 
@@ -119,6 +119,8 @@ def arithmetic(opcode, operands):
     elif name in ("mul", "mad") and mode == "wide":
         result = f"{kind[0]}{2 * bits}"
         value = f"({result}){a} * {b}" + (f" + {read(operands[3], result)}" if c else "")
+    elif name == "mul" and mode == "hi":
+        value = f"({'unsigned ' * (kind[0] == 'u')}__int128){a} * {b} >> {bits}"
     elif name == "mad" and mode == "lo":
         value = f"{a} * {b} + {c}"
     # A float operation without a rounding mode may be fused by the assembler, so it is refused.
@@ -132,6 +134,14 @@ def arithmetic(opcode, operands):
         return None
     elif name in ("min", "max"):
         value = f"f{name}{suffix}({a}, {b})" if real else f"{a} {'<' if name == 'min' else '>'} {b} ? {a} : {b}"
+    elif name == "popc":
+        result, value = "u32", f"__builtin_popcountll({a})"
+    elif name == "bfi":
+        at, width = (f"({read(each, 'u32')} & 255)" for each in operands[3:])
+        value = f"insert_bits({a}, {b}, {at}, {width})"
+    elif name == "bfe" and kind[0] == "u":
+        at, width = (f"({read(each, 'u32')} & 255)" for each in operands[2:])
+        value = f"{at} >= {bits} ? 0 : {a} >> {at} & low_mask({width})"
     elif name == "abs":
         value = f"fabs{suffix}({a})" if real else f"{a} < 0 ? -{a} : {a}"
     elif name in ("neg", "not"):

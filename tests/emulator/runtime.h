@@ -1,4 +1,4 @@
-// What translated PTX needs: checked memory, float bits, and a launch in shuffled order.
+// What translated PTX needs: checked memory, a check for races, float bits, and a launch in shuffled order.
 #include <math.h>
 #include <setjmp.h>
 #include <stdint.h>
@@ -21,20 +21,45 @@ typedef struct {
   u64 blocks, threads;
   u32* order;
   char** parameters;
-  u64 traffic, fault;
+  u64 *shadows, stamp;  // no shadows: races go unchecked
+  u64 traffic, atomics, fault;
 } Launch;
 
+enum Access { LD, ST, ATOM };
+enum Trap { FINE, OUTSIDE, RACE };
+
+// Who has touched a word of four bytes in the launch with this stamp, and how: a bit for each Access.
+typedef struct {
+  u32 thread, stamp : 28, accesses : 3, shared : 1;
+} Shadow;
+
 static Launch* launch;
+static u32 current;
 static jmp_buf trap;
 
-static inline void* checked(u64 address, u64 size) {
+// The kernels have no barriers, so two threads conflict unless both only load, or both are atomic.
+static int races(Shadow* word, enum Access access) {
+  if (word->stamp != launch->stamp) *word = (Shadow){current, launch->stamp, 0, 0};
+  word->accesses |= 1 << access;
+  word->shared |= word->thread != current;
+  return word->shared && word->accesses != 1 << LD && word->accesses != 1 << ATOM;
+}
+
+static void* checked(u64 address, u64 size, enum Access access) {
   const u64 allocation = address >> 40, offset = address & ((1ull << 40) - 1);
-  if (allocation >= launch->allocations || offset + size > launch->sizes[allocation] || offset % size) {
-    launch->fault = address;
-    longjmp(trap, 1);
-  }
+  launch->fault = address;
+  if (allocation >= launch->allocations || offset + size > launch->sizes[allocation] || offset % size)
+    longjmp(trap, OUTSIDE);
+  for (u64 word = offset / 4; launch->shadows && 4 * word < offset + size; word++)
+    if (races((Shadow*)launch->shadows[allocation] + word, access)) longjmp(trap, RACE);
   launch->traffic += size;
+  launch->atomics += access == ATOM;
   return (char*)launch->hosts[allocation] + offset;
+}
+
+static inline u64 low_mask(u32 bits) { return bits < 64 ? (1ull << bits) - 1 : ~0ull; }
+static inline u64 insert_bits(u64 field, u64 into, u32 at, u32 width) {
+  return at > 63 ? into : (into & ~(low_mask(width) << at)) | (field & low_mask(width)) << at;
 }
 
 #define CAST(name, From, To)         \
@@ -56,8 +81,15 @@ static void thread(u32 ctaid, u32 tid, u32 nctaid, u32 ntid);
 
 int run(Launch* given) {
   launch = given;
-  if (setjmp(trap)) return 1;
-  for (u64 i = 0; i < launch->blocks * launch->threads; i++)
-    thread(launch->order[i] / launch->threads, launch->order[i] % launch->threads, launch->blocks, launch->threads);
-  return 0;
+  switch (setjmp(trap)) {
+    case OUTSIDE:
+      return OUTSIDE;
+    case RACE:
+      return RACE;
+  }
+  for (u64 i = 0; i < launch->blocks * launch->threads; i++) {
+    current = launch->order[i];
+    thread(current / launch->threads, current % launch->threads, launch->blocks, launch->threads);
+  }
+  return FINE;
 }

@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import threading
 import weakref
 from collections import Counter
 from functools import cache
@@ -16,6 +17,7 @@ from . import ptx
 POISON = 0xCB
 SLOTS = 2**20
 MAP_NORESERVE = 0x4000
+DEVICE_TO_DEVICE = 3
 
 
 class Fault(Exception):
@@ -36,21 +38,47 @@ def kernels_of(code, options):
 class Machine:
     """The state behind one stand-in. `cupy` is the module; `counts` and `places` tell what it was asked to do."""
 
-    def __init__(self, memory=2**25, cards=1, seed=0, status=0, driver=12090, runtime=12090):
+    def __init__(
+        self, memory=2**25, cards=1, seed=0, status=0, driver=12090, runtime=12090, multiprocessors=1, races=True
+    ):
         self.memory, self.reported_memory, self.cards = memory, None, cards
         self.status, self.driver, self.runtime = status, driver, runtime
+        self.multiprocessors, self.races = multiprocessors, races
         self.random = np.random.default_rng(seed)
-        self.hosts, self.sizes = np.zeros(SLOTS, np.uint64), np.zeros((cards, SLOTS), np.uint64)
-        self.next_slot, self.used, self.peak = 1, 0, 0
-        self.card, self.stream = 0, 0
+        self.hosts, self.shadows = np.zeros((2, SLOTS), np.uint64)
+        self.sizes = np.zeros((cards, SLOTS), np.uint64)
+        self.next_slot, self.used, self.peak, self.stamp = 1, 0, 0, 0
+        self.pooled = Counter()  # per card: freed bytes that CuPy's pool keeps from other libraries
+        self.contexts = set()  # the cards on which this process has one
+        self.exclusive = set()  # cards in exclusive mode that another process holds
+        self._thread, self.stream = threading.local(), 0
         self.counts, self.places = Counter(), set()  # places: each (card, stream) that got work
+        self.blocks = {}  # per kernel, in its largest launch
         self.cupy = _Module(self)
 
+    @property
+    def card(self):
+        """Each thread starts on card 0."""
+        return getattr(self._thread, "card", 0)
+
+    @card.setter
+    def card(self, number):
+        """As cudaSetDevice does since CUDA 12, this opens a context."""
+        self.open_context(number)
+        self._thread.card = number
+
+    def open_context(self, card):
+        if card in self.exclusive:
+            raise CUDARuntimeError(46)
+        self.contexts.add(card)
+
     def work(self, kind, amount=1):
+        self.open_context(self.card)
         self.counts[kind] += amount
         self.places.add((self.card, self.stream))
 
     def reserve(self, size):
+        self.open_context(self.card)
         if self.used + size > self.memory:
             self.counts["refusals"] += 1
             raise MemoryError(f"out of memory allocating {size} bytes")
@@ -58,20 +86,27 @@ class Machine:
 
     def allocate(self, size):
         self.reserve(size)
-        if size < 2**31:
-            host = np.full(size, POISON, np.uint8)
-        else:  # too large to poison; pages appear when touched
-            host = np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE | MAP_NORESERVE), np.uint8)
+        # Large ones are not poisoned, so that pages appear only when touched.
+        host = np.full(size, POISON, np.uint8) if size < 2**31 else _untouched(size)
+        shadow = np.zeros(2 * size + 8, np.uint8) if size < 2**31 else _untouched(2 * size + 8)
         slot, self.next_slot, self.used = self.next_slot, self.next_slot + 1, self.used + size
-        self.hosts[slot], self.sizes[self.card, slot] = host.ctypes.data, size
+        self.hosts[slot], self.shadows[slot], self.sizes[self.card, slot] = host.ctypes.data, shadow.ctypes.data, size
+        self.pooled[self.card] = max(0, self.pooled[self.card] - size)
         self.counts["allocations"] += 1
-        allocation = _Allocation(host, slot << 40, self.card)
-        weakref.finalize(allocation, self._free, slot, size)
+        allocation = _Allocation(host, shadow, slot << 40, self.card)
+        weakref.finalize(allocation, self._free, slot, size, self.card)
         return allocation
 
-    def _free(self, slot, size):
+    def _free(self, slot, size, card):
         self.sizes[:, slot] = 0
         self.used -= size
+        self.pooled[card] += size
+
+    def host_address(self, ptr, size, stream):
+        slot, offset = divmod(ptr, 2**40)
+        if stream != self.stream or offset + size > self.sizes[self.card, slot]:
+            raise Fault("a memset or copy is on the wrong stream, or outside any live allocation")
+        return int(self.hosts[slot]) + offset
 
     def launch(self, kernel, grid, block, arguments):
         if not (len(grid) == len(block) == 1 and grid[0] >= 1 and 1 <= block[0] <= kernel.most_threads):
@@ -82,17 +117,27 @@ class Machine:
         pointers = np.array([value.ctypes.data for value in values], np.uint64)
         order = self.random.permutation(grid[0] * block[0]).astype(np.uint32)
         tables = (self.hosts.ctypes.data, self.sizes[self.card].ctypes.data, self.next_slot)
-        launch = np.array([*tables, grid[0], block[0], order.ctypes.data, pointers.ctypes.data, 0, 0], np.uint64)
+        self.stamp += 1
+        shadows = (self.shadows.ctypes.data * self.races, self.stamp)
+        threads = (grid[0], block[0], order.ctypes.data)
+        launch = np.array([*tables, *threads, pointers.ctypes.data, *shadows, 0, 0, 0], np.uint64)
         self.work("launches")
-        fault = ptx.build(kernel)(ctypes.c_void_p(launch.ctypes.data))
-        self.counts["bytes that kernels load and store"] += int(launch[-2])
-        if fault:
-            raise Fault(f"{kernel.name} touches {launch[-1]:#x}, outside any live allocation or misaligned")
+        self.blocks[kernel.name] = max(grid[0], self.blocks.get(kernel.name, 0))
+        trap = ptx.build(kernel)(ctypes.c_void_p(launch.ctypes.data))
+        self.counts["bytes that kernels load and store"] += int(launch[-3])
+        self.counts["atomics"] += int(launch[-2])
+        if trap:
+            cause = ("outside any live allocation or misaligned", "in a race with another thread")[trap - 1]
+            raise Fault(f"{kernel.name} touches {launch[-1]:#x}, {cause}")
+
+
+def _untouched(size):
+    return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE | MAP_NORESERVE), np.uint8)
 
 
 class _Allocation:
-    def __init__(self, host, address, card):
-        self.host, self.address, self.card = host, address, card
+    def __init__(self, host, shadow, address, card):
+        self.host, self.shadow, self.address, self.card = host, shadow, address, card
 
 
 def _bytes_of(argument):
@@ -182,7 +227,10 @@ class _Module:
 
             @property
             def attributes(self):
-                return {"MultiProcessorCount": 1}
+                return {"MultiProcessorCount": machine.multiprocessors}
+
+            def use(self):
+                machine.card = self._card
 
             def __enter__(self):
                 self._before, machine.card = machine.card, self._card
@@ -209,17 +257,24 @@ class _Module:
             return machine.cards
 
         def memGetInfo():
-            return (machine.reported_memory or machine.memory) - machine.used, machine.memory
+            machine.open_context(machine.card)
+            held = machine.used + machine.pooled[machine.card]
+            return (machine.reported_memory or machine.memory) - held, machine.memory
 
         def memsetAsync(ptr, value, size, stream):
-            slot, offset = divmod(ptr, 2**40)
-            if stream != machine.stream or offset + size > machine.sizes[machine.card, slot]:
-                raise Fault("a memset is on the wrong stream, or outside any live allocation")
             machine.work("memsets")
-            ctypes.memset(int(machine.hosts[slot]) + offset, value, size)
+            ctypes.memset(machine.host_address(ptr, size, stream), value, size)
+
+        def memcpyAsync(dst, src, size, kind, stream):
+            if kind != DEVICE_TO_DEVICE:
+                raise Fault("only copies within the device are modelled")
+            machine.work("copies")
+            ctypes.memmove(machine.host_address(dst, size, stream), machine.host_address(src, size, stream), size)
 
         self.empty, self.cumsum, self.RawModule, self.ndarray = empty, cumsum, RawModule, ndarray
-        self.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)
+        self.get_default_memory_pool = lambda: SimpleNamespace(
+            free_bytes=lambda: machine.pooled[machine.card], free_all_blocks=lambda: machine.pooled.pop(machine.card, 0)
+        )
         runtime = SimpleNamespace(
             CUDARuntimeError=CUDARuntimeError,
             driverGetVersion=lambda: machine.driver,
@@ -228,6 +283,8 @@ class _Module:
             getDeviceCount=getDeviceCount,
             memGetInfo=memGetInfo,
             memsetAsync=memsetAsync,
+            memcpyAsync=memcpyAsync,
+            memcpyDeviceToDevice=DEVICE_TO_DEVICE,
         )
         self.cuda = SimpleNamespace(
             Device=Device,

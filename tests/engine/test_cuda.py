@@ -2,6 +2,7 @@
 
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ import gpumatch
 from gpumatch import GpumatchError, GpumatchWarning, Matcher, SharedVoxel, synthetic
 from gpumatch.cli import main
 from gpumatch.engine.devices import cards, cuda, source
-from gpumatch.engine.devices.arguments import Packed
-from gpumatch.engine.pipeline.structs import Keys
+from gpumatch.engine.devices.arguments import ABSENT
+from gpumatch.engine.devices.cpu import CpuDevice
+from gpumatch.engine.pipeline.structs import Box, Keys
 from gpumatch.recording import workers
 from gpumatch.settings import Settings
 
@@ -31,14 +33,14 @@ def test_only_candidates_come_back_and_a_second_frame_reuses_everything(emulate,
     matcher = Matcher(SCENE.volume, min_cameras=4, backend="cuda", **rule)
     matcher.match(SCENE.rays)
     buffers = matcher._engine.backend._devices[0]._buffers
-    before = buffers["visits"].data.ptr
+    before = int(buffers["visits"])
     machine.counts.clear()
     stats = matcher.match(SCENE.rays).stats
     counts = machine.counts
-    assert stats.slabs > 3 and counts["compilations"] == 0 and buffers["visits"].data.ptr == before
-    assert counts["synchronisations"] <= 8 * stats.slabs and counts["uploads"] <= 8
-    assert counts["bytes to host"] <= 70 * stats.candidates + 300 * stats.slabs < 4 * stats.visits
-    assert counts["bytes to device"] <= 70 * len(SCENE.rays) + 2000 + 20 * stats.candidates * ("rule" in rule)
+    assert stats.slabs > 3 and counts["compilations"] == 0 and buffers["visits"] == before
+    assert counts["synchronisations"] <= 8 * stats.slabs and counts["uploads"] <= 10
+    assert counts["bytes to host"] <= 70 * stats.candidates + 4 * len(SCENE.rays) + 300 * stats.slabs < 4 * stats.visits
+    assert counts["bytes to device"] <= 70 * len(SCENE.rays) + 3000
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -59,7 +61,7 @@ def test_memory_limit_bounds_the_buffers(emulate):
     matcher = Matcher(SCENE.volume, SCENE.tolerance, backend="cuda", memory_limit=2**22)
     machine.peak = 0
     matcher.match(SCENE.rays)
-    assert 2**20 < machine.peak <= 2**22 + 200 * len(SCENE.rays)
+    assert 2**20 < machine.peak <= 2**22 + 250 * len(SCENE.rays)
 
 
 def test_no_memory_at_all_is_a_clear_error(emulate):
@@ -73,18 +75,62 @@ def test_no_memory_at_all_is_a_clear_error(emulate):
 def test_offsets_past_2_to_the_31(emulate):
     device = cuda.CudaDevice(emulate(memory=2**36).cupy, 0)
     keys, pitch = Keys([1], 16, (1, 1, 1)), 2**29 + 16
-    lines = device.upload("lines", np.arange(1, 9, dtype=np.float32))
-    visits, columns = device.upload("visits", np.zeros(16, np.int32)), device.buffer("columns", 24 * pitch)
-    device.launch("gather_runs", 1, visits, 1, lines, keys, Packed("7f", 0, 0, 0, 1, 1, 1, 0), columns, pitch)
-    assert [device.read(columns + 4 * pitch * i, 1, np.float32)[0] for i in range(6)] == [1, 2, 3, 4, 5, 6]
+    rows, visits = device.upload(np.arange(1, 9, dtype=np.float32)), device.upload(np.zeros(16, np.uint64))
+    columns, box = device.allocate("float32", 6 * pitch), Box([-1] * 3, [1] * 3, 1, 0)
+    device.launch("gather_runs", 1, visits=visits, count=1, rows=rows, keys=keys, box=box, columns=columns, pitch=pitch)
+    assert [device.read(columns.part(pitch * i, 1))[0] for i in range(6)] == [1, 2, 3, 4, 5, 6]
 
     # Tuple 2^33 of a slab is the last of the three in its second voxel.
-    keys = Keys([4], 16, (2, 1, 1))
-    arrays = {"visits": [0, 5, 6, 7], "bounds": [0, 1, 1, 4], "ids": [10, 11, 12, 13]}
-    runs = [device.upload(name, np.array(values, np.int32)) for name, values in arrays.items()]
-    voxels, ends = (device.upload("voxels", np.int32([0, 1])), device.upload("ends", np.array([2**33 - 2, 2**33 + 1])))
-    device.launch("expand_voxels", 3, *runs, keys, voxels, ends, 2, 2**33 - 2, 3, rows := device.buffer("rows", 12))
-    assert sorted(device.read(rows, 3, np.int32)) == [11, 12, 13]
+    firsts, ends, ids, voxels = (device.upload(np.int32(each)) for each in ([0, 1], [1, 4], [10, 11, 12, 13], [0, 1]))
+    visits, sums = device.upload(np.uint64([0, 5, 6, 7])), device.upload(np.array([2**33 - 2, 2**33 + 1]))
+    rows, runs = device.allocate("int32", 3), {"visits": visits, "firsts": firsts, "run_ends": ends, "ids": ids}
+    tuples = {"ends": sums, "voxel_count": 2, "first": 2**33 - 2, "count": 3, "rows": rows}
+    device.launch("expand_voxels", 3, **runs, keys=Keys([4], 16, (2, 1, 1)), voxels=voxels, **tuples)
+    assert sorted(device.read(rows)) == [11, 12, 13]
+
+
+@pytest.mark.parametrize("on_card", [False, True])
+def test_a_wrong_name_or_type_fails_at_the_launch(emulate, on_card):
+    device = cuda.CudaDevice(emulate().cupy, 0) if on_card else CpuDevice()
+    rows, items = device.upload(np.int32([4, -1])), device.allocate("uint64", 2)
+    for wrong, message in [
+        ({"rows": rows, "length": 2, "items": items}, r"takes \(rows, count, items\), not \(rows, length, items\)"),
+        ({"rows": items, "count": 2, "items": items}, r"rows of code_edges is int\*, not uint64 buffer"),
+        ({"rows": rows + 4, "count": 1, "items": items}, r"is int\*, not int"),
+        ({"rows": ABSENT, "count": 2, "items": items}, "not Absent"),
+        ({"rows": rows, "count": 2.0, "items": items}, "is i64, not float"),
+    ]:
+        with pytest.raises(TypeError, match=message):
+            device.launch("code_edges", 2, **wrong)
+    with pytest.raises(IndexError):
+        items.part(1, 2)
+    device.launch("code_edges", 2, rows=rows, count=2, items=items)
+    assert device.read(items).tolist() == [5 << 32, 1]
+
+
+def test_a_small_frame_gets_small_buffers_and_a_dropped_matcher_gives_them_back(emulate):
+    machine = emulate(memory=2**35, cards=2)
+    matcher = Matcher(SCENE.volume, SCENE.tolerance, backend="cuda", device=1)
+    matches = matcher.match(SCENE.rays)
+    assert 0 < machine.used <= machine.peak < 2**25
+    del matcher
+    assert len(matches) and machine.used == machine.pooled[1] == 0
+
+
+def test_a_worker_touches_only_its_own_card(emulate, monkeypatch):
+    machine = emulate(cards=3)
+    machine.exclusive = {0, 1}
+
+    def work():
+        settings = Settings(CUBE, gpumatch.rules.Tolerance(0.01, None), backend="cuda")
+        return workers.run_in_worker(workers.MatchJob(settings), synthetic.scene(30, 0.01).rays, 3)[0].stats.backend
+
+    monkeypatch.setattr(workers.pool, "seat", 2)
+    with ThreadPoolExecutor(1) as thread:
+        assert thread.submit(work).result() == "cuda"
+    assert machine.contexts == {2}
+    with pytest.raises(GpumatchError, match="GPU 0 fails"):
+        Matcher(CUBE, 0.01, backend="cuda")
 
 
 def test_the_chosen_card_and_the_callers_stream_are_used(emulate):

@@ -6,10 +6,19 @@ import pytest
 
 from gpumatch.cli import main
 from gpumatch.engine.devices import source
+from gpumatch.engine.devices.arguments import signatures
 
 from ..emulator import ptx
 
-FLOAT64_KERNELS = {"list_rays", "cross_voxels", "fit_tuples"}
+SEARCH_KERNELS = {
+    "cull_rays",
+    "traverse_rays",
+    "gather_runs",
+    "link_pairs",
+    "link_tuples",
+    "narrow_pairs",
+    "narrow_tuples",
+}
 
 
 @pytest.mark.parametrize("target", [70, 75, 80, 86, 89, 90, 100, 120])
@@ -20,14 +29,14 @@ def test_compiles_without_warnings_spills_or_local_memory(nvrtc, target):
     about_the_target = "Architectures prior to '<compute/sm>_75' are deprecated"
     assert not [line for line in compiled.log.splitlines() if "warn" in line.lower() and about_the_target not in line]
     usage = compiled.usage()
-    assert set(usage) == set(re.findall(r"^KERNEL (\w+)", source.source(), re.MULTILINE))
+    assert set(usage) == set(signatures())
     assert {(used.stack, used.spills) for used in usage.values()} == {(0, 0)}
 
 
 def test_float64_stays_out_of_the_search_and_is_never_fused(nvrtc):
     kernels = ptx.parse(source.compile_for("compute_75").ptx)
-    assert {name for name, kernel in kernels.items() if ".f64" in kernel.body} == FLOAT64_KERNELS
-    assert "fma" not in kernels["fit_tuples"].body + kernels["cross_voxels"].body
+    assert not [name for name in SEARCH_KERNELS if ".f64" in kernels[name].body]
+    assert not [name for name, kernel in kernels.items() if "fma.rn.f64" in kernel.body]
 
 
 def test_doctor_compiles_without_a_gpu(nvrtc, capsys):

@@ -1,4 +1,4 @@
-"""The harness must catch planted faults, and must call CuPy as CuPy is called."""
+"""The harness must refuse what it does not know, and must call CuPy as CuPy is called."""
 
 import inspect
 import re
@@ -8,49 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import gpumatch
-from gpumatch import GpumatchError, synthetic
-from gpumatch.engine.devices import cards, cuda, source
+from gpumatch import GpumatchError
+from gpumatch.engine.devices import cards, source
 
 from ..emulator import ptx
-from ..emulator.standin import POISON, Fault, Machine
-from ..helpers import CUBE
-
-
-def device_on(machine):
-    return cuda.CudaDevice(machine.cupy, 0)
-
-
-@pytest.mark.parametrize(
-    ("sound", "faulty", "message"),
-    [
-        ("return {at, at < capacity};", "return {at, true};", "outside any live allocation"),
-        ("i < (count); i += thread_count())", "i <= (count); i += thread_count())", "outside any live|self-check"),
-        (
-            "KERNEL keep_voxels(const int* bounds, Keys keys, i64 needed,",
-            "KERNEL keep_voxels(const int* bounds, Keys keys, int needed,",
-            "takes arguments of",
-        ),
-        (
-            "KERNEL find_runs(const int* visits, const u64* length,",
-            "KERNEL find_runs(const u64* length, const int* visits,",
-            "outside any live",
-        ),
-        # Right on the CPU, where appends come in order.
-        (
-            "kept_rows[slot.at * cameras + c] = row[c];",
-            "kept_rows[(i64)(*length - 1 < i ? *length - 1 : i) * cameras + c] = row[c];",
-            "self-check",
-        ),
-    ],
-    ids=["list_guard", "loop_guard", "argument_size", "swapped_arguments", "atomic_order"],
-)
-def test_faults_planted_in_the_kernels_are_caught(emulate, monkeypatch, sound, faulty, message):
-    assert sound in source.source()
-    monkeypatch.setattr(cuda, "source", lambda: source.source().replace(sound, faulty))
-    emulate()
-    with pytest.raises((GpumatchError, Fault), match=message):
-        gpumatch.match(synthetic.scene(40).rays, CUBE, 0.1, backend="cuda", memory_limit=1)
+from ..emulator.standin import POISON, Fault, Machine, kernels_of
 
 
 def test_memory_is_poisoned_private_capped_and_freed(nvrtc):
@@ -62,12 +24,12 @@ def test_memory_is_poisoned_private_capped_and_freed(nvrtc):
             peek(array)
     with pytest.raises(MemoryError):
         array.sort()
-    address = array.data.ptr
+    address, kernel = np.int64(array.data.ptr), kernels_of(source.source(), source.OPTIONS)["mark_fresh"]
     del array
     with pytest.raises(Fault, match="outside any live allocation"):
-        device_on(machine).launch("mark_fresh", 1, address, 1, address)
+        machine.launch(kernel, (1,), (1,), (address, np.int64(1), address))
     with pytest.raises(Fault, match="takes arguments of"):
-        device_on(machine).launch("mark_fresh", 1, address, 1)
+        machine.launch(kernel, (1,), (1,), (address, np.int32(1), address))
     with pytest.raises(AttributeError):
         machine.cupy.lexsort  # noqa: B018
 
@@ -95,7 +57,7 @@ def parameters_of(function):
 CALLS = """empty cumsum RawModule RawModule.get_function get_default_memory_pool ndarray.get ndarray.set ndarray.sort
 ndarray.view cuda.Device cuda.Event cuda.Event.record cuda.Event.synchronize cuda.get_current_stream
 cuda.get_elapsed_time cuda.runtime.driverGetVersion cuda.runtime.runtimeGetVersion cuda.runtime.getDevice
-cuda.runtime.getDeviceCount cuda.runtime.memGetInfo cuda.runtime.memsetAsync"""
+cuda.runtime.getDeviceCount cuda.runtime.memGetInfo cuda.runtime.memsetAsync cuda.runtime.memcpyAsync"""
 
 
 @pytest.fixture
@@ -123,6 +85,8 @@ def test_other_assumptions_agree_with_the_installed_cupy(cupy):
     assert "NoDevice" in str(cupy.cuda.runtime.CUDARuntimeError(cards.NO_DEVICE))
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert "MultiProcessorCount" in cupy.cuda.Device.attributes.__doc__ + str(dir(cupy.cuda.runtime))
+    assert cupy.cuda.runtime.memcpyDeviceToDevice == 3 and hasattr(cupy.cuda.Device, "use")
+    assert hasattr(cupy.cuda.MemoryPool, "free_all_blocks")
     assert hasattr(cupy.cuda.MemoryPool, "free_bytes") and hasattr(cupy.cuda.MemoryPointer, "ptr")
     compiler = Path(cupy.cuda.compiler.__file__).read_text()
     assert all(option in compiler for option in source.ADDED_BY_CUPY[1:])

@@ -42,6 +42,7 @@ def test_equals_brute_force_and_the_reference_bit_for_bit(backend, seed):
     assert_identical(matches, gpumatch.match(scene.rays, scene.volume, scene.tolerance, backend="numpy", **options))
 
 
+@pytest.mark.filterwarnings("ignore:particles are reported twice")
 @pytest.mark.parametrize("seed", range(12))
 def test_every_candidate_is_found_once(backend, seed):
     scene, options, speed, candidates = case(seed)
@@ -140,3 +141,39 @@ def test_stats(backend):
     assert (stats.grid, stats.rays_missing, stats.rays_per_camera) == ((9, 9, 9), 7, (100,) * 4)
     assert stats.visits > 393 * 3 and stats.candidates >= 100
     assert {"order", "traverse", "enumerate", "fit", "select", "total"} <= set(stats.seconds)
+
+
+def test_rays_and_candidates_that_tie_in_great_numbers_are_still_ordered(backend):
+    """In a huge volume all rays get one Morton code, and on a lattice all errors are zero."""
+    points = np.array(np.meshgrid(range(15), range(14), [0.0])).reshape(3, -1).T.copy()
+    points[:, 2] = np.arange(len(points))
+    directions = np.repeat(np.eye(3)[:2], len(points), axis=0)
+    rays = gpumatch.Rays(np.tile(points, (2, 1)), directions, np.repeat([0, 1], len(points)))
+    volume = [[-(2.0**18), 2.0**18]] * 3
+    matches = gpumatch.match(rays, volume, 0.1, backend=backend)
+    assert len(matches) == len(points) and not matches.errors.any()
+    assert_identical(matches, gpumatch.match(rays, volume, 0.1, backend="numpy"))
+
+
+@pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
+@pytest.mark.parametrize("seed", range(10))
+def test_a_tolerance_for_each_camera_equals_brute_force(backend, seed):
+    scene, options, speed, _ = case(seed)
+    factors = np.random.default_rng(seed).choice([0.7, 1, 1.5, 4], len(scene.rays.rig))
+    tolerances = dict(zip(scene.rays.rig.tolist(), factors * scene.tolerance))
+    per_ray = np.array([tolerances[camera] for camera in scene.rays.cameras.tolist()])
+    candidates = brute.tolerance_candidates(scene.rays, brute.in_box(scene.volume), per_ray, options["min_cameras"])
+    matches = gpumatch.match(scene.rays, scene.volume, tolerances, backend=backend, **options, **speed)
+    brute.assert_same(matches, brute.select(candidates, options["max_matches_per_ray"], options["min_separation"]))
+    assert_identical(matches, gpumatch.match(scene.rays, scene.volume, tolerances, backend="numpy", **options))
+    equal = gpumatch.match(scene.rays, scene.volume, dict.fromkeys(tolerances, scene.tolerance), backend=backend)
+    assert_identical(equal, gpumatch.match(scene.rays, scene.volume, scene.tolerance, backend=backend))
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "message"),
+    [({0: 1, 1: 1}, "no distance for camera 2"), ({}, "empty"), ({0: -1}, "of camera 0"), ({"a": 1}, "camera label")],
+)
+def test_bad_mappings_are_refused(tolerance, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        gpumatch.match(synthetic.scene(5).rays, [[-1, 1]] * 3, tolerance)

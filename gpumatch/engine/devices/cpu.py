@@ -9,16 +9,16 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ...checks import Array
 from ...errors import GpumatchError
 from .. import native
 from . import STAGES, Device
-from .arguments import Packed
+from .arguments import Buffer, Kind, buffer_type, checked
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 VECTOR = 64  # bytes; kernels may touch two of these past the end of a buffer
+ITEMS_PER_THREAD = 8000  # fewer do not pay for starting one
 
 
 def available() -> tuple[str, ...]:
@@ -34,28 +34,31 @@ def instruction_set() -> str:
 
 
 @cache
-def _entries() -> tuple[dict[str, tuple[int, int]], Any]:
-    """Each kernel's number and count of arguments, and the function that runs a queue."""
+def _entries() -> tuple[dict[str, int], Any]:
+    """Each kernel's number, and the function that runs a queue."""
     library = native.library()
     library.kernel_name.restype = ctypes.c_char_p
     names = itertools.takewhile(bool, (library.kernel_name(ctypes.c_int64(i)) for i in itertools.count()))
-    kernels = {name.decode(): (i, native.call("kernel_arguments", i)) for i, name in enumerate(names)}
     run = library.run_queue
     run.argtypes, run.restype = [ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p], None
-    return kernels, run
+    return {name.decode(): number for number, name in enumerate(names)}, run
 
 
 class CpuDevice(Device):
-    slab_visits = 160_000  # larger slabs fall out of the cache; smaller ones spend their time in Python
+    """``threads`` share the kernels that allow it. All others run on the calling thread."""
 
-    def __init__(self) -> None:
+    visit_type = "int32"
+    slab_visits = 640_000  # larger slabs fall out of the cache; smaller ones spend their time in Python
+    longest_list = 400_000
+    width = 1
+
+    def __init__(self, threads: int = 1) -> None:
+        super().__init__()
+        self._threads = threads
         self._kernels, self._run = _entries()
         self._instruction_set = INSTRUCTION_SETS.index(instruction_set())
-        self.rays_per_voxel = (10, 15, 28)[self._instruction_set]
-        self._buffers: dict[str, tuple[int, int, object]] = {}
-        self._uploads: dict[str, Array] = {}
-        self._queue: list[int | Packed] = []
-        self._retired: list[object] = []  # memory that the queue may still use
+        self.rays_per_voxel = (14, 23, 30)[self._instruction_set]
+        self._queue: list[int] = []  # its buffers keep their memory until it has run
         self._stage = 0
         self._seconds = array("d", [0] * len(STAGES))
 
@@ -65,70 +68,92 @@ class CpuDevice(Device):
     def free_bytes(self) -> int | None:
         return None
 
-    def allocate(self, size: int) -> tuple[int, object]:
-        memory = np.empty(size + 3 * VECTOR, np.uint8)
-        return -(-memory.ctypes.data // VECTOR) * VECTOR, memory
+    def allocate(self, dtype: Kind, length: int) -> Buffer:
+        kind = buffer_type(dtype)
+        memory = np.empty(length * kind.dtype.itemsize + 3 * VECTOR, np.uint8)
+        return kind.at(-(-_address(memory) // VECTOR) * VECTOR, length, memory)
 
-    def buffer(self, name: str, size: int) -> int:
-        held = self._buffers.get(name)
-        if held is None or held[1] < size:
-            self._retired.append(held)
-            address, memory = self.allocate(size + size // 8)
-            held = self._buffers[name] = (address, size + size // 8, memory)
-        return held[0]
+    def _call(self, primitive: str, *arguments: int) -> None:
+        self._queue += (self._kernels[primitive], self._stage, 1, *arguments)
 
-    def clear(self, address: int, size: int) -> None:
-        self.launch("fill_zero", 1, address, size)
+    def clear(self, buffer: Buffer) -> None:
+        self._call("fill_zero", buffer, buffer.nbytes)
 
-    def upload(self, name: str, array: Array) -> int:
-        self._retired.append(self._uploads.get(name))
-        self._uploads[name] = array
-        return int(array.ctypes.data)
+    def upload(self, array: Array) -> Buffer:
+        array = np.ascontiguousarray(array)
+        address = _address(array) if array.flags.writeable and array.size else array.ctypes.data
+        return buffer_type(array.dtype).at(address, array.size, array)
+
+    def copy(self, source: Buffer, target: Buffer) -> None:
+        self._call("copy_bytes", source, source.nbytes, target.part(0, source.length))
 
     def begin(self, stage: str) -> None:
         self._stage = STAGES.index(stage)
 
-    def launch(self, kernel: str, threads: int, *arguments: int | Packed) -> None:
-        number, expected = self._kernels[kernel]
-        if len(arguments) != expected:
-            raise TypeError(f"{kernel} takes {expected} arguments, not {len(arguments)}")
-        self._queue += (number, self._stage, *arguments)
+    def launch(self, kernel: str, threads: int, /, **arguments: int) -> None:
+        values, queue = arguments.values(), self._queue
+        signature = checked(kernel, "int32", *arguments, *map(type, values))
+        sharing = min(self._threads, threads // ITEMS_PER_THREAD) if signature.spread else 1
+        queue += (self._kernels[kernel], self._stage, sharing)
+        queue += values
+        if signature.lists:
+            queue.append(0)
 
-    def sort(self, keys: int, count: int, low_bit: int, high_bit: int) -> int:
-        # One pass of counting sort is quickest unless most of its bins would stay empty.
-        bits = high_bit - low_bit
-        passes = 1 if 1 << bits <= max(4 * count, 2048) else 2
+    def sort(self, keys: Buffer, low_bit: int, high_bit: int) -> Buffer:
+        count, bits, wide = keys.length, high_bit - low_bit, keys.dtype.itemsize == 8
+        # One pass is quickest unless most of its bins would stay empty, or wide keys would leave the cache.
+        widest = min(max(count.bit_length(), 7), 11) if wide else max(count.bit_length() + 1, 11)
+        passes = max(1, -(-bits // widest))
         width = -(-bits // passes)
-        starts, spare = self.buffer("bins", 4 << width), self.buffer("sorted", 4 * count)
-        for shift in (low_bit, low_bit + width)[:passes]:
-            self.launch("sort_digit", 1, keys, count, shift, (1 << width) - 1, starts, spare)
+        starts, spare = (
+            self.buffer("bins", "int32", 1 << width),
+            self.buffer("sorted" if wide else "sorted visits", keys.dtype, count),
+        )
+        for shift in range(low_bit, high_bit, max(width, 1)):
+            self._call(
+                "sort_digit<u64>" if wide else "sort_digit<u32>", keys, count, shift, (1 << width) - 1, starts, spare
+            )
             keys, spare = spare, keys
         return keys
 
-    def scan(self, name: str, values: int, count: int, dtype: DTypeLike) -> int:
-        size = np.dtype(dtype).itemsize
-        sums = self.buffer(name, size * count)
-        self.launch("scan<int>" if size == 4 else "scan<i64>", 1, values, count, sums)
+    def group(self, visits: Buffer, length: Buffer, keys: Any) -> tuple[Buffer, Buffer, Buffer]:
+        bounds, grouped = self.buffer("bounds", "int32", keys.runs + 1), self.buffer("grouped", "int32", visits.length)
+        self._call("group_keys", visits, visits.length, keys.ray_bits, keys.runs, bounds, grouped)
+        return grouped, bounds, bounds.part(1, keys.runs)
+
+    def scan(self, name: str, values: Buffer) -> Buffer:
+        sums = self.buffer(name, values.dtype, values.length)
+        self._call("scan<int>" if values.dtype.itemsize == 4 else "scan<i64>", values, values.length, sums)
         return sums
 
     def flush(self) -> None:
         if self._queue:
             queue, self._queue = self._queue, []
-            words = array("q", queue)  # type: ignore[type-var]
+            words = array("q", queue)
             self._run(self._instruction_set, *words.buffer_info(), self._seconds.buffer_info()[0])
-            self._retired.clear()
 
-    def read(self, address: int, count: int, dtype: DTypeLike) -> Array:
+    def read(self, buffer: Buffer) -> Array:
         self.flush()
-        return np.frombuffer(_copy(address, count * np.dtype(dtype).itemsize), dtype)
+        return np.frombuffer(_copy(buffer, buffer.nbytes), buffer.dtype)
+
+    def collect(self, buffer: Buffer) -> Array:
+        self.flush()
+        return np.frombuffer(buffer.owner, buffer.dtype, buffer.length, buffer - _address(buffer.owner))
+
+    def restart_clock(self) -> None:
+        self.take_seconds()
 
     def take_seconds(self) -> dict[str, float]:
         seconds, self._seconds = self._seconds, array("d", [0] * len(STAGES))
         return dict(zip(STAGES, seconds))
 
     def release(self) -> None:
-        for held in self._queue, self._retired, self._buffers, self._uploads:
-            held.clear()
+        self._queue.clear()
+        super().release()
+
+
+def _address(memory: Any) -> int:
+    return ctypes.addressof(ctypes.c_char.from_buffer(memory))
 
 
 # Unlike ctypes.memmove this keeps Python's lock, which costs less than handing it over for a short copy.

@@ -1,20 +1,22 @@
 """A GPU as a device, through CuPy. Work goes to the caller's current stream."""
 
 import itertools
-from contextlib import AbstractContextManager
+import struct
+import weakref
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ...checks import Array
 from . import Device
-from .arguments import Packed
+from .arguments import Buffer, Kind, Packed, buffer_type, checked
 from .source import OPTIONS, source
 
 BLOCK = 128  # threads, as in the kernels' launch bounds
 BLOCKS_PER_MULTIPROCESSOR = 16
+MOST_LIST_BLOCKS = 2**16  # a list kernel gets a thread per item, so that neighbouring items stay neighbours
 SHARE_OF_FREE_MEMORY = 0.6  # the rest is for the rays, their tables, and the caller
 
 
@@ -24,53 +26,62 @@ def _module(cupy: Any, number: int) -> Any:
     return cupy.RawModule(code=source(), options=OPTIONS)
 
 
+def _on_card(cupy: Any, number: int) -> AbstractContextManager[Any]:
+    return nullcontext() if cupy.cuda.runtime.getDevice() == number else cupy.cuda.Device(number)
+
+
+def _give_back(cupy: Any, number: int, *held: dict[Any, Any]) -> None:
+    """CuPy's pool would keep freed memory from other libraries."""
+    for buffers in held:
+        buffers.clear()
+    with suppress(Exception), _on_card(cupy, number):  # a card that has failed has nothing to give
+        cupy.get_default_memory_pool().free_all_blocks()
+
+
 class CudaDevice(Device):
-    slab_visits = 2**21  # enough to fill a large card; more would only take memory
+    visit_type = "uint64"
+    slab_visits = 2**23  # few slabs mean few launches and waits
+    longest_list = 2**24
     rays_per_voxel = 12  # not tuned on a GPU; a thread scans one ray at a time, as narrow vectors nearly do
 
     def __init__(self, cupy: Any, number: int) -> None:
+        super().__init__()
         self._cupy, self._number = cupy, number
-        self._most_blocks = BLOCKS_PER_MULTIPROCESSOR * self.active().attributes["MultiProcessorCount"]  # type: ignore[attr-defined]
+        self._most_blocks = BLOCKS_PER_MULTIPROCESSOR * cupy.cuda.Device(number).attributes["MultiProcessorCount"]
+        self.width = self._most_blocks * BLOCK
         self._kernels: dict[str, Any] = {}
-        self._buffers: dict[str, Any] = {}
-        self._uploads: dict[str, Array] = {}
         self._marks: list[tuple[str, Any]] = []  # each stage, and the event at its start
+        weakref.finalize(self, _give_back, cupy, number, self._buffers, self._counters).atexit = False
 
     def active(self) -> AbstractContextManager[Any]:
-        return self._cupy.cuda.Device(self._number)
+        return _on_card(self._cupy, self._number)
 
     def free_bytes(self) -> int | None:
         free = self._cupy.cuda.runtime.memGetInfo()[0] + self._cupy.get_default_memory_pool().free_bytes()
         return max(1, int(SHARE_OF_FREE_MEMORY * free))
 
-    def allocate(self, size: int) -> tuple[int, object]:
-        memory = self._cupy.empty(max(size, 1), np.uint8)
-        return memory.data.ptr, memory
+    def allocate(self, dtype: Kind, length: int) -> Buffer:
+        memory = self._cupy.empty(max(length, 1), np.dtype(dtype))
+        return buffer_type(dtype).at(memory.data.ptr, length, memory)
 
-    def buffer(self, name: str, size: int) -> int:
-        if name not in self._buffers or self._buffers[name].size < size:
-            if self._buffers.pop(name, None) is not None:
-                size += size // 8  # what has grown once will grow again
-            self._buffers[name] = self.allocate(size)[1]
-        return self._buffers[name].data.ptr
+    @staticmethod
+    def _view(buffer: Buffer) -> Any:
+        first = (buffer - buffer.owner.data.ptr) // buffer.dtype.itemsize
+        return buffer.owner[first : first + buffer.length]
 
-    def _view(self, address: int, count: int, dtype: DTypeLike) -> Any:
-        size = count * np.dtype(dtype).itemsize
-        for memory in self._buffers.values():
-            offset = address - memory.data.ptr
-            if 0 <= offset <= memory.size - size:
-                return memory[offset : offset + size].view(dtype)
-        raise LookupError(f"no buffer holds {size} bytes at {address:#x}")
+    def clear(self, buffer: Buffer) -> None:
+        self._cupy.cuda.runtime.memsetAsync(int(buffer), 0, buffer.nbytes, self._cupy.cuda.get_current_stream().ptr)
 
-    def clear(self, address: int, size: int) -> None:
-        self._cupy.cuda.runtime.memsetAsync(address, 0, size, self._cupy.cuda.get_current_stream().ptr)
+    def upload(self, array: Array) -> Buffer:
+        buffer = self.allocate(array.dtype, array.size)
+        if array.size:
+            self._view(buffer).set(array.ravel())
+        return buffer
 
-    def upload(self, name: str, array: Array) -> int:
-        address = self.buffer(name, array.nbytes)
-        if self._uploads.get(name) is not array:  # a frame's rays serve all of its searches
-            self._view(address, array.size, array.dtype).set(array.ravel())
-            self._uploads[name] = array
-        return address
+    def copy(self, source: Buffer, target: Buffer) -> None:
+        runtime, stream = self._cupy.cuda.runtime, self._cupy.cuda.get_current_stream().ptr
+        place = int(target.part(0, source.length))
+        runtime.memcpyAsync(place, int(source), source.nbytes, runtime.memcpyDeviceToDevice, stream)
 
     def begin(self, stage: str) -> None:
         if not self._marks or self._marks[-1][0] != stage:
@@ -78,26 +89,42 @@ class CudaDevice(Device):
             event.record()
             self._marks.append((stage, event))
 
-    def launch(self, kernel: str, threads: int, *arguments: int | Packed) -> None:
+    def launch(self, kernel: str, threads: int, /, **arguments: int) -> None:
+        lists = checked(kernel, self.visit_type, *arguments, *map(type, arguments.values())).lists
         if kernel not in self._kernels:
             self._kernels[kernel] = _module(self._cupy, self._number).get_function(kernel)
-        blocks = max(1, min(-(-threads // BLOCK), self._most_blocks))
-        self._kernels[kernel]((blocks,), (BLOCK,), tuple(map(_by_value, arguments)))
+        run, values = self._kernels[kernel], tuple(map(_by_value, arguments.values()))
+        blocks = max(1, min(-(-threads // BLOCK), MOST_LIST_BLOCKS if lists else self._most_blocks))
+        if not lists:
+            run((blocks,), (BLOCK,), values)
+            return
+        # Count, scan, then fill: see List in kernels/lanes.cuh.
+        counts = self.buffer("entries per thread", "int64", blocks * BLOCK)
+        run((blocks,), (BLOCK,), (*values, _struct(struct.pack("2q", counts, 1))))
+        run((blocks,), (BLOCK,), (*values, _struct(struct.pack("2q", self.scan("ends per thread", counts), 0))))
 
-    def sort(self, keys: int, count: int, low_bit: int, high_bit: int) -> int:
-        self._view(keys, count, np.uint32).sort()
+    def sort(self, keys: Buffer, low_bit: int, high_bit: int) -> Buffer:
+        self._view(keys).sort()
         return keys
 
-    def scan(self, name: str, values: int, count: int, dtype: DTypeLike) -> int:
-        sums = self.buffer(name, count * np.dtype(dtype).itemsize)
-        self._cupy.cumsum(self._view(values, count, dtype), dtype=dtype, out=self._view(sums, count, dtype))
+    def group(self, visits: Buffer, length: Buffer, keys: Any) -> tuple[Buffer, Buffer, Buffer]:
+        visits = self.sort(visits, keys.ray_bits, keys.bits)
+        firsts, ends = self.find_runs(visits, length, keys)
+        return visits, firsts, ends
+
+    def scan(self, name: str, values: Buffer) -> Buffer:
+        sums = self.buffer(name, values.dtype, values.length)
+        self._cupy.cumsum(self._view(values), dtype=values.dtype, out=self._view(sums))
         return sums
 
     def flush(self) -> None:
         """There is one worker, and its stream keeps the order."""
 
-    def read(self, address: int, count: int, dtype: DTypeLike) -> Array:
-        return self._view(address, count, dtype).get()
+    def read(self, buffer: Buffer) -> Array:
+        return self._view(buffer).get() if buffer.length else np.empty(0, buffer.dtype)
+
+    def restart_clock(self) -> None:
+        self._marks.clear()
 
     def take_seconds(self) -> dict[str, float]:
         self.begin("")
@@ -109,12 +136,14 @@ class CudaDevice(Device):
         return seconds
 
     def release(self) -> None:
-        for held in self._buffers, self._uploads, self._marks:
-            held.clear()
+        self._marks.clear()
+        super().release()
 
 
-def _by_value(argument: int | Packed) -> Any:
-    """CuPy copies the bytes of a NumPy scalar, or of a host array that has one element."""
-    if isinstance(argument, Packed):
-        return np.frombuffer(argument.data, [("bytes", np.uint8, len(argument.data))])
-    return np.int64(argument)
+def _struct(data: Any) -> Array:
+    """CuPy copies the bytes of a host array that has one element."""
+    return np.frombuffer(data, [("bytes", np.uint8, len(data))])
+
+
+def _by_value(argument: int) -> Any:
+    return _struct(argument.data) if isinstance(argument, Packed) else np.int64(int(argument))

@@ -9,7 +9,20 @@ from ...errors import GpumatchError, import_extra
 from ..native import kernel_folder
 
 HEADERS = ("lanes.cuh", "common.cuh")
-STAGES = ("cull", "traverse", "cross", "segment", "enumerate", "narrow", "expand", "fit")
+STAGES = (
+    "sort",
+    "order",
+    "cull",
+    "traverse",
+    "cross",
+    "segment",
+    "enumerate",
+    "narrow",
+    "expand",
+    "fit",
+    "rank",
+    "beliefs",
+)
 OPTIONS = ("--fmad=false",)  # so that the fit rounds as it does on the host
 ADDED_BY_CUPY = ("--std=c++17", "--device-as-default-execution-space", "-ftz=true")
 

@@ -4,22 +4,34 @@
 """
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
+import numpy as np
+
+from ...checks import Array
 from ...errors import GpumatchError
 from ...rules import Tolerance
 from ..devices import Device
-from ..frame import Candidates
+from ..devices.arguments import Buffer
+from ..devices.cpu import CpuDevice
+from ..frame import Candidates, Frame, Unordered
 from ..search import Search
+from . import ranking
+from .order import order_rays
 from .shared_voxel import SharedVoxelJob
+from .store import Kept, join
 from .tolerance import ToleranceJob
 from .workers import Workers
 
+Result = TypeVar("Result")
+
 FEWEST_VISITS = 1024
+FOR_RESULTS = 8  # candidates take one part in this many of a card's budget, and then go to the host
 
 
 def bytes_per_visit(cameras: int) -> int:
     """All buffers of a slab, with the sort's scratch, for each visit that they hold."""
-    return 176 + 20 * cameras
+    return 200 + 20 * cameras
 
 
 class Pipeline:
@@ -31,47 +43,81 @@ class Pipeline:
         self._devices: list[Device] = []
         self._bytes: int | None = None  # for all workers' buffers
 
-    def find(self, search: Search) -> Candidates:
+    @property
+    def device(self) -> Device:
         if not self._devices:
             self._devices.append(self._open_device())
-        device = self._devices[0]
-        with device.active():
-            while True:
-                workers = self._workers(search.frame.cameras)
-                try:
-                    return self._attempt(search, workers)
-                except BaseException as error:
-                    for each in self._devices:
-                        each.release()
-                    if not isinstance(error, MemoryError):
-                        raise
-                    if workers.capacity <= FEWEST_VISITS:
-                        raise GpumatchError(
-                            f"the {self.name} back end ran out of memory for {len(search.chosen)} rays even "
-                            f"with the smallest slabs: {error}"
-                        ) from error
-                self._bytes = workers.count * workers.capacity * bytes_per_visit(search.frame.cameras) // 2
-                search.tally.counts.clear()
-                search.grids.clear()
+        return self._devices[0]
+
+    def order(self, given: Unordered) -> Frame:
+        return self._where_it_fits(order_rays, given)
+
+    def by_votes(self, rows: Array, rays: int) -> Array:
+        return self._where_it_fits(ranking.by_votes, rows, rays)
+
+    def propagate(self, rows: Array, odds: Array, claims: Array, rays: int, rounds: int) -> tuple[Array, Array]:
+        return self._where_it_fits(ranking.propagate, rows, odds, claims, rays, rounds)
+
+    def _where_it_fits(self, work: Callable[..., Result], *arguments: Any) -> Result:
+        """Work that cannot be cut into slabs. If a card has no room for it, the same kernels run on the host."""
+        with self.device.active():
+            try:
+                return work(self.device, *arguments)
+            except BaseException as error:
+                self.device.release()
+                if not isinstance(error, MemoryError) or isinstance(self.device, CpuDevice):
+                    raise
+            return work(CpuDevice(), *arguments)
+
+    def _rank(self, device: Device, found: list[tuple[Kept, Kept]]) -> Candidates:
+        if device is not self.device:
+            found = [(self._fetch(rows), self._fetch(fits)) for rows, fits in found]
+        device.begin("rank")
+        rows, fits = zip(*found)
+        return ranking.best_first(device, join(device, rows, np.int32), join(device, fits, np.float64))
+
+    def _fetch(self, kept: Kept) -> Array:
+        return self.device.read(kept) if isinstance(kept, Buffer) else kept
+
+    def find(self, search: Search) -> Candidates:
+        with self.device.active():
+            self.device.restart_clock()
+            found = self._search(search)
+            ranked = self._where_it_fits(self._rank, found) if found else Candidates.join([], search.frame.cameras)
+            for device in self._devices:
+                for stage, seconds in device.take_seconds().items():
+                    search.seconds[stage] = search.seconds.get(stage, 0.0) + seconds
+        return ranked
+
+    def _search(self, search: Search) -> list[tuple[Kept, Kept]]:
+        """Search, and retreat to smaller slabs for as long as memory runs out."""
+        rule = search.settings.rule
+        while True:
+            workers = self._workers(search.frame.cameras)
+            try:
+                if isinstance(rule, Tolerance):
+                    return ToleranceJob(search, rule, workers).run()
+                return SharedVoxelJob(search, rule, workers).run()
+            except BaseException as error:
+                for each in self._devices:
+                    each.release()
+                if not isinstance(error, MemoryError):
+                    raise
+                if workers.capacity <= FEWEST_VISITS:
+                    raise GpumatchError(
+                        f"the {self.name} back end ran out of memory for {len(search.chosen)} rays even "
+                        f"with the smallest slabs: {error}"
+                    ) from error
+            self._bytes = workers.count * workers.capacity * bytes_per_visit(search.frame.cameras) // 2
+            search.tally.counts.clear()
+            search.grids.clear()
 
     def _workers(self, cameras: int) -> Workers:
-        device = self._devices[0]
+        device = self.device
         if self._bytes is None:
             self._bytes = min(self._memory_limit or 2**62, device.free_bytes() or 2**62)
         visits = self._bytes // bytes_per_visit(cameras)
         count = max(1, min(self._threads, visits // FEWEST_VISITS))
         capacity = max(FEWEST_VISITS, min(2 * device.slab_visits, visits // count))
-        return Workers(self._devices, self._open_device, count, capacity)
-
-    def _attempt(self, search: Search, workers: Workers) -> Candidates:
-        rule = search.settings.rule
-        job = (
-            ToleranceJob(search, rule, workers)
-            if isinstance(rule, Tolerance)
-            else SharedVoxelJob(search, rule, workers)
-        )
-        found = job.run()
-        for device in self._devices:
-            for stage, seconds in device.take_seconds().items():
-                search.seconds[stage] = search.seconds.get(stage, 0.0) + seconds
-        return found
+        room = None if isinstance(device, CpuDevice) else self._bytes // FOR_RESULTS
+        return Workers(self._devices, self._open_device, count, capacity, room)

@@ -5,34 +5,30 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
-import numpy as np
-
-from ..search import Search
-
 Triple = Sequence[float]
 Cut = TypeVar("Cut", int, float)
 
 MOST_PARTS = 27  # more would each cull a long table; they are cut again instead
 
 
+def reach_of(half: Triple, centre: Triple, distance: float) -> float:
+    """A distance that must be covered, plus what float32 and the user's coordinates can round away."""
+    radius = math.hypot(*(max(side, distance) for side in half))
+    return distance * (1 + 1e-5) + 4e-6 * radius + 4 * math.ulp(max(map(abs, centre)))
+
+
 def search_units(half: Triple, centre: Triple, distance: float) -> tuple[list[float], float, float]:
     """For a volume and a distance that must be covered: the half sides to search, the scale, and the reach.
 
-    The reach adds what float32 and the user's coordinates can round away. No side is thinner than it.
+    No side is thinner than the reach.
     """
-    radius = math.hypot(*(max(side, distance) for side in half))
-    reach = distance * (1 + 1e-5) + 4e-6 * radius + 4 * math.ulp(max(map(abs, centre)))
+    reach = reach_of(half, centre, distance)
     sides = [max(side, reach) for side in half]
     return sides, 1 / math.hypot(*sides), reach
 
 
-def mean_direction(search: Search) -> list[float]:
-    """The rays' mean absolute direction. A box with sides s meets rays in proportion to ``shadow(s)``."""
-    sample = search.frame.rays[search.chosen[:: len(search.chosen) // 256 + 1], 3:6]
-    return [max(0.02, each / len(sample)) for each in np.abs(sample).sum(axis=0).tolist()]
-
-
 def shadow(direction: Triple, sides: Triple, pad: float = 0) -> float:
+    """A box meets rays in proportion to this, given their mean absolute direction."""
     x, y, z = sides[0] + pad, sides[1] + pad, sides[2] + pad
     return direction[0] * y * z + direction[1] * x * z + direction[2] * x * y
 

@@ -1,21 +1,22 @@
 """The search under the shared-voxel rule: the paper's steps, one slab at a time."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...checks import Array
 from ...rules import SharedVoxel, grid_planes, visited_offsets
 from ..devices import Device
-from ..devices.arguments import Packed
-from ..frame import Candidates
+from ..devices.arguments import Buffer
 from ..search import Search
-from . import grid, structs
-from .structs import SPARE, Keys
+from . import grid
+from .fitting import Fitter
+from .order import rays_on
+from .store import Kept, Store, join, length_of, part_of
+from .structs import SPARE, Box, Keys, Window
 from .tables import Table, cull, first_table
-from .tuples import read_candidates
 from .workers import Workers
 
 
@@ -34,24 +35,28 @@ class SharedVoxelJob:
         self.planes = [axis.tolist() for axis in grid_planes(box, rule.divisions)]
         self.voxel = (2 * box.half / rule.divisions).tolist()
         _, self.scale, self.reach = grid.search_units(box.half.tolist(), box.centre.tolist(), 0)
-        self.direction = grid.mean_direction(search)
-        self.limits = structs.limits(search.settings.limits)
+        self.direction, self.cameras = search.frame.direction, search.frame.cameras
         device = workers.devices[0]
-        self.rays = device.upload("rays", search.frame.rays)
-        self.on_device = (
-            device.upload("planes", np.concatenate(self.planes)),
-            device.upload("offsets", np.append(offsets.T, [0] * SPARE).astype(np.int32)),
-        )
+        self.rays = rays_on(device, search.frame)
+        self.all_planes = device.upload(np.concatenate(self.planes))
+        self.offsets = device.upload(np.append(offsets.T, [0] * SPARE).astype(np.int32))
         self.table = first_table(device, search, self.rays, self.scale)
-        self.tuples: list[Array] = []
-        self.found: list[Candidates] = []
+        self.store = Store(workers.room)
+        self.fitter = Fitter(search, device, self.rays, self.store)
+        self.tuples: list[Kept] = []
+        self.piles: list[list[Kept]] = []
 
-    def run(self) -> Candidates:
+    def run(self) -> list[tuple[Kept, Kept]]:
         whole = Slab([-self.halo] * 3, [cells + self.halo for cells in self.divisions], self.table)
         self.workers.drain([whole], self.search_slab)
-        self.workers.drain(self._deal_tuples(), self.fit_distinct)
+        # Equal tuples from different slabs must meet, so they are dealt into piles that fit a device.
+        piles = min(2**16, math.ceil(1.25 * sum(map(length_of, self.tuples)) / self.cameras / self.workers.capacity))
+        if piles > 1:
+            self.piles = [[] for _ in range(piles)]
+            self.workers.drain(self._handfuls(max(self.workers.capacity, 256 * piles)), self.deal)
+        self.workers.drain([pile for pile in self.piles or [self.tuples] if pile], self.fit_distinct)
         self.search.grids.append((1, *self.divisions))
-        return Candidates.join(self.found, self.search.frame.cameras)
+        return self.fitter.found
 
     def search_slab(self, device: Device, slab: Slab) -> list[Slab]:
         """Collect the tuples of the slab's voxels, or cut it up if it is too large."""
@@ -59,7 +64,7 @@ class SharedVoxelJob:
         shape = [high - low for low, high in zip(slab.first, slab.end)]
         lower = [planes[max(0, low - self.halo)] for planes, low in zip(self.planes, slab.first)]
         upper = [planes[min(len(planes) - 1, high + self.halo)] for planes, high in zip(self.planes, slab.end)]
-        box = structs.box(lower, upper, self.scale, self.reach)
+        box = Box(lower, upper, self.scale, self.reach)
 
         # 0. Keep the rays that come near. Too few cameras are no reason to stop, as STM counts all visits.
         table = cull(device, slab.parent, box)
@@ -69,103 +74,188 @@ class SharedVoxelJob:
         sides = [high - low for low, high in zip(lower, upper)]
         share = grid.shadow(self.direction, self.voxel) / grid.shadow(self.direction, sides)
         expected = sum(table.counts) * self.neighbours * share * keys.voxels
-        if keys.voxels > 1 and (expected > 0.75 * capacity or keys.excess(capacity) > 1):
-            return self._cut(device, slab, box, table, max(2 * expected / capacity, keys.excess(capacity)))
+        if keys.voxels > 1 and (expected > 0.75 * capacity or keys.excess(device, capacity) > 1):
+            return self._cut(device, slab, box, table, max(2 * expected / capacity, keys.excess(device, capacity)))
 
         # 1. Traverse: all rays write the voxels that they cross, and those voxels' neighbours.
-        device.begin("traverse")
-        room = capacity if keys.voxels > 1 else max(capacity, sum(table.counts) * self.neighbours)
-        visits, counters = device.buffer("visits", 4 * (room + SPARE)), device.zeros("counters", 24)
-        window = structs.window(self.divisions, slab.first, self.halo)
-        inputs = (self.rays, table.ids, table.address, keys, window, *self.on_device, self.neighbours)
-        device.launch("cross_voxels", max(table.counts), *inputs, visits, room, counters)
-        count = int(device.read(counters, 1, np.int64)[0])
-        if count > room:
+        most = capacity if keys.voxels > 1 else max(capacity, sum(table.counts) * self.neighbours)
+        counters, written, distinct, kept = device.counters("slab", 1, 1, 1)
+        repeated = self._cross(device, slab, table, keys, min(most, int(2 * expected) + 1024), most, written)
+        if repeated is None:
             return self._cut(device, slab, box, table, 4)
-        if not count:
+        if not (count := repeated.length):
             return []
 
         # 2. Sort the visits, and count a ray once per voxel.
         device.begin("sort")
-        repeated = device.sort(visits, count, keys.ray_bits, keys.bits)
+        repeated = device.sort(repeated, keys.ray_bits, keys.bits)
         device.begin("segment")
-        fresh, visits = device.buffer("fresh", 4 * count), device.buffer("distinct visits", 4 * count)
-        device.launch("mark_fresh", count, repeated, count, fresh)
-        ranks = device.scan("ranks", fresh, count, np.int32)
-        device.launch("drop_repeats", count, repeated, fresh, ranks, count, visits, counters + 8)
+        fresh, visits = (
+            device.buffer("fresh", "int32", count),
+            device.buffer("distinct visits", device.visit_type, count),
+        )
+        device.launch("mark_fresh", count, visits=repeated, count=count, fresh=fresh)
+        device.launch(
+            "drop_repeats",
+            count,
+            visits=repeated,
+            fresh=fresh,
+            ranks=device.scan("ranks", fresh),
+            count=count,
+            kept=visits,
+            length=distinct,
+        )
 
         # 3. Group them by voxel, and keep the voxels that enough cameras see.
-        bounds, voxels = (device.zeros("bounds", 8 * keys.runs), device.buffer("voxels", 4 * (keys.voxels + SPARE)))
-        device.launch("find_runs", count, visits, counters + 8, keys, bounds)
-        device.launch("keep_voxels", keys.voxels, bounds, keys, self.search.size, voxels, counters + 16)
-        count, kept = device.read(counters + 8, 2, np.int64).tolist()
-        self.search.tally.add(slabs=1, visits=count, voxels=kept)
+        firsts, ends = device.find_runs(visits, distinct, keys)
+        voxels = device.buffer("voxels", "int32", keys.voxels + SPARE)
+        device.launch(
+            "keep_voxels",
+            keys.voxels,
+            firsts=firsts,
+            ends=ends,
+            keys=keys,
+            needed=self.search.size,
+            voxels=voxels,
+            length=kept,
+        )
+        _, count, voxel_count = device.read(counters).tolist()
+        self.search.tally.add(slabs=1, visits=count, voxels=voxel_count)
 
         # 4 and 5. Expand each into its tuples, and drop the repeats.
-        if kept:
-            self._expand(device, (visits, bounds, table.ids, keys, voxels), kept)
+        if voxel_count:
+            self._expand(device, table, keys, visits, firsts, ends, voxels.part(0, voxel_count))
         return []
 
-    def _expand(self, device: Device, runs: tuple[int, int, int, Keys, int], kept: int) -> None:
-        _, bounds, _, keys, voxels = runs
+    def _cross(
+        self, device: Device, slab: Slab, table: Table, keys: Keys, room: int, most: int, length: Buffer
+    ) -> Buffer | None:
+        """The visits, unless there are more than ``most``."""
+        device.begin("traverse")
+        window = Window(self.divisions, slab.first, self.halo)
+        while True:
+            visits = device.buffer("visits", device.visit_type, room + SPARE)
+            device.launch(
+                "cross_voxels",
+                max(table.counts),
+                rays=self.rays,
+                ids=table.ids,
+                counts=table.lengths,
+                keys=keys,
+                window=window,
+                planes=self.all_planes,
+                offsets=self.offsets,
+                neighbours=self.neighbours,
+                visits=visits,
+                capacity=room,
+                length=length,
+            )
+            count = int(device.read(length)[0])
+            if count <= room:
+                return visits.part(0, count)
+            if room == most:
+                return None
+            room = min(most, 4 * room)
+
+    def _expand(
+        self, device: Device, table: Table, keys: Keys, visits: Buffer, firsts: Buffer, ends: Buffer, voxels: Buffer
+    ) -> None:
         device.begin("enumerate")
-        products = device.buffer("products", 8 * kept)
-        device.launch("multiply_runs", kept, bounds, keys, voxels, kept, products)
-        ends = device.scan("ends", products, kept, np.int64)
-        total = int(device.read(ends + 8 * (kept - 1), 1, np.int64)[0])
+        products = device.buffer("products", "int64", voxels.length)
+        device.launch(
+            "multiply_runs",
+            voxels.length,
+            firsts=firsts,
+            ends=ends,
+            keys=keys,
+            voxels=voxels,
+            count=voxels.length,
+            products=products,
+        )
+        sums = device.scan("sums of products", products)
+        total = int(device.read(sums.part(voxels.length - 1, 1))[0])
         for first in range(0, total, self.workers.capacity):
             if self.workers.stopped:
                 return
             count = min(self.workers.capacity, total - first)
-            rows = device.buffer("rows", 4 * keys.cameras * count)
-            device.launch("expand_voxels", count, *runs, ends, kept, first, count, rows)
-            distinct, length = self._drop_equal(device, rows, count)
-            count = int(device.read(length, 1, np.int64)[0])
-            self.tuples.append(device.read(distinct, count * keys.cameras, np.int32).reshape(count, -1))
+            rows, length = device.buffer("rows", "int32", keys.cameras * count), device.counters("lists", 1)[0]
+            device.launch(
+                "expand_voxels",
+                count,
+                visits=visits,
+                firsts=firsts,
+                run_ends=ends,
+                ids=table.ids,
+                keys=keys,
+                voxels=voxels,
+                ends=sums,
+                voxel_count=voxels.length,
+                first=first,
+                count=count,
+                rows=rows,
+            )
+            distinct = self._drop_equal(device, rows, length)
+            count = int(device.read(length)[0])
+            self.tuples.append(self.store.keep(device, distinct.part(0, count * keys.cameras)))
             self.search.tally.add(repeats=count)
 
-    def _drop_equal(self, device: Device, rows: int, count: int) -> tuple[int, int]:
-        """Where the distinct rows will be, and their count followed by a spare counter."""
-        cameras, bits = self.search.frame.cameras, (count + count // 2).bit_length()
-        distinct, length = device.buffer("distinct", 4 * cameras * count), device.zeros("lengths", 16)
+    def _drop_equal(self, device: Device, rows: Buffer, length: Buffer) -> Buffer:
+        count = rows.length // self.cameras
+        bits, distinct = (count + count // 2).bit_length(), device.buffer("distinct", "int32", rows.length)
         device.launch(
-            "drop_equal_rows", count, rows, count, cameras, device.zeros("hashes", 4 << bits), bits, distinct, length
+            "drop_equal_rows",
+            count,
+            rows=rows,
+            count=count,
+            width=self.cameras,
+            table=device.zeros("hashes", "int32", 1 << bits),
+            bits=bits,
+            distinct=distinct,
+            length=length,
         )
-        return distinct, length
+        return distinct
 
-    def _deal_tuples(self) -> list[list[Array]]:
-        """Deal all slabs' tuples into piles that fit a device, with equal tuples in the same pile."""
-        count = min(2**16 - 1, math.ceil(1.25 * sum(map(len, self.tuples)) / self.workers.capacity))
-        piles: list[list[Array]] = [[] for _ in range(count)]
-        while self.tuples:  # a handful at a time, so that they are never all held twice
-            handful, held = [], 0
-            while self.tuples and held < max(self.workers.capacity, 256 * count):
-                handful.append(self.tuples.pop())
-                held += len(handful[-1])
-            rows = np.concatenate(handful)
-            number = (sum(rows.T) % count).astype(np.uint16)  # type: ignore[union-attr]
-            rows = rows.take(number.argsort(kind="stable"), axis=0)
-            for pile, part in zip(piles, np.split(rows, np.bincount(number).cumsum()[:-1])):
-                pile.append(part)
-        return [pile for pile in piles if any(map(len, pile))]
+    def _handfuls(self, tuples: int) -> list[list[Kept]]:
+        """Hands over all tuples, so that each handful is freed once it is dealt."""
+        handfuls: list[list[Kept]] = []
+        held = tuples
+        while self.tuples:
+            if held >= tuples:
+                handfuls.append([])
+                held = 0
+            handfuls[-1].append(self.tuples.pop())
+            held += length_of(handfuls[-1][-1]) // self.cameras
+        return handfuls
 
-    def fit_distinct(self, device: Device, parts: list[Array]) -> list[list[Array]]:
-        """6. Drop the tuples that several slabs found, and fit the rest."""
-        pile = np.concatenate(parts)
-        count, cameras = pile.shape
+    def deal(self, device: Device, handful: list[Kept]) -> list[list[Kept]]:
         device.begin("enumerate")
-        rows, length = self._drop_equal(device, device.upload("pile", pile), count)
-        device.begin("fit")
-        kept, fits = device.buffer("rows", 4 * cameras * count), device.buffer("fits", 32 * count)
-        tuples = (self.rays, rows, length, cameras, self.limits, 0, structs.NO_TERRITORY)
-        device.launch("fit_tuples", count, *tuples, kept, fits, count, length + 8)
-        distinct, passed = device.read(length, 2, np.int64).tolist()
-        if passed:
-            self.found.append(read_candidates(device, kept, fits, passed, cameras))
-        self.search.tally.add(candidates=distinct)
+        rows, piles, width = join(device, handful, np.int32), len(self.piles), self.cameras
+        count = rows.length // width
+        items, starts = device.buffer("items", "uint64", count), device.buffer("starts", "int64", piles + 1)
+        dealt = device.buffer("rows", "int32", rows.length)
+        device.launch("deal_rows", count, rows=rows, count=count, width=width, piles=piles, items=items)
+        items = device.sort(items, 32, 32 + piles.bit_length())
+        device.launch("find_starts", piles, items=items, count=count, keys=piles, starts=starts)
+        device.launch("take_rows", count, rows=rows, width=width, items=items, count=count, index_bits=32, taken=dealt)
+        kept = self.store.keep(device, dealt)
+        for pile, (first, end) in zip(self.piles, itertools.pairwise(device.read(starts).tolist())):
+            if end > first:
+                pile.append(part_of(kept, first * width, (end - first) * width))
         return []
 
-    def _cut(self, device: Device, slab: Slab, box: Packed, table: Table, wanted: float) -> list[Slab]:
+    def fit_distinct(self, device: Device, pile: list[Kept]) -> list[list[Kept]]:
+        """6. Drop the tuples that several slabs found, and fit the rest."""
+        device.begin("enumerate")
+        lengths, distinct, passed = device.counters("lists", 1, 1)
+        rows = self._drop_equal(device, join(device, pile, np.int32), distinct)
+        device.begin("fit")
+        kept = self.fitter.fit(device, rows, distinct, passed)
+        tuples, candidates = device.read(lengths).tolist()
+        self.fitter.keep(device, *kept, candidates)
+        self.search.tally.add(candidates=tuples)
+        return []
+
+    def _cut(self, device: Device, slab: Slab, box: Box, table: Table, wanted: float) -> list[Slab]:
         shape = [high - low for low, high in zip(slab.first, slab.end)]
         lengths = [cells * side / part for cells, side, part in zip(shape, self.voxel, self.direction)]
         cuts = [

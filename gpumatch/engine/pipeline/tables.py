@@ -5,67 +5,79 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..devices import Device
-from ..devices.arguments import Packed
+from ..devices.arguments import Buffer, Double
 from ..search import Search
-from .structs import SPARE
+from .structs import SPARE, Box
 
 
 @dataclass(slots=True)
 class Table:
-    """In one block of device memory: the counts, six columns of lines, and the ids."""
-
     counts: list[int]  # per camera
     stride: int
-    address: int
-    owner: object = None  # keeps the memory, unless it is a device's buffer
-
-    @staticmethod
-    def size(cameras: int, stride: int) -> int:
-        return 256 + 28 * cameras * stride
-
-    @property
-    def lines(self) -> int:
-        return self.address + 256
-
-    @property
-    def ids(self) -> int:
-        return self.address + 256 + 24 * len(self.counts) * self.stride
+    lines: Buffer
+    ids: Buffer
+    lengths: Buffer  # the counts, on the device
 
     def cameras_seen(self) -> int:
         return len(self.counts) - self.counts.count(0)
 
 
-def _stride(counts: list[int]) -> int:
-    return (max(counts) + SPARE + 15) // 16 * 16
+def _table(device: Device, name: str | None, counts: list[int]) -> Table:
+    """Room for these counts, in the device's buffers of a name, or else in memory of its own."""
+    cameras, stride = len(counts), (max(counts) + SPARE + 15) // 16 * 16
+    places = cameras * stride
+    if name is None:
+        lines, ids = device.allocate("float32", 6 * places), device.allocate("int32", places)
+        device.clear(lengths := device.allocate("uint64", cameras))
+    else:
+        lines, ids = device.buffer(name, "float32", 6 * places), device.buffer(name + "' ids", "int32", places)
+        lengths = device.counters(name, cameras)[0]
+    return Table(counts, stride, lines, ids, lengths)
 
 
-def first_table(device: Device, search: Search, rays: int, scale: float) -> Table:
+def first_table(device: Device, search: Search, rays: Buffer, scale: float) -> Table:
     starts = search.chosen.searchsorted(search.frame.starts.astype(np.int32)).astype(np.int64)
-    counts = (starts[1:] - starts[:-1]).tolist()
-    stride = _stride(counts)
-    table = Table(counts, stride, device.buffer("all rays", Table.size(len(counts), stride)))
-    inputs = (rays, device.upload("chosen", search.chosen), device.upload("starts", starts), len(counts))
+    table = _table(device, "all rays", (starts[1:] - starts[:-1]).tolist())
     device.begin("cull")
-    device.launch("list_rays", max(counts), *inputs, Packed("d", scale), stride, table.lines, table.ids, table.address)
+    device.launch(
+        "list_rays",
+        max(table.counts),
+        rays=rays,
+        chosen=device.upload(search.chosen),
+        starts=device.upload(starts),
+        cameras=len(table.counts),
+        scale=Double(scale),
+        stride=table.stride,
+        lines=table.lines,
+        ids=table.ids,
+        counts=table.lengths,
+    )
     return table
 
 
-def cull(device: Device, parent: Table, box: Packed, keep_for: list[int] | None = None) -> Table:
+def cull(device: Device, parent: Table, box: Box, keep_for: list[int] | None = None) -> Table:
     """The parent's rays that come near a box.
 
     The table lasts until the device's next cull. Given its counts as ``keep_for``, it has memory of its own.
     """
-    cameras, stride = len(parent.counts), _stride(keep_for or parent.counts)
-    size = Table.size(cameras, stride)
-    address, owner = device.allocate(size) if keep_for else (device.buffer("near rays", size), None)
-    table = Table(parent.counts, stride, address, owner)
+    table = _table(device, None if keep_for else "near rays", keep_for or parent.counts)
     device.begin("cull")
-    device.clear(address, 256)
-    source = (parent.lines, parent.ids, parent.address, cameras, parent.stride)
-    device.launch("cull_rays", max(parent.counts), *source, box, stride, table.lines, table.ids, address)
+    device.launch(
+        "cull_rays",
+        max(parent.counts),
+        lines=parent.lines,
+        ids=parent.ids,
+        counts=parent.lengths,
+        cameras=len(parent.counts),
+        stride=parent.stride,
+        box=box,
+        kept_stride=table.stride,
+        kept_lines=table.lines,
+        kept_ids=table.ids,
+        kept_counts=table.lengths,
+    )
     if keep_for:
-        table.counts = keep_for
         device.flush()
     else:
-        table.counts = device.read(address, cameras, np.int64).tolist()
+        table.counts = device.read(table.lengths).tolist()
     return table

@@ -7,15 +7,18 @@ import numpy as np
 
 from ...rules import Tolerance
 from ..devices import Device
-from ..devices.arguments import Packed
-from ..frame import Candidates
+from ..devices.arguments import Buffer
 from ..search import Search
-from . import grid, structs
-from .structs import SPARE, Keys
+from . import grid
+from .fitting import Fitter
+from .order import rays_on
+from .store import Kept, Store
+from .structs import SPARE, Box, Keys, Ownership
 from .tables import Table, cull, first_table
 from .tuples import Runs, TupleGrower
 from .workers import Workers
 
+MOST_PIECES = 32  # of one ray's traversal
 CROWDED = 3  # times the intended visits per voxel, at which a slab is cut to give its parts their own grids
 
 
@@ -29,24 +32,28 @@ class Slab:
 class ToleranceJob:
     def __init__(self, search: Search, rule: Tolerance, workers: Workers) -> None:
         self.search, self.rule, self.workers = search, rule, workers
-        box = search.settings.box
-        self.half, self.scale, self.reach = grid.search_units(box.half.tolist(), box.centre.tolist(), rule.tolerance)
-        self.direction = grid.mean_direction(search)
-        device = workers.devices[0]
-        self.rays_per_voxel = device.rays_per_voxel
-        rays = device.upload("rays", search.frame.rays)
+        frame, device = search.frame, workers.devices[0]
+        half, centre = search.settings.box.half.tolist(), search.settings.box.centre.tolist()
+        self.half, self.scale, self.reach = grid.search_units(half, centre, float(frame.tolerances.max()))
+        # Every camera gets the margin of the coarsest.
+        self.reaches = device.upload(
+            ((frame.tolerances + (self.reach - frame.tolerances.max())) * self.scale).astype(np.float32)
+        )
+        self.direction, self.rays_per_voxel = frame.direction, device.rays_per_voxel
+        rays = rays_on(device, frame)
         self.table = first_table(device, search, rays, self.scale)
-        self.grower = TupleGrower(search, workers, rays)
+        self.fitter = Fitter(search, device, rays, Store(workers.room))
+        self.grower = TupleGrower(search, workers, self.reaches, self.fitter)
 
-    def run(self) -> Candidates:
+    def run(self) -> list[tuple[Kept, Kept]]:
         self.workers.drain([Slab([-side for side in self.half], self.half, self.table)], self.search_slab)
-        return Candidates.join(self.grower.found, self.search.frame.cameras)
+        return self.fitter.found
 
     def search_slab(self, device: Device, slab: Slab) -> list[Slab]:
         """Find the candidates whose points lie in the slab, or cut it up if it is too large."""
         size, capacity = self.search.size, self.workers.capacity
         sides = [high - low for low, high in zip(slab.lower, slab.upper)]
-        box = structs.box(slab.lower, slab.upper, self.scale, self.reach)
+        box = Box(slab.lower, slab.upper, self.scale, self.reach)
 
         # 0. Keep the rays that come near, and choose the voxels.
         table = cull(device, slab.parent, box)
@@ -57,42 +64,70 @@ class ToleranceJob:
         share = grid.share_per_voxel(sides, shape, self.direction, self.reach)
         expected = sum(table.counts) * share * keys.voxels
         can_cut = max(sides) >= 8 * self.reach or keys.voxels > 1
-        if can_cut and (expected > 0.75 * capacity or keys.excess(capacity) > 1):
-            return self._cut(device, slab, box, table, shape, max(2 * expected / capacity, keys.excess(capacity)))
+        if can_cut and (expected > 0.75 * capacity or keys.excess(device, capacity) > 1):
+            return self._cut(
+                device, slab, box, table, shape, max(2 * expected / capacity, keys.excess(device, capacity))
+            )
 
         # 1. Traverse: all rays write their visits.
-        device.begin("traverse")
-        room = capacity if can_cut else max(capacity, sum(table.counts))
-        visits, counters = device.buffer("visits", 4 * (room + SPARE)), device.zeros("counters", 40)
-        device.launch("traverse_rays", max(table.counts), table.lines, table.address, keys, box, visits, room, counters)
-        count = int(device.read(counters, 1, np.int64)[0])
-        if count > room:
+        most = capacity if can_cut else max(capacity, sum(table.counts))
+        _, length, sums = device.counters("slab", 1, 4)
+        visits = self._traverse(device, table, keys, box, min(most, int(2 * expected) + 1024), most, length)
+        if visits is None:
             return self._cut(device, slab, box, table, shape, 4)
-        if not count:
+        if not visits.length:
             return []
 
-        # 2. Sort them by camera and voxel.
+        # 2. Sort them by camera and voxel, into runs.
         device.begin("sort")
-        visits = device.sort(visits, count, keys.ray_bits, keys.bits)
+        visits, firsts, ends = device.group(visits, length, keys)
 
-        # 3. Segment them into runs, and reduce the runs to see how crowded the voxels are.
+        # 3. Reduce the runs, to see how crowded the voxels are.
         device.begin("segment")
-        bounds, voxels = (device.zeros("bounds", 8 * keys.runs), device.buffer("voxels", 4 * (keys.voxels + SPARE)))
-        device.launch("find_runs", count, visits, counters, keys, bounds)
-        device.launch("keep_voxels", keys.voxels, bounds, keys, size, voxels, counters + 8)
-        device.launch("sum_visits", keys.voxels, bounds, keys, voxels, counters + 8, counters + 16)
-        device.launch("count_before", 1, visits, count, keys, keys.cameras - size + 1, counters + 32)
-        _, kept, total, squares, anchors = device.read(counters, 5, np.int64).tolist()
+        device.launch("measure_runs", keys.voxels // 8, firsts=firsts, ends=ends, keys=keys, needed=size, sums=sums)
+        kept, total, squares, leading = device.read(sums).tolist()
         if self.rule.divisions is None and self._is_crowded(sides, table, total, squares):
             return self._cut(device, slab, box, table, shape, 8)
-        self.search.tally.add(slabs=1, visits=count, voxels=kept)
-        self.search.grids.append((count, *(n * 2 * h / side for n, h, side in zip(shape, self.half, sides))))
+        self.search.tally.add(slabs=1, visits=visits.length, voxels=kept)
+        self.search.grids.append((visits.length, *(n * 2 * h / side for n, h, side in zip(shape, self.half, sides))))
 
         # 4 to 6. Enumerate the tuples in each voxel, and fit them.
         if kept:
-            territory = structs.territory(slab.lower, slab.upper, self.half, shape)
-            self.grower.run(device, Runs(table, keys, box, territory, visits, count, bounds), anchors)
+            ownership = Ownership(slab.lower, slab.upper, self.half, shape)
+            self.grower.run(device, Runs(table, keys, box, ownership, visits, firsts, ends), leading)
         return []
+
+    def _traverse(
+        self, device: Device, table: Table, keys: Keys, box: Box, room: int, most: int, length: Buffer
+    ) -> Buffer | None:
+        """The visits, unless there are more than ``most``."""
+        device.begin("traverse")
+        widest = -(-max(table.counts) // 16) * 16
+        pieces = max(
+            1, min(device.width // sum(table.counts) + (device.width > 1), room // (8 * sum(table.counts)), MOST_PIECES)
+        )
+        while True:
+            visits = device.buffer("visits", device.visit_type, room + SPARE)
+            device.launch(
+                "traverse_rays",
+                pieces * keys.cameras * widest,
+                lines=table.lines,
+                counts=table.lengths,
+                reaches=self.reaches,
+                keys=keys,
+                box=box,
+                widest=widest,
+                pieces=pieces,
+                visits=visits,
+                capacity=room,
+                length=length,
+            )
+            count = int(device.read(length)[0])
+            if count <= room:
+                return visits.part(0, count)
+            if room == most:
+                return None
+            room = min(most, 4 * room)
 
     def _shape(self, sides: list[float], table: Table) -> list[int]:
         if self.rule.divisions is None:
@@ -105,12 +140,10 @@ class ToleranceJob:
 
     def _is_crowded(self, sides: list[float], table: Table, total: int, squares: int) -> bool:
         crowd = CROWDED * self.rays_per_voxel * table.cameras_seen()
-        worth_it = squares > 100 * self.workers.capacity
+        worth_it = squares > 100 * min(self.workers.capacity, 2**19)
         return worth_it and squares > crowd * total and max(sides) > 32 * self.reach
 
-    def _cut(
-        self, device: Device, slab: Slab, box: Packed, table: Table, shape: list[int], wanted: float
-    ) -> list[Slab]:
+    def _cut(self, device: Device, slab: Slab, box: Box, table: Table, shape: list[int], wanted: float) -> list[Slab]:
         sides = [high - low for low, high in zip(slab.lower, slab.upper)]
         lengths = [side / part for side, part in zip(sides, self.direction)]
         most = [max(cells, int(side / (3.9 * self.reach))) for cells, side in zip(shape, sides)]

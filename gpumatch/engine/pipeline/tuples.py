@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..devices import Device
-from ..devices.arguments import Packed
-from ..frame import Candidates
+from ..devices.arguments import ABSENT, Buffer
 from ..search import Search
-from . import structs
-from .structs import SPARE, Keys
+from .fitting import Fitter
+from .structs import SPARE, Box, Keys, Ownership
 from .tables import Table
 from .workers import Workers
+
+FULL = 0.7  # how much of its lists a batch is meant to fill
+SHORTEST_LIST = 1024
 
 
 @dataclass(slots=True)
@@ -20,105 +22,181 @@ class Runs:
 
     table: Table
     keys: Keys
-    box: Packed
-    territory: Packed
-    visits: int
-    count: int
-    bounds: int
-
-
-def read_candidates(device: Device, rows: int, fits: int, count: int, cameras: int) -> Candidates:
-    return Candidates(
-        device.read(rows, count * cameras, np.int32).reshape(count, cameras),
-        device.read(fits, count * 4, np.float64).reshape(count, 4),
-    )
+    box: Box
+    ownership: Ownership
+    visits: Buffer
+    firsts: Buffer
+    ends: Buffer
 
 
 class TupleGrower:
-    def __init__(self, search: Search, workers: Workers, rays: int) -> None:
-        self.search, self.workers, self.rays = search, workers, rays
-        self.limits = structs.limits(search.settings.limits)
-        self.taken_by = 0 if search.taken_by is None else workers.devices[0].upload("taken", search.taken_by)
-        self.found: list[Candidates] = []
-        self.fanout = 1.0  # the longest list per anchor, as last seen
+    def __init__(self, search: Search, workers: Workers, reaches: Buffer, fitter: Fitter) -> None:
+        self.search, self.workers, self.reaches, self.fitter = search, workers, reaches, fitter
+        self.taken_by: int = ABSENT
+        if search.taken_by is not None:
+            self.taken_by = workers.devices[0].upload(np.ascontiguousarray(search.taken_by))
+        self.equal_weights = bool((search.frame.weights == 1).all())
+        self.fanout = 2.0  # the longest list per leading visit, as last seen
 
-    def run(self, device: Device, runs: Runs, anchors: int) -> None:
-        """An *anchor* is a visit that can begin a tuple. They are taken in batches whose lists fit."""
-        columns = self._gather(device, runs)
-        first, capacity = 0, self.workers.capacity
-        batch = max(1, int(0.7 * capacity / self.fanout))
-        while first < anchors and not self.workers.stopped:
-            end = min(anchors, first + batch)
-            lengths = device.zeros("lengths", 8 * (2 * self.search.size - 1))
-            tuples = self._enumerate(device, runs, columns, first, end, capacity, lengths)
-            longest = self._fit(device, runs, tuples, capacity, lengths)
-            if longest <= capacity:
-                self.fanout = max(longest / (end - first), 0.25)
-                first, batch = end, max(1, min(4 * batch, int(0.7 * capacity / self.fanout)))
-            elif end - first > 1:
-                batch = max(1, (end - first) // 4)
+    def run(self, device: Device, runs: Runs, leading: int) -> None:
+        """The first ``leading`` visits can begin a tuple. They are taken in batches whose lists fit."""
+        rows, columns = self._gather(device, runs)
+        first, most, batch = 0, min(self.workers.capacity, device.longest_list), leading
+        while first < leading and not self.workers.stopped:
+            end = min(leading, first + max(1, min(batch, int(FULL * most / self.fanout))))
+            capacity = min(most, max(SHORTEST_LIST, int((end - first) * self.fanout / FULL)))
+            lengths, *each = device.counters("lists", *[1] * (2 * self.search.size - 1))
+            tuples, last_runs = self._enumerate(device, runs, rows, columns, range(first, end), capacity, each)
+            kept = self._fit(device, runs, tuples, last_runs, capacity, each)
+            counts = device.read(lengths).tolist()
+            if max(counts) <= capacity:
+                self.fitter.keep(device, *kept, counts[-1])
+                self.search.tally.add(tuples=counts[-2], candidates=counts[-1])
+                self.fanout = max(max(counts) / (end - first), 0.25, 0.5 * self.fanout)
+                first, batch = end, 4 * (end - first)
+            elif capacity < most or end - first > 1:
+                self.fanout = max(4 * capacity * FULL, max(counts)) / (end - first)
                 self.search.tally.add()
             else:  # one ray alone has more tuples than the memory limit holds
-                capacity *= 2
-                self.search.tally.add(overflow=max(0, capacity - self.search.tally.counts["overflow"]))
+                most, self.fanout = 2 * most, 2 * most
+                self.search.tally.add(overflow=max(0, most - self.search.tally.counts["overflow"]))
 
-    def _gather(self, device: Device, runs: Runs) -> tuple[int, int, Keys]:
-        """Lay the visits' lines out in columns. Returns their address, pitch and keys."""
-        table, keys, count = runs.table, runs.keys, runs.count
+    def _gather(self, device: Device, runs: Runs) -> tuple[Buffer, Buffer]:
+        """The table's lines in rows, and the visits' lines in columns."""
+        table, keys, count = runs.table, runs.keys, runs.visits.length
         pitch = (count + 2 * SPARE) // 16 * 16
-        rows = device.buffer("packed rays", 32 * keys.cameras * table.stride)
-        columns = device.buffer("columns", 24 * pitch)
+        rows = device.buffer("packed rays", "float32", 8 * keys.cameras * table.stride)
+        columns = device.buffer("columns", "float32", 6 * pitch)
         device.begin("segment")
-        device.launch("pack_rows", max(table.counts), table.lines, table.address, keys, rows)
-        device.launch("gather_runs", count, runs.visits, count, rows, keys, runs.box, columns, pitch)
-        return columns, pitch, keys
+        device.launch(
+            "pack_rows",
+            max(table.counts),
+            lines=table.lines,
+            counts=table.lengths,
+            reaches=self.reaches,
+            keys=keys,
+            rows=rows,
+        )
+        device.launch(
+            "gather_runs",
+            count,
+            visits=runs.visits,
+            count=count,
+            rows=rows,
+            keys=keys,
+            box=runs.box,
+            columns=columns,
+            pitch=pitch,
+        )
+        return rows, columns
 
     def _enumerate(
         self,
         device: Device,
         runs: Runs,
-        columns: tuple[int, int, Keys],
-        first: int,
-        end: int,
+        rows: Buffer,
+        columns: Buffer,
+        batch: range,
         capacity: int,
-        length: int,
-    ) -> int:
-        """Queue the chain that grows some anchors into tuples. Each list's length follows the one before."""
-        size, column = self.search.size, 4 * (capacity + SPARE)
-        links, balls = device.buffer("links", 2 * column), device.buffer("balls", 4 * column)
-        shorter, longer = device.buffer("odd", size * column), device.buffer("even", size * column)
-        last_runs = device.buffer("last runs", column)
-        slab = (runs.visits, *columns, runs.box, runs.table.ids, self.taken_by)
-
+        lengths: list[Buffer],
+    ) -> tuple[Buffer, Buffer]:
+        """Queue the chain that grows a batch into tuples. Each list has the next of ``lengths``."""
+        size, step, pitch, keys = self.search.size, capacity + SPARE, columns.length // 6, runs.keys
+        links, balls = device.buffer("links", "int32", 2 * step), device.buffer("balls", "float32", 4 * step)
+        tuples, longer = device.buffer("odd", "int32", size * step), device.buffer("even", "int32", size * step)
+        last_runs = device.buffer("last runs", "int32", step)
         device.begin("enumerate")
-        anchors = (runs.visits, first, end, runs.bounds, *columns, runs.box)
-        device.launch("link_pairs", end - first, *anchors, size, links, capacity, length)
-        for members in range(2, size + 1):
-            linked = (links, length, shorter, members, int(members == size))
-            length += 8
-            device.launch("narrow_links", capacity, *linked, *slab, longer, balls, last_runs, capacity, length)
-            shorter, longer = longer, shorter
-            if members < size:
-                narrowed = (balls, last_runs, length, runs.bounds, *columns, members, size)
-                length += 8
-                device.launch("link_tuples", capacity, *narrowed, links, capacity, length)
-        return shorter
+        device.launch(
+            "link_pairs",
+            len(batch),
+            visits=runs.visits,
+            first=batch.start,
+            end=batch.stop,
+            firsts=runs.firsts,
+            ends=runs.ends,
+            columns=columns,
+            pitch=pitch,
+            reaches=self.reaches,
+            keys=keys,
+            size=size,
+            links=links,
+            capacity=capacity,
+            length=lengths[0],
+        )
+        device.launch(
+            "narrow_pairs",
+            capacity,
+            links=links,
+            link_count=lengths[0],
+            visits=runs.visits,
+            rows=rows,
+            keys=keys,
+            box=runs.box,
+            ids=runs.table.ids,
+            taken_by=self.taken_by,
+            longer=tuples,
+            balls=balls,
+            last_runs=last_runs,
+            capacity=capacity,
+            length=lengths[1],
+        )
+        for members in range(2, size):
+            tuple_count, link_count, longer_count = lengths[2 * members - 3 : 2 * members]
+            device.launch(
+                "link_tuples",
+                capacity,
+                balls=balls,
+                last_runs=last_runs,
+                tuples=tuple_count,
+                firsts=runs.firsts,
+                ends=runs.ends,
+                columns=columns,
+                pitch=pitch,
+                reaches=self.reaches,
+                keys=keys,
+                members=members,
+                size=size,
+                links=links,
+                capacity=capacity,
+                length=link_count,
+            )
+            device.launch(
+                "narrow_tuples",
+                capacity,
+                links=links,
+                link_count=link_count,
+                shorter=tuples,
+                size=members + 1,
+                finished=int(members + 1 == size and self.equal_weights),
+                visits=runs.visits,
+                rows=rows,
+                keys=keys,
+                box=runs.box,
+                ids=runs.table.ids,
+                taken_by=self.taken_by,
+                longer=longer,
+                balls=balls,
+                last_runs=last_runs,
+                capacity=capacity,
+                length=longer_count,
+            )
+            tuples, longer = longer, tuples
+        return tuples, last_runs
 
-    def _fit(self, device: Device, runs: Runs, tuples: int, capacity: int, lengths: int) -> int:
-        """Fit the tuples and, unless a list overflowed, keep the candidates. Returns the longest list's length."""
-        size, cameras, column = self.search.size, runs.keys.cameras, 4 * (capacity + SPARE)
-        rows, voxels = device.buffer("rows", cameras * column), device.buffer("last runs", column)
-        kept, fits = device.buffer("kept", cameras * column), device.buffer("fits", 8 * column)
-        length = lengths + 8 * (2 * size - 3)
-
+    def _fit(
+        self, device: Device, runs: Runs, tuples: Buffer, last_runs: Buffer, capacity: int, lengths: list[Buffer]
+    ) -> tuple[Buffer, Buffer]:
+        rows = device.buffer("rows", "int32", runs.keys.cameras * capacity)
         device.begin("fit")
-        slab = (runs.visits, runs.table.ids, runs.keys)
-        device.launch("name_tuples", capacity, tuples, length, capacity, size, *slab, rows, voxels)
-        named = (self.rays, rows, length, cameras, self.limits, voxels, runs.territory)
-        device.launch("fit_tuples", capacity, *named, kept, fits, capacity, length + 8)
-        counts = device.read(lengths, 2 * size - 1, np.int64).tolist()
-        if max(counts) <= capacity:
-            if counts[-1]:
-                self.found.append(read_candidates(device, kept, fits, counts[-1], cameras))
-            self.search.tally.add(tuples=counts[-2], candidates=counts[-1])
-        return max(counts)
+        device.launch(
+            "name_tuples",
+            capacity,
+            tuples=tuples,
+            length=lengths[-2],
+            capacity=capacity,
+            size=self.search.size,
+            ids=runs.table.ids,
+            keys=runs.keys,
+            rows=rows,
+        )
+        return self.fitter.fit(device, rows, lengths[-2], lengths[-1], (last_runs, runs.keys, runs.ownership))

@@ -16,6 +16,7 @@ class Workers:
     open_device: Callable[[], Device]
     count: int
     capacity: int  # of each one's visit buffer and lists
+    room: int | None  # bytes for results, where the device's memory is scarce
     stopped: bool = False  # long tasks look at this, and give up
 
     def drain(self, tasks: list[Task], work: Callable[[Device, Task], Iterable[Task]]) -> None:
@@ -25,6 +26,7 @@ class Workers:
         """
         while tasks and (len(tasks) == 1 or self.count == 1):
             tasks.extend(work(self.devices[0], tasks.pop()))
+        self.devices[0].flush()
         if not tasks:
             return
         changed = threading.Condition()
@@ -70,3 +72,5 @@ class Workers:
                 thread.join()
         if errors:
             raise errors[0]
+        for device in self.devices:
+            device.flush()

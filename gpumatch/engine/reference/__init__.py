@@ -14,6 +14,7 @@ from ...checks import MOST_DIVISIONS, Array
 from ...rules import SharedVoxel, Tolerance, grid_planes, visited_offsets
 from ..frame import Candidates
 from ..search import Search
+from . import order, ranking
 from .enumerate import every_tuple, near_tuples
 from .fit import fit
 from .segment import Visits, group
@@ -24,11 +25,14 @@ BYTES_PER_VISIT = 400
 
 class Reference:
     name = "numpy"
+    order = staticmethod(order.order_rays)
+    by_votes = staticmethod(ranking.by_votes)
+    propagate = staticmethod(ranking.propagate)
 
     def find(self, search: Search) -> Candidates:
         rule = search.settings.rule
         found = _tolerance(search, rule) if isinstance(rule, Tolerance) else _shared_voxel(search, rule)
-        return Candidates.join(list(found), search.frame.cameras)
+        return ranking.best_first(Candidates.join(list(found), search.frame.cameras))
 
 
 def _tolerance(search: Search, rule: Tolerance) -> Iterator[Candidates]:
@@ -44,7 +48,7 @@ def _tolerance(search: Search, rule: Tolerance) -> Iterator[Candidates]:
         charge("segment")
         for tuples in near_tuples(visits, rays, search.size, reach, search.taken_by, _batch(search), search.tally):
             charge("enumerate")
-            passed, points, found = fit(rays, visits.rows(tuples), search.settings.limits)
+            passed, points, found = fit(search.frame, visits.rows(tuples), search.settings.limits)
             # All of a candidate's rays visit the voxel that holds its point, and that voxel alone keeps it.
             home = tuple(planes[axis][1:-1].searchsorted(points[:, axis]) for axis in range(3))
             owned = np.flatnonzero(np.ravel_multi_index(home, divisions) == visits.voxels[tuples[passed, 0]])
@@ -74,7 +78,7 @@ def _shared_voxel(search: Search, rule: SharedVoxel) -> Iterator[Candidates]:
     rows = _distinct(np.concatenate(tuples))
     search.tally.add(candidates=len(rows))
     for first in range(0, len(rows), _batch(search)):
-        yield fit(rays, rows[first : first + _batch(search)], search.settings.limits)[2]
+        yield fit(search.frame, rows[first : first + _batch(search)], search.settings.limits)[2]
     charge("fit")
 
 

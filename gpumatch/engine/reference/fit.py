@@ -10,23 +10,24 @@ import numpy as np
 from ...checks import Array
 from ...settings import Limits
 from ...volumes import dot
-from ..frame import Candidates
+from ..frame import Candidates, Frame
 
 PARALLEL = 1e-12  # the determinant at or below which rays have no point
 
 
-def fit(rays: Array, rows: Array, limits: Limits) -> tuple[Array, Array, Candidates]:
+def fit(frame: Frame, rows: Array, limits: Limits) -> tuple[Array, Array, Candidates]:
     """Which rows pass, their points relative to the centre, and those rows as candidates."""
+    rays = frame.rays
     with np.errstate(all="ignore"):
-        points, passed = solve(rays, rows)
+        points, passed = solve(rays, rows, frame.weights)
         passed &= _in_volume(points, limits)
         total, smallest, largest = np.zeros(len(rows)), np.full(len(rows), 1e308), np.zeros(len(rows))
-        for column in rows.T:
+        for column, tolerance, weight in zip(rows.T, frame.tolerances, frame.weights):
             at = np.flatnonzero(column >= 0)
             ray = rays[column[at]]
             along, squared = _offsets(points[at] - ray[:, :3], ray[:, 3:6])
-            passed[at] &= (squared <= limits.tolerance_squared) & (along <= ray[:, 6])
-            total[at] += squared
+            passed[at] &= (squared <= tolerance * tolerance) & (along <= ray[:, 6])
+            total[at] += weight * squared
             smallest[at], largest[at] = (np.minimum(smallest[at], ray[:, 7]), np.maximum(largest[at], ray[:, 7]))
         errors = np.sqrt(total / (rows >= 0).sum(axis=1))
         passed &= (largest <= smallest * limits.max_size_ratio) & (errors < limits.max_error)
@@ -36,19 +37,20 @@ def fit(rays: Array, rows: Array, limits: Limits) -> tuple[Array, Array, Candida
     return passed, points[passed], Candidates(rows[passed], fits)
 
 
-def solve(rays: Array, rows: Array) -> tuple[Array, Array]:
+def solve(rays: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
     """Solve (sum of projectors) point = (sum of feet) by cofactors. Also tells where that is possible."""
     sums = np.zeros((9, len(rows)))
-    for column in rows.T:
+    for column, weight in zip(rows.T, weights):
         at = np.flatnonzero(column >= 0)
         x, y, z, u, v, w = rays[column[at], :6].T
-        sums[:, at] += np.array([1 - u * u, 1 - v * v, 1 - w * w, -(u * v), -(u * w), -(v * w), x, y, z])
+        sums[:, at] += weight * np.array([1 - u * u, 1 - v * v, 1 - w * w, -(u * v), -(u * w), -(v * w), x, y, z])
     xx, yy, zz, xy, xz, yz, bx, by, bz = sums
     cxx, cyy, czz = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
     cxy, cxz, cyz = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
     determinant = xx * cxx + xy * cxy + xz * cxz
     scaled = [cxx * bx + cxy * by + cxz * bz, cxy * bx + cyy * by + cyz * bz, cxz * bx + cyz * by + czz * bz]
-    return np.column_stack(scaled) / determinant[:, None], determinant > PARALLEL
+    heaviest, lightest = np.where(rows < 0, 0, weights).max(axis=1), np.where(rows < 0, 1, weights).min(axis=1)
+    return np.column_stack(scaled) / determinant[:, None], determinant > PARALLEL * heaviest * heaviest * lightest
 
 
 def _is_wide(rays: Array, rows: Array, min_sine_squared: float) -> Array:

@@ -1,4 +1,4 @@
-"""Chooses the matches among the candidates, on the host, in the same way for every back end."""
+"""Chooses the matches among the candidates, in the same way for every back end."""
 
 import numpy as np
 
@@ -7,9 +7,9 @@ from ...checks import Array
 from ...rays import Rays
 from ..budget import Finder
 from ..frame import Candidates, publish
+from .by_size import BySize
+from .greedy import accept
 from .joint import select_jointly
-from .ranking import accept, best_first, by_votes
-from .tiers import Tiers
 
 
 def select(rays: Rays, finder: Finder) -> tuple[Candidates, Array | None]:
@@ -18,16 +18,15 @@ def select(rays: Rays, finder: Finder) -> tuple[Candidates, Array | None]:
     needed = settings.cameras_needed(len(rays.rig))
     if frame.cameras < needed:
         return Candidates.join([], frame.cameras), np.empty(0) if settings.select == "joint" else None
-    tiers = Tiers(finder, needed)
+    supply = BySize(finder, needed)
     if settings.select == "joint":
-        return select_jointly(tiers)
+        return select_jointly(supply)
     if isinstance(settings.select, str):
-        return tiers.accept_in_turn(by_votes if settings.select == "vote" else best_first), None
+        return supply.accept_in_turn(vote=settings.select == "vote"), None
 
-    found = tiers.everything()
+    found = supply.everything()
     if not len(found):
         return found, None
-    found = found.take(best_first(found))
     keys = checks.host_array("the result of select", settings.select(publish(rays, frame, found)))
     if keys.shape != (len(found),):
         raise ValueError(f"select must return one sort key per candidate, shape ({len(found)},), not {keys.shape}")

@@ -1,80 +1,101 @@
 """Joint selection: the most probable set of matches, rather than the best match first."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ...checks import Array
 from .. import native
 from ..frame import Candidates
+from .by_size import BySize
+from .greedy import accept
 from .model import Model, learn
-from .ranking import accept, best_first
-from .tiers import Tiers
 
 ROUNDS = (5, 19)  # of belief propagation; the model is learnt again in between
 FIRST_STRAYS = 0.1  # the share of the rays that best-first leaves which are taken for strays at first
-EDGES_PER_CALL = 50_000_000  # under a second, so that Ctrl-C is seen
 HOPELESS = 1e-5  # the odds below which a candidate sits out the later rounds
+IN_DOUBT = 0.25  # the share of the larger matches whose rays are searched again for smaller ones
+FEW = 400_000  # smaller candidates, up to which all rays are searched for them
 
 
-def select_jointly(tiers: Tiers) -> tuple[Candidates, Array]:
-    """Two tiers compete at a time. The upper one's matches are kept, and the lower one meets the next.
+def select_jointly(supply: BySize) -> tuple[Candidates, Array]:
+    """Two sizes compete at a time. The larger one's matches are kept, and the smaller one meets the next.
 
-    All tiers at once would mean 2^k candidates for a particle that k cameras see.
+    All sizes at once would mean 2^k candidates for a particle that k cameras see.
     """
-    frame, sizes = tiers.frame, tiers.sizes
+    frame, sizes = supply.frame, supply.sizes
     model = None
-    if len(sizes) > 2:  # no pair of tiers shows the whole frame, so learn from best-first matches
-        pilot = tiers.accept_in_turn(best_first)
+    if len(sizes) > 2:  # no two sizes show the whole frame, so learn from best-first matches
+        pilot = supply.accept_in_turn()
         if not len(pilot):
             return pilot, np.empty(0)
-        model = _learn(pilot, tiers)
+        model = _learn(pilot, supply)
 
-    accepted, confidences = tiers.nothing, [np.empty(0)]
-    upper = tiers.tier(sizes[0], accepted)
+    accepted, confidences = supply.nothing, [np.empty(0)]
+    upper = supply.of_size(sizes[0], accepted)
     for size in sizes[1:] or [None]:
-        lower = tiers.tier(size, accepted, len(upper)) if size else tiers.nothing
+        lower = _smaller(upper, size, accepted, supply, model) if size else supply.nothing
         last = size in (None, sizes[-1])
         if len(upper) or (last and len(lower)):
-            found, upper = Candidates.join([upper, lower], frame.cameras), tiers.nothing
-            matches, confidence = _solve(found, tiers, model)
+            found, upper = Candidates.join([upper, lower], frame.cameras), supply.nothing
+            solution = _solve(found, supply, model, ROUNDS)
+            matches, confidence = found.take(solution.chosen), _confidence(found, solution, len(frame))
             kept = np.flatnonzero(last | (matches.sizes() != size))
             accepted = Candidates.join([accepted, matches.take(kept)], frame.cameras)
             confidences.append(confidence[kept])
-        upper = tiers.nothing if last else tiers.still_free(lower, accepted)
-    order = best_first(accepted)
-    return accepted.take(order), np.concatenate(confidences)[order]
+        upper = supply.nothing if last else supply.still_free(lower, accepted)
+    return accepted, np.concatenate(confidences)
 
 
-def _learn(matches: Candidates, tiers: Tiers, stray_share: float = 1) -> Model:
-    rounding = 1e-13 * float(np.linalg.norm(tiers.settings.box.half))
-    return learn(matches, tiers.frame, tiers.sizes[-1], rounding, stray_share)
+def _smaller(upper: Candidates, size: int, accepted: Candidates, supply: BySize, model: Model | None) -> Candidates:
+    """The candidates of the next size. In a crowded frame most are chance, so they are sought only where needed."""
+    if len(upper) < FEW // 100 or supply.has_all:
+        return supply.of_size(size, accepted, len(upper))
+    solution = _solve(upper, supply, model, (5, 7))
+    by_belief = solution.chosen[np.argsort(solution.beliefs[solution.chosen], kind="stable")]
+    sure = upper.take(by_belief[int(IN_DOUBT * len(by_belief)) :])
+    settled = Candidates.join([accepted, sure], supply.frame.cameras)
+    lower = supply.of_size(size, settled, len(upper))
+    free_before, free_now = (len(supply.frame) - int(each.sizes().sum()) for each in (accepted, settled))
+    if len(lower) * (free_before / max(free_now, 1)) ** size < FEW:
+        return supply.of_size(size, accepted, len(upper))
+    return lower
 
 
-def _solve(found: Candidates, tiers: Tiers, given: Model | None) -> tuple[Candidates, Array]:
-    frame, settings = tiers.frame, tiers.settings
-    order = np.empty(len(found), np.int64)
-    native.call("order_candidates", found.rows, *found.rows.shape, order)
-    found = found.take(order)
-    sizes, ranking = found.sizes(), best_first(found)
-    chosen = accept(found, ranking, frame, settings)
+def _learn(matches: Candidates, supply: BySize, stray_share: float = 1) -> Model:
+    rounding = 1e-13 * float(np.linalg.norm(supply.settings.box.half))
+    return learn(matches, supply.frame, supply.sizes[-1], rounding, stray_share)
 
+
+@dataclass(frozen=True)
+class Solution:
+    chosen: Array  # rising
+    odds: Array  # of each candidate by itself
+    beliefs: Array  # its odds among its rivals
+
+
+def _solve(found: Candidates, supply: BySize, given: Model | None, stages: tuple[int, ...]) -> Solution:
+    frame, settings, sizes = supply.frame, supply.settings, found.sizes()
+    chosen = accept(found, np.arange(len(found)), frame, settings)
     live, claims, beliefs = np.arange(len(found)), np.ones(found.rows.shape), np.zeros(len(found))
-    for stage, rounds in enumerate(ROUNDS):
+    for stage, rounds in enumerate(stages):
         # Best-first leaves many rays unmatched only because a ghost took their partners.
-        odds = (given or _learn(found.take(chosen), tiers, 1 if stage else FIRST_STRAYS)).odds(found, sizes)
+        odds = (given or _learn(found.take(chosen), supply, 1 if stage else FIRST_STRAYS)).odds(found, sizes)
         if stage:
             hopeful = np.flatnonzero(beliefs[live] > HOPELESS)
             live, claims = live[hopeful], claims.take(hopeful, axis=0)
-        rows, latest = found.rows.take(live, axis=0), np.empty(len(live))
-        graph, step = (rows, odds[live], *rows.shape, len(frame.rays)), EDGES_PER_CALL // (rows.size + 1) + 1
-        for done in range(0, rounds, step):
-            native.call("propagate_beliefs", *graph, min(step, rounds - done), claims, latest)
-        beliefs[live] = latest
+        if len(live):
+            rows = found.rows.take(live, axis=0) if stage else found.rows
+            claims, beliefs[live] = supply.backend.propagate(rows, odds[live], claims, len(frame), rounds)
         # A stable sort of coarse logarithms: near ties go to the better candidate.
-        doubt = np.rint(-64 * np.log(beliefs[ranking])).astype(np.int16)
-        chosen = accept(found, ranking[doubt.argsort(kind="stable")], frame, settings)
+        doubt = np.rint(-64 * np.log(beliefs)).astype(np.int16)
+        chosen = accept(found, doubt.argsort(kind="stable"), frame, settings)
+    return Solution(np.sort(chosen), odds, beliefs)
 
-    confidence = np.empty(len(chosen))
+
+def _confidence(found: Candidates, solution: Solution, rays: int) -> Array:
+    chosen, confidence = solution.chosen, np.empty(len(solution.chosen))
     native.call(
-        "weigh_alternatives", found.rows, odds, *found.rows.shape, len(frame.rays), chosen, len(chosen), confidence
+        "weigh_alternatives", found.rows, solution.odds, *found.rows.shape, rays, chosen, len(chosen), confidence
     )
-    return found.take(chosen), confidence
+    return confidence

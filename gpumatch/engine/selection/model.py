@@ -38,7 +38,7 @@ def learn(matches: Candidates, frame: Frame, needed: int, smallest_noise: float,
     cameras, sizes = frame.cameras, matches.sizes().astype(np.int64)
     variance = max(noise_variance(matches.fits[:, 3], sizes), smallest_noise**2)
     missed = _missed(np.bincount(sizes, minlength=cameras + 1), needed)
-    strays = max(stray_share * (1 - sizes.sum() / len(frame.rays)), FEWEST_STRAYS) * len(frame.rays) / cameras
+    strays = max(stray_share * (1 - sizes.sum() / len(frame)), FEWEST_STRAYS) * len(frame) / cameras
 
     # The sides of an evenly filled box with the matches' spread, and the area over which its rays are dense.
     points = matches.fits[:: len(matches) // 2000 + 1, :3]

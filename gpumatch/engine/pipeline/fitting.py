@@ -1,0 +1,60 @@
+"""Step 6 of both rules: fit the tuples, and keep those that are candidates."""
+
+from ..devices import Device
+from ..devices.arguments import ABSENT, Buffer
+from ..search import Search
+from .store import Kept, Store
+from .structs import EVERYWHERE, Keys, Limits, Ownership
+
+
+class Fitter:
+    def __init__(self, search: Search, device: Device, rays: Buffer, store: Store) -> None:
+        self._rays, self._cameras, self._store = rays, search.frame.cameras, store
+        self._limits = Limits(search.settings.limits)
+        self._tolerances_squared = device.upload(search.frame.tolerances**2)
+        self._weights = device.upload(search.frame.weights)
+        self.found: list[tuple[Kept, Kept]] = []  # rows and fits
+
+    def fit(
+        self,
+        device: Device,
+        rows: Buffer,
+        count: Buffer,
+        length: Buffer,
+        voxels: tuple[Buffer, Keys, Ownership] | None = None,
+    ) -> tuple[Buffer, Buffer]:
+        """Queue the fit of ``count`` rows. ``voxels`` tells which run found each, if only its own voxel may keep it."""
+        capacity, cameras = rows.length // self._cameras, self._cameras
+        kept_rows, kept_fits = (
+            device.buffer("kept", "int32", rows.length),
+            device.buffer("fits", "float64", 4 * capacity),
+        )
+        runs, mask, ownership = (
+            (voxels[0], voxels[1].runs // cameras - 1, voxels[2]) if voxels else (ABSENT, 0, EVERYWHERE)
+        )
+        device.launch(
+            "fit_tuples",
+            capacity,
+            rays=self._rays,
+            rows=rows,
+            count=count,
+            cameras=cameras,
+            limits=self._limits,
+            tolerances_squared=self._tolerances_squared,
+            weights=self._weights,
+            runs=runs,
+            voxel_mask=mask,
+            ownership=ownership,
+            kept_rows=kept_rows,
+            kept_fits=kept_fits,
+            capacity=capacity,
+            length=length,
+        )
+        return kept_rows, kept_fits
+
+    def keep(self, device: Device, rows: Buffer, fits: Buffer, count: int) -> None:
+        if count:
+            keep = self._store.keep
+            self.found.append(
+                (keep(device, rows.part(0, count * self._cameras)), keep(device, fits.part(0, 4 * count)))
+            )

@@ -1,0 +1,111 @@
+"""Orders a frame's rays on a device, as kernels/order.cu describes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...checks import Array
+from ..devices import Device
+from ..devices.arguments import ABSENT, Buffer
+from ..frame import CODE_BITS, ROW_BITS, Frame, Unordered
+from .sorting import TieBreaker
+from .structs import Region
+
+
+@dataclass(frozen=True)
+class OnDevice:
+    """A frame's rays where they were ordered. The host fetches them only if it needs them."""
+
+    device: Device
+    buffer: Buffer
+
+    def __array__(self, dtype: object = None, copy: object = None) -> Array:
+        with self.device.active():
+            return self.device.collect(self.buffer).reshape(-1, 8)
+
+
+def rays_on(device: Device, frame: Frame) -> Buffer:
+    if isinstance(frame.table, OnDevice) and frame.table.device is device:
+        return frame.table.buffer
+    return device.upload(frame.rays)
+
+
+def order_rays(device: Device, given: Unordered) -> Frame:
+    count, cameras = len(given.columns), given.cameras
+    stops, sizes, tolerances = (
+        ABSENT if each is None else device.upload(each) for each in (given.stops, given.sizes, given.tolerances)
+    )
+    rays, items = device.buffer("unordered rays", "float64", 8 * count), device.buffer("items", "uint64", count)
+    results, missing, too_long, repeated, direction, order, starts = device.counters(
+        "order", 1, 1, 1, 3, cameras, cameras + 1
+    )
+    region = Region(given.box.centre.tolist(), given.box.half.tolist(), given.per_length)
+    device.launch(
+        "code_rays",
+        count,
+        origins=device.upload(given.origins),
+        directions=device.upload(given.directions),
+        stops=stops,
+        sizes=sizes,
+        columns=device.upload(given.columns),
+        count=count,
+        region=region,
+        rays=rays,
+        items=items,
+        missing=missing,
+    )
+    ties = TieBreaker("rays", {"rays": rays}, 8, ROW_BITS)
+    items = ties.quickly(
+        device, device.sort(items, ROW_BITS, ROW_BITS + CODE_BITS + (cameras - 1).bit_length()), too_long
+    )
+
+    firsts, spreads = device.buffer("firsts", "int64", cameras + 1), device.buffer("spreads", "float64", 12 * cameras)
+    placed, rows = device.allocate("float64", 8 * count), device.allocate("int32", count)
+    while True:
+        device.launch(
+            "survey_cameras",
+            12 * cameras,
+            rays=rays,
+            items=items,
+            count=count,
+            cameras=cameras,
+            firsts=firsts,
+            spreads=spreads,
+        )
+        device.launch(
+            "order_cameras",
+            1,
+            rays=rays,
+            items=items,
+            firsts=firsts,
+            spreads=spreads,
+            tolerances=tolerances,
+            cameras=cameras,
+            order=order,
+            starts=starts,
+            direction=direction,
+        )
+        device.launch(
+            "place_rays",
+            count,
+            rays=rays,
+            items=items,
+            count=count,
+            firsts=firsts,
+            order=order,
+            starts=starts,
+            placed=placed,
+            rows=rows,
+            repeated=repeated,
+        )
+        values = device.read(results).astype(np.int64)
+        if not values[1]:
+            break
+        items = ties.surely(device, items)
+        device.clear(too_long)
+        device.clear(repeated)
+    counts = (int(values[0]), int(values[2]))
+    columns, first_rays = values[6 : 6 + cameras], values[6 + cameras :]
+    return given.ordered(
+        OnDevice(device, placed), device.collect(rows), columns, first_rays, values[3:6] / 1e6, *counts
+    )

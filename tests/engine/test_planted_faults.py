@@ -1,0 +1,145 @@
+"""A fault planted in any kernel must show, in the PTX executor or against the NumPy twins."""
+
+import re
+from contextlib import suppress
+from functools import cache, partial
+
+import numpy as np
+import pytest
+
+from gpumatch import Rays, SharedVoxel, synthetic
+from gpumatch.engine.devices import source
+from gpumatch.engine.devices.arguments import signatures
+from gpumatch.engine.devices.cuda import CudaDevice
+from gpumatch.engine.frame import Unordered
+from gpumatch.engine.pipeline import Pipeline
+from gpumatch.engine.reference import Reference
+from gpumatch.engine.search import Search, Tally
+from gpumatch.rules import Tolerance
+from gpumatch.settings import Settings
+
+from ..emulator import standin
+from ..emulator.standin import Fault, Machine, kernels_of
+
+# Each replaces the first such text after the kernel's name.
+MATCHER_FAULTS = {
+    "follow_digits": ("items[(u32)digits[i]]", "items[i]"),
+    "find_starts": ("32, key)", "32, key + 1)"),
+    "take_rows": ("= row[c]", "= row[0]"),
+    "code_rays": ("<< 1 |", "<< 2 |"),
+    "settle_rays": ("count, index_bits, settled", "count - 1, index_bits, settled"),
+    "digits_of_rays": ("digit, digits)", "digit & ~1, digits)"),
+    "survey_cameras": ("d[k / 3] * d[k % 3]", "d[k / 3]"),
+    "order_cameras": ("squared_cosine < least", "squared_cosine > -least"),
+    "place_rays": ("(int)row;", "(int)at;"),
+    "list_rays": ("y * w - z * v", "y * w + z * v"),
+    "cull_rays": ("& first_lanes(count - i)", "& first_lanes(count - i - 1)"),
+    "traverse_rays": ("+ root(mul_add(ru, ru, rv * rv))", "- root(mul_add(ru, ru, rv * rv))"),
+    "cross_voxels": ("y.advance(time);", "y.advance(time + 0.02);"),
+    "mark_fresh": ("splat(0), splat(1)", "splat(1), splat(0)"),
+    "drop_repeats": ("load(ranks + i) - load(fresh + i)", "load(ranks + i)"),
+    "find_runs": ("(int)i + 1", "(int)i"),
+    "keep_voxels": ("(int)needed - 1", "(int)needed"),
+    "measure_runs": ("needed <= keys.cameras", "needed < keys.cameras"),
+    "multiply_runs": ("product *= rays ? rays : 1", "product *= rays"),
+    "pack_rows": ("reaches[camera] * reaches[camera]", "0.1f * reaches[camera] * reaches[camera]"),
+    "gather_runs": ("columns + i", "columns + i / 2"),
+    "link_pairs": ("link_visits<true>", "link_visits<false>"),
+    "link_tuples": ("link_balls<true>", "link_balls<false>"),
+    "name_tuples": ("row[camera] = -1", "row[camera] = 0"),
+    "narrow_pairs": ("bound_pair(a, b, cosine, allowance", "bound_pair(a, b, cosine, 0.2f * allowance"),
+    "narrow_tuples": ("(ball.radius + box.reach) * (", "(ball.radius + 0.3f * box.reach) * ("),
+    "expand_voxels": ("digits /= rays;", ""),
+    "deal_rows": ("hash_of(rows + i * width, width) >> 12", "(i * 0x9e3779b97f4a7c15ull) >> 12"),
+    "drop_equal_rows": ("if (!difference) break;", "if (difference) break;"),
+    "fit_tuples": ("sum / members", "sum * (1 / members)"),
+    "code_candidates": ("<< 1 >>", "<< 13 >>"),
+    "settle_candidates": ("count, index_bits, settled", "count, index_bits - 1, settled"),
+    "digits_of_candidates": ("digit, digits)", "digit & ~1, digits)"),
+    "take_fits": ("k < 4", "k < 3"),
+    "code_edges": ("rows[edge] + 1", "rows[edge] + 2"),
+    "count_votes": ("== edge", "<= edge"),
+    "sum_claims": ("others += smaller(largest, claim)", "others += claim"),
+    "update_claims": ("sqrt(claims[edge] *", "sqrt(1 *"),
+}
+RACES = {
+    "cull_rays": ("(i64)atomicAdd(length, 1ull)", "(i64)(*length)++"),
+    "drop_equal_rows": (
+        "return atomicCAS(place, 0, value);",
+        "const int old = *place; if (!old) *place = value; return old;",
+    ),
+    "measure_runs": ("atomicAdd(total, amount)", "*total += amount"),
+}
+
+
+def results_of(backend):
+    scene = synthetic.scene(150, 0.25, missed=0.1, spurious=0.1)
+    line = np.random.default_rng(0).permutation(140)[:, None] * [0, 0, 1 / 256]  # rays and errors tie in great numbers
+    ties = Rays(np.tile(line, (2, 1)), np.repeat(np.eye(3)[:2], 140, axis=0), np.repeat([0, 1], 140))
+    for rays, volume, rule, size in [
+        (scene.rays, scene.volume, Tolerance(scene.tolerance, (12, 12, 12)), 3),
+        (scene.rays, scene.volume, SharedVoxel(scene.tolerance, 16, 6), 3),
+        (ties, [[-1024, 1024]] * 3, Tolerance(0.001, None), 2),
+    ]:
+        settings = Settings(volume, rule)
+        frame = backend.order(Unordered(rays, settings))
+        yield frame.rays.tobytes(), frame.rows.tobytes(), frame.columns.tobytes()
+        found = backend.find(Search(frame, settings, size, np.arange(len(frame), dtype=np.int32), Tally()))
+        yield found.rows.tobytes(), found.fits.tobytes()
+        yield backend.by_votes(found.rows, len(frame)).tobytes()
+        odds = 1 / (found.fits[:, 3] + 0.01)
+        yield backend.propagate(found.rows, odds, np.ones(found.rows.shape), len(frame), 3)[1].tobytes()
+
+
+@cache
+def expected():
+    return list(results_of(Reference()))
+
+
+def agrees(machine):
+    backend = Pipeline("cuda", partial(CudaDevice, machine.cupy, 0), 1, 2**20)
+    return all(got == right for got, right in zip(results_of(backend), expected()))
+
+
+def planted(faults):
+    code = source.source()
+    for kernel, (sound, faulty) in faults.items():
+        start = re.search(rf"KERNEL {kernel}\(", code).start()
+        at = code.index(sound, start, code.index("\n}\n", start))
+        code = code[:at] + faulty + code[at + len(sound) :]
+    return code
+
+
+@pytest.fixture
+def with_fault(nvrtc, monkeypatch):
+    """A machine that takes one kernel from other code. So one compilation serves all faults."""
+
+    def install(kernel, code):
+        kernels = kernels_of(source.source(), source.OPTIONS) | {kernel: kernels_of(code, source.OPTIONS)[kernel]}
+        monkeypatch.setattr(standin, "kernels_of", lambda *_: kernels)
+        return Machine()
+
+    return install
+
+
+def test_the_sound_kernels_pass_and_each_has_a_fault(nvrtc):
+    assert agrees(machine := Machine())
+    assert set(machine.blocks) == set(MATCHER_FAULTS) == set(signatures())
+
+
+@pytest.mark.parametrize("kernel", MATCHER_FAULTS)
+def test_a_fault_in_each_kernel_is_caught(with_fault, kernel):
+    machine = with_fault(kernel, planted(MATCHER_FAULTS))
+    with suppress(Fault):
+        assert not agrees(machine)
+    assert kernel in machine.blocks
+
+
+@pytest.mark.parametrize("kernel", RACES)
+def test_an_append_a_claim_and_a_sum_that_are_not_atomic_are_caught(with_fault, kernel):
+    code = source.source()
+    for sound, faulty in RACES.values():
+        assert sound in code
+        code = code.replace(sound, faulty)
+    with pytest.raises(Fault, match=f"{kernel} touches .* in a race"):
+        agrees(with_fault(kernel, code))
