@@ -41,12 +41,14 @@ class Timing:
     peak_mb: float  # of the whole process
 
 
-def parse_options(description: str | None) -> argparse.Namespace:
+def parse_options(description: str | None, **paths: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--small", action="store_true", help="shrink every scene, to check that this runs")
     parser.add_argument("--threads", type=int, default=2, help="default: %(default)s")
     parser.add_argument("--data", type=Path, help="the folder of real recordings")
     parser.add_argument("--figures", type=Path, default=FIGURES, help="where plots go")
+    for name, text in paths.items():
+        parser.add_argument(f"--{name}", type=Path, help=text)
     options = parser.parse_args()
     options.scaled = lambda count: max(count // 100, 20) if options.small else count
     options.figures.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,110 @@
+"""This checkout beside a build of the last release. Two processes take turns, so both meet the same machine."""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from gpumatch import Matcher, synthetic
+from gpumatch.engine import native
+from gpumatch.engine.devices import cpu
+
+from .common import Row, parse_options, print_table
+
+RELEASE = "170555c"
+# Particles, ratio and rig, then the options.
+WORK: dict[str, tuple[int, float, str, dict[str, Any]]] = {
+    "Headline frame, `min_cameras=4`": (50_000, 0.18, "tetrahedral", {"min_cameras": 4}),
+    "50,000 one-sided at 0.09, `min_cameras=4`": (50_000, 0.09, "one_sided", {"min_cameras": 4}),
+    "Headline frame, default options": (50_000, 0.18, "tetrahedral", {}),
+    'Headline frame, `select="joint"`': (50_000, 0.18, "tetrahedral", {"select": "joint"}),
+    "20,000 in line at 0.09, `min_cameras=4`": (20_000, 0.09, "in_line", {"min_cameras": 4}),
+    "5,000 tetrahedral, `min_cameras=4`": (5000, 0.18, "tetrahedral", {"min_cameras": 4}),
+    "30 particles": (30, 0.18, "tetrahedral", {}),
+}
+# For each line that it reads, it matches once and prints the seconds, a checksum and the peak memory.
+RUNNER = """
+import ast, resource, sys, time, zlib, gpumatch
+particles, ratio, rig, options = ast.literal_eval(sys.argv[1])
+scene = gpumatch.synthetic.scene(particles, ratio, rig)
+matcher, calls = gpumatch.Matcher(scene.volume, scene.tolerance, backend="cpu", **options), 1 + 3000 // particles
+for _ in sys.stdin:
+    began = time.perf_counter()
+    for _ in range(calls):
+        matches = matcher.match(scene.rays)
+    seconds = (time.perf_counter() - began) / calls
+    checksum = zlib.crc32(matches.points.tobytes() + matches.rays.tobytes())
+    print(seconds, checksum, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 977, flush=True)
+"""
+
+
+def build_release(folder: Path) -> Path:
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    source = f"git+{Path(__file__).parents[1].as_uri()}@{RELEASE}"
+    subprocess.run([folder / "bin/pip", "install", "--quiet", source], check=True)
+    return folder / "bin/python"
+
+
+def compare(pythons: list[Path], work: tuple[int, float, str, dict[str, Any]], folder: str, turns: int) -> Row:
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    runners: list[Any] = [subprocess.Popen([each, "-c", RUNNER, repr(work)], cwd=folder, **pipes) for each in pythons]
+
+    def turn(runner: Any) -> list[float]:
+        runner.stdin.write("\n")
+        return list(map(float, runner.stdout.readline().split()))
+
+    before, now = zip(*[[turn(runner) for runner in runners] for _ in range(turns + 1)][1:])
+    for runner in runners:
+        runner.communicate()
+    seconds = (statistics.median(each[0] for each in side) for side in (before, now))
+    ratio = statistics.median(old[0] / new[0] for old, new in zip(before, now))
+    return *seconds, ratio, round(before[-1][2]), round(now[-1][2]), "yes" if before[-1][1] == now[-1][1] else "no"
+
+
+def share_under_lock(particles: int) -> float:
+    """At most this share of one thread's time holds Python's lock: all that is outside the compiled library."""
+    scene, (kernels, run), released = synthetic.scene(particles), cpu._entries(), [0.0]
+
+    def timed(function: Any) -> Any:
+        def call(*arguments: Any) -> Any:
+            began = time.perf_counter()
+            result = function(*arguments)
+            released[0] += time.perf_counter() - began
+            return result
+
+        return call
+
+    with (
+        mock.patch.object(cpu, "_entries", lambda: (kernels, timed(run))),
+        mock.patch.object(native, "call", timed(native.call)),
+    ):
+        matcher = Matcher(scene.volume, scene.tolerance, min_cameras=4, backend="cpu", threads=1)
+        matcher.match(scene.rays)
+        released[0], began = 0.0, time.perf_counter()
+        for _ in range(5):
+            matcher.match(scene.rays)
+        return 1 - released[0] / (time.perf_counter() - began)
+
+
+def main() -> None:
+    options = parse_options(__doc__, release="a Python that has the release installed; by default it is built from git")
+    with tempfile.TemporaryDirectory() as folder:
+        pythons = [options.release or build_release(Path(folder, "release")), Path(sys.executable)]
+
+        def rows() -> Iterator[Row]:
+            for name, (particles, ratio, rig, more) in WORK.items():
+                work = (options.scaled(particles), ratio, rig, more | {"threads": options.threads})
+                yield name, *compare(pythons, work, folder, 3 if options.small or "select" in more else 15)
+
+        header = ("Work", "Release, s", "Now, s", "Times as fast", "Release, MB", "Now, MB", "Same bits")
+        print_table(f"Beside {RELEASE}", header, rows())
+    print(f"\nShare of one thread's time outside the compiled library: {share_under_lock(options.scaled(50_000)):.1%}")
+
+
+if __name__ == "__main__":
+    main()
