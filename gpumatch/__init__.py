@@ -10,7 +10,9 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from . import stm, synthetic
+    from .cameras.camera import Camera
     from .errors import GpumatchError, GpumatchWarning
+    from .experiments import read_cameras
     from .inspection import inspect
     from .io import read_matches
     from .matcher import Matcher, match
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from .volumes import Cylinder
 
 _HOMES = {
+    "cameras.camera": ("Camera",),
+    "experiments": ("read_cameras",),
     "errors": ("GpumatchError", "GpumatchWarning"),
     "inspection": ("inspect",),
     "io": ("read_matches",),
@@ -37,6 +41,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Camera",
     "Cylinder",
     "GpumatchError",
     "GpumatchWarning",
@@ -48,6 +53,7 @@ __all__ = [
     "inspect",
     "match",
     "match_frames",
+    "read_cameras",
     "read_matches",
     "read_rays",
     "stm",

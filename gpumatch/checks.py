@@ -86,3 +86,15 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if not (np.abs(array) <= LARGEST_LENGTH).all():
         raise ValueError(f"{name} must be finite and below {LARGEST_LENGTH:g}, not {array.tolist()}")
     return array
+
+
+def rows_of(name: str, value: Any, width: int) -> Array:
+    """Finite float64 rows, (n, width)."""
+    array = host_array(name, value)
+    if array.size == 0 or array.shape[1:] == (1, width):  # OpenCV returns (n, 1, width)
+        array = array.reshape(-1, width)
+    if array.ndim != 2 or array.shape[1] != width:
+        raise ValueError(f"{name} must have shape (n, {width}), not {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name}, row {np.argmin(np.isfinite(array).all(axis=1))} is not finite")
+    return array.astype(np.float64, copy=False)

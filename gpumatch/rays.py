@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks, pinhole
+from . import checks
+from .cameras import poses
+from .cameras.camera import Camera
 from .checks import LARGEST_ID, LARGEST_LENGTH, Array
 from .errors import BadRay
 
@@ -128,9 +130,27 @@ class Rays:
         Each argument has one entry per camera: ``pixels`` (n, 2) as column and row, ``K`` (3, 3), ``R``
         (3, 3) or a rotation vector, and ``t`` (3,). One ``K`` may serve all cameras.
         """
-        return with_notes(
-            cls.from_cameras(pinhole.back_project(pixels, K, R, t), sizes=sizes, frame=frame), facing=True
-        )
+        return with_notes(cls.from_cameras(poses.back_project(pixels, K, R, t), sizes=sizes, frame=frame), facing=True)
+
+    @classmethod
+    def from_pixels(
+        cls,
+        cameras: Sequence[Camera],
+        pixels: Sequence[ArrayLike],
+        sizes: Sequence[ArrayLike] | None = None,
+        frame: int | None = None,
+    ) -> "Rays":
+        """Make rays from one (n, 2) array of pixels a camera, as column and row. Cameras get labels from 0."""
+        cameras, views = as_cameras(cameras), []
+        if len(pixels) != len(cameras):
+            raise ValueError(f"pixels has {len(pixels)} entries, but there are {len(cameras)} cameras")
+        for label, (camera, seen) in enumerate(zip(cameras, pixels)):
+            try:
+                views.append(camera.rays(checks.rows_of(f"pixels[{label}]", seen, 2)))
+            except BadRay as error:
+                raise ValueError(f"pixels[{label}], {error}") from None
+        rays = cls.from_cameras(views, sizes=sizes, frame=frame)
+        return with_notes(rays, facing=all(camera._facing for camera in cameras))
 
     def __len__(self) -> int:
         return len(self.cameras)
@@ -145,6 +165,15 @@ def with_notes(rays: Rays, *, frame: int | None = None, facing: bool | None = No
     notes = {"frame": frame, "_facing": facing, "skipped": skipped}
     vars(noted).update({name: value for name, value in notes.items() if value is not None})
     return noted
+
+
+def as_cameras(given: Any) -> list[Camera]:
+    cameras = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [None]
+    if not all(isinstance(each, Camera) for each in cameras):
+        raise TypeError("cameras must be a list of gpumatch.Camera, such as read_cameras returns")
+    if not 1 <= len(cameras) <= MOST_CAMERAS:
+        raise ValueError(f"cameras must hold 1 to {MOST_CAMERAS} cameras, not {len(cameras)}")
+    return cameras  # type: ignore[return-value]
 
 
 def _vectors(name: str, value: Any) -> Array:

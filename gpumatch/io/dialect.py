@@ -23,6 +23,9 @@ class Schema:
     required: Sequence[str]
     recognise: Callable[[str], str | None]  # a header cell's column, or None for one that is ignored
     may_lack: Sequence[str] = ()  # the columns in which an empty cell is read as NaN
+    headerless: Callable[[int], Sequence[str] | None] = lambda cells: (
+        None
+    )  # the names of so many cells without a header
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,9 @@ def sniff(path: Path, schema: Schema) -> Dialect:
     for number, line in enumerate(map(decode, lines), 1):
         separators = header[:1] if header else SEPARATORS
         if not line.lstrip().startswith(("#", "%")) and any(_is_data(split(line, s), schema) for s in separators):
+            titled = any(each.strip()[:1] not in b"#%" for each in lines[: number - 1])
+            if not header and not titled and (assumed := _without_header(lines, number, schema)):
+                return assumed
             if not header and not closest[1]:
                 raise BadFile(f"{path}, line {number}: a row of numbers comes before any header {_wanted(schema)}")
             break
@@ -154,6 +160,18 @@ def sniff(path: Path, schema: Schema) -> Dialect:
         if (name := schema.recognise(cell)) and places.setdefault(name, place) != place:
             raise BadFile(f"{path}, line {number}: two columns are named {name}")
     return Dialect(separator, _decimal_mark(lines[number:], separator, places), cells, number, places)
+
+
+def _without_header(lines: Sequence[bytes], number: int, schema: Schema) -> Dialect | None:
+    """If the schema knows what a first row of only numbers, on this line, means."""
+    for separator in (";", "\t", ",", "|", " "):
+        cells = split(decode(lines[number - 1]), separator)
+        if count_numbers(cells) == len(cells) and (names := schema.headerless(len(cells))):
+            places = {name: place for place, name in enumerate(names) if name}
+            return Dialect(
+                separator, _decimal_mark(lines[number - 1 :], separator, places), list(names), number - 1, places
+            )
+    return None
 
 
 def _wanted(schema: Schema) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..cameras.camera import Camera
 from ..checks import Array
 
 Wanted = Callable[[int], bool]
@@ -32,6 +33,8 @@ class Recording:
     rig: Sequence[int]  # the labels of all cameras
     files: Sequence[Path]  # all that is read
     camera_names: Sequence[str] = ()  # by label, if the file names its cameras
+    cameras: Sequence[Camera] = ()  # in the order of the rig, if the rays come from pixels
+    taken: Sequence[str] = ()  # what was chosen in an experiment's folder, to tell the user
     numbered = True  # False if the file does not say which frames it holds
     remarks: Sequence[str] = ()  # to warn of
     variant: str | None = None  # set where the same bytes were once read in another way, so that no run mixes both

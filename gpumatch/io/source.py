@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ class Source:
     watch: Watch
     skip_missing: bool = False
     needs_sizes: bool = False
+    experiment: Any = None  # that the input is, if it is one
 
     def frames(self, wanted: Wanted) -> Iterator[Rays]:
         try:
@@ -38,9 +40,11 @@ class Source:
         if np.isnan(rows.origins.min(initial=0)) or np.isnan(rows.directions.min(initial=0)):
             missing = np.isnan(rows.origins).any(axis=1) | np.isnan(rows.directions).any(axis=1)
             if not self.skip_missing:
+                or_else = ", or its camera has no ray through that pixel" if self.recording.cameras else ""
                 raise BadFile(
-                    f"{rows.locate(int(missing.argmax()))}: a detection is missing, as a number is NaN or empty (frame "
-                    f"{rows.frame}). To skip such rows, pass --skip-missing, or skip_missing=True in Python"
+                    f"{rows.locate(int(missing.argmax()))}: a detection is missing, as a number is NaN or empty"
+                    f"{or_else} (frame {rows.frame}). To skip such rows, pass --skip-missing, or skip_missing=True "
+                    "in Python"
                 )
             kept, ids = np.flatnonzero(~missing), count_per_camera(rows.cameras) if ids is None else ids
         try:

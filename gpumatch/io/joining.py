@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import BadFile
-from ..io.content import last_number, natural_key
-from ..io.recording import Recording, Rows, Wanted
 from ..rays import MOST_CAMERAS, count_per_camera
+from .content import last_number, natural_key
+from .recording import Recording, Rows, Wanted
 
 
 class Joined(Recording):

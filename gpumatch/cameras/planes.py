@@ -1,0 +1,83 @@
+"""4D-PTV's model: a map from pixels to each of several calibration planes, and a line fitted through them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..checks import Array
+from .camera import Lines, invert_lines, unit_columns
+from .curved import Chords
+
+FEWEST_PLANES = 3
+
+
+class Plane:
+    """A homography, fitted to the (n, 2) pixels and (n, 2) X, Y of a target's dots. It holds within their hull."""
+
+    def __init__(self, pixels: Array, places: Array, height: float) -> None:
+        from scipy.spatial import ConvexHull, QhullError
+
+        try:
+            if len(pixels) < 4:
+                raise QhullError
+            self._edges = ConvexHull(pixels).equations
+        except QhullError:
+            raise ValueError(f"the plane at {height:g} needs four dots that are not in a line") from None
+        self.middle, self._height = pixels.mean(axis=0), height
+        (seen, from_pixels), (true, from_places) = _normalised(pixels), _normalised(places)
+        zeros = np.zeros_like(seen)
+        equations = np.vstack(
+            [np.hstack([seen, zeros, -true[:, :1] * seen]), np.hstack([zeros, seen, -true[:, 1:2] * seen])]
+        )
+        self._map = (
+            np.linalg.inv(from_places) @ np.linalg.svd(equations.T @ equations)[2][-1].reshape(3, 3) @ from_pixels
+        )
+
+    def points(self, pixels: Array) -> Array:
+        x, y, w = self._map[:, :2] @ pixels + self._map[:, 2:]
+        return np.array([x / w, y / w, np.full(len(w), self._height)])
+
+    def holds(self, pixels: Array) -> Array:
+        return (self._edges[:, :2] @ pixels + self._edges[:, 2:] <= 1e-9).all(axis=0)
+
+
+def _normalised(points: Array) -> tuple[Array, Array]:
+    (x, y), spread = points.mean(axis=0), points.std(axis=0).mean()
+    if not spread > 0:
+        raise ValueError("a plane's dots all lie in one place")
+    matrix = np.array([[1 / spread, 0, -x / spread], [0, 1 / spread, -y / spread], [0, 0, 1]])
+    return np.column_stack([points, np.ones(len(points))]) @ matrix.T, matrix
+
+
+class Planes(Chords):
+    _first_pixel = 1.0
+
+    def __init__(self, planes: Sequence[Plane]) -> None:
+        if len(planes) < FEWEST_PLANES:
+            raise ValueError(f"a camera needs {FEWEST_PLANES} calibration planes, not {len(planes)}")
+        self._planes = sorted(planes, key=lambda plane: plane._height)
+        self._orient()
+
+    def _middle(self) -> Array:
+        return np.mean([plane.middle for plane in self._planes], axis=0)
+
+    def _ends(self, pixels: Array) -> tuple[Array, Array]:
+        return self._planes[0].points(pixels), self._planes[-1].points(pixels)
+
+    def _lines(self, u: Array, v: Array, anywhere: bool = False) -> Lines:
+        pixels = np.array([u, v])
+        held = np.array([plane.holds(pixels) for plane in self._planes])
+        outside = held.sum(axis=0) < FEWEST_PLANES
+        held[:, outside] = True
+        points = np.array([plane.points(pixels) for plane in self._planes])
+        mean = np.einsum("pin,pn->in", points, held) / held.sum(axis=0)
+        offsets, along = (points - mean) * held[:, None], points[-1] - points[0]
+        for _ in range(4):  # the points are nearly in line, so this finds their principal axis at once
+            along = unit_columns(np.einsum("pin,pn->in", offsets, np.einsum("pin,in->pn", offsets, along)))
+        if not anywhere:
+            along[:, outside] = np.nan
+        return mean - self._back * along, along * np.sign(self._back)
+
+    def _pixels(self, points: Array) -> Array:
+        pixels = invert_lines(lambda u, v: self._lines(u, v, anywhere=True), points, self._middle(), 1000)
+        return np.where(np.isnan(self._lines(*pixels)[1][0]), np.nan, pixels)

@@ -1,0 +1,71 @@
+"""What the reader of each program's folder provides."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..cameras.camera import Camera
+from ..checks import Array
+from ..errors import BadFile
+from ..io.joining import join_rows
+from ..io.recording import Recording, Rows, Wanted
+
+
+@dataclass
+class Experiment:
+    """One that is a calibration and no more has no detections."""
+
+    program: str
+    root: Path
+    cameras: list[Camera]
+    files: list[Path]  # the parameters and the calibration
+    taken: list[str]  # what was chosen, for the user to see
+
+    def detections(self) -> Recording:
+        raise BadFile(f"{self.root} holds cameras, but no detections: give it as --cameras, beside a table of pixels")
+
+
+@dataclass(frozen=True)
+class Detections:
+    """One camera's, in one frame."""
+
+    pixels: Array
+    sizes: Array | None
+    locate: Callable[[int], str]
+    ids: Array | None = None
+
+    def rows(self, frame: int, label: int, camera: Camera) -> Rows:
+        labels, rays = np.full(len(self.pixels), label), camera._rays_or_nan(self.pixels)
+        return Rows(frame, *rays, labels, self.ids, self.sizes, self.locate, camera._facing)
+
+
+class FilePerFrame(Recording):
+    """``lists`` holds each camera's file for each frame. A camera that lacks one has seen nothing there."""
+
+    def __init__(
+        self, cameras: Sequence[Camera], lists: Sequence[Mapping[int, Path]], read: Callable[[Path], Detections]
+    ) -> None:
+        self._cameras, self.lists, self._read = cameras, lists, read
+        self.numbers, self.rig = sorted(set().union(*lists)), range(len(lists))
+        self.files = [path for number in self.numbers for path in self.files_of(number)]
+        gaps = [(n, camera.name) for n in self.numbers for camera, own in zip(cameras, lists) if n not in own]
+        if gaps:
+            more = f", and {len(gaps) - 1} more such files are missing" if gaps[1:] else ""
+            self.remarks = [f"{gaps[0][1]} has no file for frame {gaps[0][0]}{more}; it is taken to have seen nothing"]
+
+    def files_of(self, number: int) -> Sequence[Path]:
+        return [own[number] for own in self.lists if number in own]
+
+    def frames(self, wanted: Wanted) -> Iterator[Rows]:
+        for number in filter(wanted, self.numbers):
+            views = enumerate(zip(self._cameras, self.lists))
+            yield join_rows(
+                number,
+                [
+                    self._read(own[number]).rows(number, label, camera)
+                    for label, (camera, own) in views
+                    if number in own
+                ],
+            )

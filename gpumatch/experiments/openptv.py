@@ -1,0 +1,170 @@
+"""An OpenPTV or PyPTV experiment: its cameras, its targets, and where its images are."""
+
+import math
+import re
+from collections.abc import Sized
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ..cameras.camera import Camera
+from ..cameras.lenses import Lens
+from ..cameras.pinhole import Face, Pinhole
+from ..cameras.poses import turned
+from ..errors import BadFile
+from .experiment import Detections, Experiment, FilePerFrame
+from .folders import Folder
+from .openptv_parameters import Parameters, Sequence, choose_parameters, read_sequence
+from .text import Words, blamed_on, number_rows, read_lines
+
+PLACEHOLDER = re.compile(r"%0?\d*d|#+")
+NO_DISTORTION = (0, 0, 0, 0, 0, 1, 0)
+SCRATCH_FRAME = 123456789
+
+
+def read_camera(orientation: Path, distortion: Path | None, parameters: Parameters) -> Camera:
+    words = Words.of(orientation)
+    centre, angles = words.numbers("the position", 3), words.numbers("the angles", 3)
+    words.numbers("the rotation matrix", 9)  # OpenPTV recomputes it from the angles
+    (xh, yh), focal = words.numbers("the principal point", 2), words.number("the focal length")
+    glass = words.numbers("the glass vector", 3)
+    words.end()
+    k1, k2, k3, p1, p2, scale, shear = NO_DISTORTION if distortion is None else _distortion(distortion)
+
+    (width, height), (pix_x, pix_y) = parameters.size, parameters.pixel
+    rows, first_row = ((1, 0), (2, 1), (2, 0))[parameters.interlacing]
+    x, y = np.array([pix_x, 0, -pix_x * width / 2]), np.array([0, -rows * pix_y, (height / 2 - first_row) * pix_y])
+    (air, window, fluid), faces = parameters.indices, []
+    with blamed_on(orientation):
+        if len({air, window, fluid}) > 1:
+            distance = float(np.linalg.norm(glass))
+            if not distance:
+                raise ValueError("the glass vector is zero, so the window has no place")
+            faces = [
+                Face(-glass / distance, -distance - parameters.thickness, air / window),
+                Face(-glass / distance, -distance, window / fluid),
+            ]
+        to_sensor = np.array([(x + y * math.sin(shear)) / scale, y / math.cos(shear)])
+        to_world = turned(*angles) @ np.array([[1, 0, -xh], [0, 1, -yh], [0, 0, -focal]])
+        lens = Lens((k1, k2, p2, p1, k3, *[0] * 7), abs(focal))  # OpenCV's p1 and p2 have the opposite roles
+        camera = Pinhole(to_sensor, lens, to_world, centre, faces)
+    camera.name, camera._first_pixel = re.sub(r"(\.tiff?)?\.ori$", "", orientation.name, flags=re.I), 0.5
+    camera.size = (width, height // rows)
+    return camera
+
+
+def _distortion(path: Path) -> list[float]:
+    words = Words.of(path)
+    values = words.numbers("the distortion", 7).tolist()
+    words.end()
+    if not values[5] > 0:
+        raise words.fault(f"the scale in x must be positive, not {values[5]:g}")
+    return values
+
+
+def target_lines(path: Path) -> list[tuple[int, str]]:
+    """The numbered lines of a targets file, checked against its count."""
+    lines = [(number, line) for number, line in enumerate(read_lines(path, math.inf), 1) if line.strip()]
+    if lines:
+        count = Words(path, [(lines[0][0], lines[0][1].strip())]).whole("the count of targets", -1, 2**31)
+        if max(count, 0) != len(lines) - 1:
+            raise BadFile(f"{path}, line {lines[0][0]}: the count is {count}, but {len(lines) - 1} targets follow")
+    return lines[1:]
+
+
+def read_targets(path: Path) -> Detections:
+    lines = target_lines(path)
+    rows = number_rows(path, lines, 8)
+    return Detections(rows[:, 1:3], rows[:, 6], lambda row: f"{path}, line {lines[row][0]}")
+
+
+@dataclass(frozen=True)
+class Targets:
+    """One camera's files: ``prefix``, a frame's number and "_targets", in a folder."""
+
+    folder: Path
+    prefix: str
+    files: dict[int, Path]
+
+
+@dataclass
+class OpenPtv(Experiment):
+    folder: Folder
+    parameters: Parameters
+    calibrations: list[tuple[Path, Path | None]]
+
+    @cached_property
+    def sequence(self) -> Sequence:
+        return read_sequence(self.parameters)
+
+    def in_sequence(self, files: dict[int, Path]) -> dict[int, Path]:
+        return {number: path for number, path in files.items() if self.sequence.first <= number <= self.sequence.last}
+
+    def _targets_named(self, written: str) -> Targets | None:
+        for folder, prefix in self.folder.places(written):
+            files = self.folder.numbered(folder, prefix, "_targets", 4)
+            if unnumbered := self.folder.entry(folder, f"{prefix}_targets"):  # the C library's frame 0
+                files.setdefault(0, unnumbered)
+            files.pop(SCRATCH_FRAME, None)
+            if files:
+                return Targets(folder, prefix, files)
+        return None
+
+    @cached_property
+    def targets(self) -> list[Targets]:
+        """Under the sequence's base names, or under PyPTV's own, cam1 and so on. Its YAML means the second."""
+        names, sequence = self.sequence.base_names, self.sequence
+        own = [re.sub(r"[^\\/]*$", f"cam{number}.", name, count=1) for number, name in enumerate(names, 1)]
+        bases = [PLACEHOLDER.split(name)[0] for name in names]
+        schemes = [own, bases] if self.parameters.is_yaml else [bases] if bases == names else [bases, own]
+        found = [list(map(self._targets_named, scheme)) for scheme in schemes if len(set(scheme)) == len(names)]
+        for targets in found:
+            if all(each and self.in_sequence(each.files) for each in targets):
+                return [Targets(each.folder, each.prefix, self.in_sequence(each.files)) for each in targets if each]
+        lacking = [
+            name
+            for name, each in zip(schemes[0], found[0] if found else [None] * len(names))
+            if not (each and self.in_sequence(each.files))
+        ]
+        raise BadFile(
+            f"{sequence.path} names the frames {sequence.first} to {sequence.last}, but {self.root} has no file "
+            f"{lacking[0]}<frame>_targets for any of them. To start from images, use gpumatch reconstruct"
+        )
+
+    def detections(self) -> FilePerFrame:
+        recording = FilePerFrame(self.cameras, [each.files for each in self.targets], read_targets)
+        patterns = ", ".join(self.folder.relative(each.folder / f"{each.prefix}*_targets") for each in self.targets)
+        recording.taken = [f"detections: {patterns}", f"frames: {self.describe(recording.numbers)}"]
+        recording.files = [*recording.files, self.sequence.path]
+        return recording
+
+    def describe(self, numbers: Sized) -> str:
+        return f"{len(numbers)} of the sequence's {self.sequence.first} to {self.sequence.last}"
+
+
+def open_openptv(folder: Folder, sets: list[Path]) -> OpenPtv:
+    parameters, calibrations = choose_parameters(sets), []
+    for name in parameters.calibrations:
+        orientation = folder.require(name.removesuffix(".ori") + ".ori", parameters.path)
+        calibrations.append((orientation, folder.entry(orientation.parent, orientation.name[:-3] + "addpar")))
+    if len(set(calibrations)) < len(calibrations):
+        raise BadFile(f"{parameters.path} gives two cameras the same calibration")
+    cameras = [read_camera(*files, parameters) for files in calibrations]
+    taken = [
+        f"parameters: {folder.relative(parameters.path)}",
+        "calibration: "
+        + ", ".join(folder.relative(ori) + (" (no .addpar)" if not more else "") for ori, more in calibrations),
+    ]
+    files = [parameters.path, *(path for pair in calibrations for path in pair if path)]
+    return OpenPtv(
+        "PyPTV" if parameters.is_yaml else "OpenPTV",
+        folder.root,
+        cameras,
+        files,
+        taken,
+        folder,
+        parameters,
+        calibrations,
+    )
