@@ -10,6 +10,8 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from . import stm, synthetic
+    from .calibration import calibrate
+    from .calibration.correction import read_correction
     from .cameras.camera import Camera
     from .errors import GpumatchError, GpumatchWarning
     from .experiments import read_cameras
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     from .volumes import Cylinder
 
 _HOMES = {
+    "calibration": ("calibrate",),
+    "calibration.correction": ("read_correction",),
     "cameras.camera": ("Camera",),
     "experiments": ("read_cameras",),
     "errors": ("GpumatchError", "GpumatchWarning"),
@@ -50,10 +54,12 @@ __all__ = [
     "Rays",
     "SharedVoxel",
     "__version__",
+    "calibrate",
     "inspect",
     "match",
     "match_frames",
     "read_cameras",
+    "read_correction",
     "read_matches",
     "read_rays",
     "stm",

@@ -167,6 +167,23 @@ def with_notes(rays: Rays, *, frame: int | None = None, facing: bool | None = No
     return noted
 
 
+def moved(rays: Rays, origins: Array, directions: Array) -> Rays:
+    """The same rows on other lines, which must be sound."""
+    changed = copy.copy(rays)
+    origins.flags.writeable = directions.flags.writeable = False
+    vars(changed).update(origins=origins, directions=directions)
+    return changed
+
+
+def subset(rays: Rays, rows: Array) -> Rays:
+    """Some of the rows, with the whole rig."""
+    part = copy.copy(rays)
+    for name in "origins", "directions", "cameras", "ids", "sizes", "_columns":
+        if (values := getattr(rays, name)) is not None:
+            vars(part)[name] = values.take(rows, axis=0)
+    return part
+
+
 def as_cameras(given: Any) -> list[Camera]:
     cameras = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [None]
     if not all(isinstance(each, Camera) for each in cameras):

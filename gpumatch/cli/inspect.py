@@ -2,41 +2,56 @@
 
 import argparse
 import shlex
+from pathlib import Path
 
 import numpy as np
 
-from ..inspection import inspect
+from ..inspection import examine
 from ..io import shell
-from . import inputs
-
-SUSPECT = 0.3  # a mean residual above this share of the RMS, and well above its standard error
+from ..survey.sample import sample_source
+from . import choices, inputs, recordings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_arguments(parser)
+    inputs.add_correction(parser, can_learn=False)
+    inputs.add_volume(parser)
+    parser.add_argument("--min-cameras", type=int, metavar="N", help="default: 3, or 2 for a two-camera rig")
+    recordings.add_frames(parser)
     shell.add_backend(parser)
 
 
 def main(options: argparse.Namespace) -> None:
-    seen = inspect(inputs.source(options), backend=options.backend, threads=options.threads)
+    source, correction = inputs.source(options), inputs.correction(options)
+    frames = sample_source(source, recordings.selected_frames(source, options))
+    frames = list(map(correction.apply, frames)) if correction else frames
+    seen = examine(frames, options.min_cameras, inputs.volume(options), options.backend, options.threads)[0]
     print(f"frames looked at: {seen.frames}")
+    if names := source.recording.camera_names:
+        print("cameras: " + ", ".join(f"{label} = {name}" for label, name in zip(seen.cameras, names)))
     print("shared region: " + ", ".join(f"{n} {low:.6g} to {high:.6g}" for n, (low, high) in zip("xyz", seen.region)))
     print(f"noise: {seen.noise:.3g} per axis\n")
     print(f"{'camera':>8}{'rays/frame':>12}{'matched':>9}{'RMS residual':>14}{'mean residual':>15}")
-    means = np.linalg.norm(seen.mean_residuals, axis=1)
-    for camera, rays, share, rms, mean in zip(
-        seen.cameras, seen.rays_per_camera, seen.matched, seen.rms_residuals, means
-    ):
-        suspect = mean > rms * max(SUSPECT, 3 / np.sqrt(max(rays * share * seen.frames, 1)))
-        note = "  offset: check the calibration" if suspect else ""
-        print(f"{camera:>8}{rays:>12.1f}{share:>9.0%}{rms:>14.3g}{mean:>15.3g}{note}")
-    options.rays = options.input[0]
-    path = f"./{options.rays}" if str(options.rays).startswith("-") else str(options.rays)
-    output = "matches.csv" if options.rays.name != "matches.csv" else "matched.csv"
-    volume = [repr(bound).removesuffix(".0") for bound in seen.volume.ravel().tolist()]
-    print(
-        "\n"
-        + shlex.join(
-            ["gpumatch", "match", path, "-o", output, "--volume", *volume, "--tolerance", f"{seen.tolerance:g}"]
-        )
-    )
+    columns = (seen.rays_per_camera, seen.matched, seen.rms_residuals, np.linalg.norm(seen.mean_residuals, axis=1))
+    for camera, rays, share, rms, mean in zip(seen.cameras, *columns):
+        print(f"{camera:>8}{rays:>12.1f}{share:>9.0%}{rms:>14.3g}{mean:>15.3g}")
+    print("".join(f"\n{note}" for note in seen.notes) + "\n" * bool(seen.notes))
+    chosen = {"tolerance": choices.tolerance_of(seen)} | ({} if options.cylinder else {"volume": seen.volume})
+    print(shlex.join(["gpumatch", "match", *_repeated(options), *choices.as_flags(chosen)]))
+
+
+def _repeated(options: argparse.Namespace) -> list[str]:
+    """The arguments that go on to the proposed command."""
+
+    def plain(path: Path) -> str:
+        return f"./{path}" if str(path).startswith("-") else str(path)
+
+    words = [*map(plain, options.input), "-o"]
+    words.append("matched.csv" if any(path.name == "matches.csv" for path in options.input) else "matches.csv")
+    words += ["--cameras", *map(plain, options.cameras)] if options.cameras else []
+    words += ["--correction", plain(options.correction)] if options.correction else []
+    words += ["--cylinder", *map(repr, options.cylinder)] if options.cylinder else []
+    words += ["--min-cameras", str(options.min_cameras)] if options.min_cameras else []
+    if options.frames != (None, None):
+        words.append("--frames=" + ":".join("" if each is None else str(each) for each in options.frames))
+    return words + ["--skip-missing"] * options.skip_missing

@@ -1,22 +1,39 @@
 """The matcher's keywords as flags."""
 
 import argparse
+from collections.abc import Mapping
 from dataclasses import fields
+from typing import Any
 
 from ..io import shell
 from ..rules import SharedVoxel
 from ..settings import MAX_CANDIDATES, SELECTIONS, Settings, choose_rule
-from ..volumes import Cylinder, Volume, as_volume
+from . import inputs
+
+STAND_INS = {"volume": [[0, 1]] * 3, "tolerance": 1.0}  # for checking the other options before these are found
+
+
+def tolerance(text: str) -> float | dict[int, float]:
+    if "=" not in text:
+        return float(text)
+    pairs = [part.split("=") for part in text.split(",")]
+    by_label = {int(label.strip().removeprefix("cam")): float(distance) for label, distance in pairs}
+    if len(by_label) < len(pairs):
+        raise ValueError(text)
+    return by_label
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("matching")
-    where = group.add_mutually_exclusive_group(required=True)
-    where.add_argument("--volume", type=float, nargs=6, metavar=("X0", "X1", "Y0", "Y1", "Z0", "Z1"), help="a box")
-    ends = ("X0", "Y0", "Z0", "X1", "Y1", "Z1", "RADIUS", "INNER")
-    where.add_argument("--cylinder", type=float, nargs=8, metavar=ends, help="the axis's ends, and both radii")
-    rule = group.add_mutually_exclusive_group(required=True)
-    rule.add_argument("--tolerance", type=float, metavar="T", help="the farthest that a ray passes from its match")
+    inputs.add_correction(group, can_learn=True)
+    inputs.add_volume(group)
+    rule = group.add_mutually_exclusive_group()
+    rule.add_argument(
+        "--tolerance",
+        type=tolerance,
+        metavar="T",
+        help="the farthest that a ray passes from its match, or 0=T,1=T,... by camera; default: found from the data",
+    )
     rule.add_argument("--max-error", type=float, metavar="E", help="use the shared-voxel rule, with --divisions")
     group.add_argument("--neighbours", type=int, choices=(0, 6, 18, 26), help="of the shared-voxel rule; default: 6")
     group.add_argument("--min-cameras", type=int, metavar="N", help="default: 3, or 2 for a two-camera rig")
@@ -46,9 +63,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def settings(options: argparse.Namespace) -> Settings:
-    ends, divisions, shared = options.cylinder, options.divisions, None
-    volume: Volume = Cylinder(ends[:3], ends[3:6], *ends[6:]) if ends else as_volume(options.volume)
+def is_open(options: argparse.Namespace, name: str) -> bool:
+    """Whether the user has left the volume, or the tolerance, to be found."""
+    given = (options.volume, options.cylinder) if name == "volume" else (options.tolerance, options.max_error)
+    return given == (None, None)
+
+
+def settings(options: argparse.Namespace, chosen: Mapping[str, Any]) -> Settings:
+    volume, divisions, shared = inputs.volume(options) or chosen["volume"], options.divisions, None
+    distance = chosen["tolerance"] if is_open(options, "tolerance") else options.tolerance
+    if isinstance(distance, dict):
+        distance = {int(label): value for label, value in distance.items()}
     if divisions and len(divisions) == 1:
         divisions = divisions[0]
     if options.max_error is not None:
@@ -59,4 +84,4 @@ def settings(options: argparse.Namespace) -> Settings:
     elif options.neighbours is not None:
         raise ValueError("--neighbours goes with --max-error, not with --tolerance")
     keywords = {field.name: getattr(options, field.name) for field in fields(Settings)[2:]}
-    return Settings(volume, choose_rule(options.tolerance, shared, divisions), **keywords)
+    return Settings(volume, choose_rule(distance, shared, divisions), **keywords)

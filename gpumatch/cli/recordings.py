@@ -37,7 +37,13 @@ def add_frames(parser: argparse._ActionsContainer) -> None:
 
 
 def add_arguments(parser: argparse.ArgumentParser, formats: Sequence[str] = FORMATS) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=True, help="a .csv, .h5, .myptv or .pvd file")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="a .csv, .h5, .myptv or .pvd file" + ", or a folder for openptv" * ("openptv" in formats),
+    )
     group = parser.add_argument_group("recordings")
     group.add_argument("--format", choices=formats, help="default: by the output's extension")
     add_frames(group)
@@ -92,7 +98,7 @@ class Work(Protocol):
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]:
         """Find out what the options leave open. A resumed run keeps the answer."""
 
-    def plan(self, chosen: dict[str, Any], format_name: str) -> Plan: ...
+    def plan(self, chosen: dict[str, Any]) -> Plan: ...
 
     def frames(self, wanted: Wanted) -> Iterator[Any]: ...
 
@@ -108,7 +114,7 @@ def run(work: Work, output: Output, options: argparse.Namespace, executor: Execu
             return
         chosen = output.open()
         chosen = work.choose(numbers) if chosen is None else chosen
-        plan = work.plan(chosen, output.format)
+        plan = work.plan(chosen)
         runner = executor or workers.own_engine(plan.job.settings)
         output.begin(numbers, plan.layout, chosen, plan.write)
         progress = Progress(len(numbers), source.recording, output.entries(), options.quiet)

@@ -1,71 +1,58 @@
-"""Finds the tolerance at which real matches most outnumber those that chance would give.
+"""The tolerance at which matches outnumber chance by the most."""
 
-Chance is measured on the same frames with each camera's rays moved aside, so that no particle survives.
-"""
-
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..checks import Array
-from ..engine.budget import ray_spacing
-from ..engine.engine import Engine
 from ..engine.selection.greedy import accept
-from ..errors import GpumatchError, TooManyCandidates
+from ..errors import TooManyCandidates
 from ..rays import Rays
-from ..rules import Tolerance
 from ..settings import Settings
+from ..survey.sample import of_cameras
+from ..survey.scene import Scene, aside_for, moved_aside
 
-STEPS = np.geomspace(1e-3, 1, 140)  # of the tolerance that is searched
-CAMERAS_COMPARED = 4  # with more, few particles are seen by all
+STEPS = np.geomspace(1e-2, 1, 100)  # of the tolerance that is searched
 
 
-def best_tolerance(frames: list[Rays], settings: Settings, engine: Engine) -> float:
-    spacing = np.median([ray_spacing(engine.finder(rays, settings).frame) for rays in frames])
-    widest = float(min(0.3 * spacing, 0.02 * settings.box.half.max()))
-    best = None
+def best_tolerance(scene: Scene, group: Sequence[int], box: Array, widest: float) -> float | None:
+    """For the matches of all cameras in ``group``. None if they never clearly outnumber chance."""
+    frames, best = [of_cameras(rays, group)[0] for rays in scene.frames], None
     for _ in range(4):
-        settings = replace(settings, rule=Tolerance(widest, None))
+        settings, aside = scene.settings(box, widest, len(group)), aside_for(len(group)) * widest / 2
         try:
-            real = sum(_counts(rays, settings, engine, widest) for rays in frames)
-            chance = sum(_counts(move_aside(rays, 3 * widest), settings, engine, widest) for rays in frames)
+            real = sum(_counts(scene, rays, settings) for rays in frames)
+            chance = sum(_counts(scene, moved_aside(rays, aside), settings) for rays in frames)
         except TooManyCandidates:
-            break
+            widest /= 2
+            if best:
+                break
+            continue
         excess = np.asarray(real - chance)
         if (excess > 2 + 5 * np.sqrt(chance) + 0.05 * chance).any():
             # On a plateau, leave room for the tails that a few frames do not show.
             first = STEPS[np.argmax(excess >= 0.998 * excess.max())]
             last = STEPS[excess >= 0.995 * excess.max()][-1]
-            best = widest * min(1.3 * first, last)
-            if first < 0.75:
+            harmless = STEPS[chance <= 0.005 * excess.max()].max(initial=0)
+            best = float(widest * min(max(1.3 * first, min(2.5 * first, harmless)), last))
+            if first < (0.4 if harmless == 1 else 0.75):
                 break
         widest *= 1.7
-    if best is None:
-        raise GpumatchError(
-            "the cameras' rays meet no more often than by chance: check the calibration, and that the frames of "
-            "all cameras were taken at the same time"
-        )
-    return float(best)
+    return best
 
 
-def move_aside(rays: Rays, distance: float) -> Rays:
-    shifts = distance * np.random.default_rng(0).normal(size=(len(rays.rig), 3))
-    return Rays(rays.origins + shifts[rays._columns], rays.directions, rays.cameras)
-
-
-def _counts(rays: Rays, settings: Settings, engine: Engine, widest: float) -> Array:
-    """The matches among the first few cameras at each step, from one search."""
-    finder = engine.finder(rays, settings)
+def _counts(scene: Scene, rays: Rays, settings: Settings) -> Array:
+    """The matches at each step, from one search."""
+    finder, counts = scene.engine.finder(rays, settings), np.zeros(len(STEPS), int)
     frame = finder.frame
-    size = min(frame.cameras, CAMERAS_COMPARED)
-    chosen = np.arange(frame.starts[size], dtype=np.int32)
-    found = finder.find(size, chosen)
-    order, farthest = np.arange(len(found)), np.zeros(len(found))
-    for column in found.rows.T[:size]:
+    if frame.cameras != settings.min_cameras:
+        return counts
+    found = finder.find(frame.cameras, np.arange(len(frame), dtype=np.int32))
+    farthest = np.zeros(len(found))
+    for column in found.rows.T:
         offsets = found.fits[:, :3] - settings.box.centre - frame.rays[column, :3]
         farthest = np.maximum(farthest, np.linalg.norm(np.cross(offsets, frame.rays[column, 3:6]), axis=1))
-    within = STEPS.searchsorted(farthest[order] / widest)
-    counts = np.zeros(len(STEPS), int)
+    within = STEPS.searchsorted(farthest / settings.distance)
     for step in np.unique(within[within < len(STEPS)]):
-        counts[step:] = len(accept(found, order[within <= step], frame, settings))
+        counts[step:] = len(accept(found, np.flatnonzero(within <= step), frame, settings))
     return counts

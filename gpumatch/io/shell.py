@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ..errors import GpumatchError
@@ -33,6 +34,11 @@ def size(text: str) -> int:
     if not parts or not abs(float(parts[1])) < 2**53:
         raise ValueError(text)
     return int(float(parts[1]) * 1024 ** " KMGT".index(parts[2] or " "))
+
+
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise ValueError(f"{path}: a picture needs one of the extensions .png, .pdf, .svg and .jpg")
 
 
 def add_backend(parser: argparse._ActionsContainer) -> None:

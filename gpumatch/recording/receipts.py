@@ -80,6 +80,16 @@ def write(run: Run, draft: Path, output: Path) -> None:
         _beside(output).write_bytes(receipt)
 
 
+def mark(output: Path) -> None:
+    """Where the file system allows it, note that gpumatch made this file, which has no receipt."""
+    with suppress(OSError, AttributeError):
+        os.setxattr(output, ATTRIBUTE, b"-")
+
+
+def is_marked(output: Path) -> bool:
+    return bool(read(output))
+
+
 def read(output: Path) -> bytes | None:
     with suppress(OSError, AttributeError):
         return os.getxattr(output, ATTRIBUTE)

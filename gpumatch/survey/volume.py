@@ -1,5 +1,6 @@
 """The part of the shared region that holds particles. The empty rest only adds ghosts."""
 
+import itertools
 import math
 
 import numpy as np
@@ -48,3 +49,21 @@ def round_outwards(box: Array) -> Array:
         digits = 2 - math.floor(math.log10(high - low))
         rounded.append([round(low - 0.5 * 10**-digits, digits), round(high + 0.5 * 10**-digits, digits)])
     return np.array(rounded)
+
+
+def extended(box: Array, real: Array, chance: Array, region: Array, tolerance: float) -> Array:
+    """Move each face outwards, as far as the real points beyond it clearly outnumber the chance ones."""
+    points, box = np.vstack([real, chance]), box.copy()
+    weights = np.where(np.arange(len(points)) < len(real), 1, -1.3)
+    for axis, side in itertools.product([0, 1, 2] * 2, (0, 1)):
+        sides, outward = box[:, 1] - box[:, 0], 2 * side - 1
+        abreast = np.abs(points - box.mean(axis=1)) <= 0.55 * sides
+        abreast[:, axis] = outward * (points[:, axis] - box[axis, side]) > 0
+        rows = np.flatnonzero(abreast.all(axis=1))
+        rows = rows[np.argsort(outward * points[rows, axis])]
+        beyond = np.abs(points[rows, axis] - box[axis, side])
+        gains = weights[rows].cumsum() - THINNEST * len(real) * beyond / sides[axis]
+        if len(rows) and gains.max() > 3.5 * math.sqrt(gains.argmax() + 1):
+            pad = (0.03 + 3 / (gains.argmax() + 1)) * beyond[gains.argmax()] + 0.02 * sides[axis] + 2 * tolerance
+            box[axis, side] = np.clip(points[rows[gains.argmax()], axis] + outward * pad, *region[axis])
+    return box

@@ -1,17 +1,15 @@
-"""Synthetic frames with a known answer, after the scene of Bourgoin & Huisman's paper."""
+"""Frames of ideal rays, one a particle and camera, after the scene of Bourgoin & Huisman's paper."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks
-from .checks import Array
-from .matches import Matches
-from .rays import MOST_CAMERAS, MOST_RAYS, Rays
-from .volumes import unit
-
-__all__ = ["Scene", "Score", "scene", "score"]
+from .. import checks
+from ..checks import Array
+from ..matches import Matches
+from ..rays import MOST_CAMERAS, MOST_RAYS, Rays
+from ..volumes import unit
 
 CAMERA_DISTANCE = 5.0
 _ANGLES = np.radians([-30, -10, 10, 30])
@@ -63,12 +61,9 @@ def scene(
     ratio, spurious = checks.number("ratio", ratio, least=0), checks.number("spurious", spurious, least=0)
     if checks.number("missed", missed, least=0) > 1:
         raise ValueError(f"missed is a chance from 0 to 1, not {missed}")
-    centres = CAMERA_DISTANCE * unit(_directions(rig))
+    centres = CAMERA_DISTANCE * unit(rig_directions(rig))
     random = np.random.default_rng(checks.whole("seed", seed, 0))
-    if np.ndim(particles) == 0:
-        points = random.uniform(-0.5, 0.5, (checks.whole("particles", particles, 0, MOST_RAYS // len(centres)), 3))
-    else:
-        points = checks.finite_array("particles", particles, (np.shape(particles)[0], 3))
+    points = place(particles, len(centres), random)
     spacing = float(np.mean([_spacing(points, centre) for centre in centres]))
     disturbance = ratio * spacing
 
@@ -101,7 +96,13 @@ def right_particles(scene: Scene, rays: Array) -> Array:
     return np.where(((seen == highest[:, None]) | (rays < 0)).all(axis=1), highest, -1)
 
 
-def _directions(rig: str | ArrayLike) -> Array:
+def place(particles: int | ArrayLike, cameras: int, random: np.random.Generator) -> Array:
+    if np.ndim(particles) == 0:
+        return random.uniform(-0.5, 0.5, (checks.whole("particles", particles, 0, MOST_RAYS // cameras), 3))
+    return checks.finite_array("particles", particles, (np.shape(particles)[0], 3))
+
+
+def rig_directions(rig: str | ArrayLike) -> Array:
     if isinstance(rig, str):
         name = rig.replace("-", "_").replace(" ", "_")
         if name not in RIGS:

@@ -1,0 +1,164 @@
+"""From a seed to the whole volume: match, fit, widen the box, and bring in the other cameras."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..checks import Array
+from ..errors import GpumatchError, TooManyCandidates
+from .fit import Problem, Solution, Tuples, chances, learn_noise, robust
+from .scene import Scene, aside_for
+from .seed import Seed, box_about, find_seed, find_shift
+from .views import TERMS
+from .volume import occupied
+
+WIDTH = 4.5  # a tolerance, over the noise
+GROWTH = 1.7
+CROWDED = 0.2  # a tolerance, over the spacing
+MOST_ROUNDS = 8  # of weighing and fitting, between two searches
+MOST_ENTRIES = 45_000  # tuples times cameras, in a fit
+CELLS = 12  # per radius, of the pattern that holds tuples out
+
+NOT_FOUND = (
+    "the cameras' rays meet no more often than by chance, even when each camera may be off by several pixels. Check "
+    "that the cameras are in the right order, that pixels are column then row, that the frames of all cameras were "
+    "taken at the same time, and the calibration"
+)
+
+
+class Survey:
+    """What is known so far. A quarter of space is held out of every fit, to judge the result by."""
+
+    tuples: Tuples
+    problem: Problem
+    solution: Solution
+    chance: Array  # per tuple, of being a particle
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene, self.box = scene, scene.region.box
+        self.coefficients = np.zeros((len(scene.rig), 2, TERMS))
+        self.noise = np.ones(len(scene.rig))
+        self.columns: list[int] = []  # the cameras that are known to see the same particles as others
+        self._chosen: list[Array] | None = None
+        self.size = 3  # of the smallest tuples
+        while len(left := [column for column in scene.filled if column not in self.columns]) >= min(scene.needed, 3):
+            if not (seed := find_seed(scene, left)):
+                break
+            self._grow(seed)
+        if not self.columns:
+            if scene.region.endless:
+                raise GpumatchError(
+                    "the cameras' views overlap at every depth, and no particles were found in so deep a space: "
+                    "give a volume (--volume)"
+                )
+            hint = ". If fewer cameras see each particle, lower min_cameras (--min-cameras)" * (
+                len(scene.rig) > 2 < scene.needed
+            )
+            raise GpumatchError(NOT_FOUND + hint)
+        self.box = occupied(*self.beside_chance(self.box), self.box, float(self.tolerances.max()))
+        self.refine(self.box)
+        self._settle(self.box)
+
+    @property
+    def tolerances(self) -> Array:
+        """Wider than the noise needs, where that lets in few ghosts."""
+        spacing, active = self.scene.spacing, self.noise[self.columns]
+        harmless = min(0.12 * float(spacing[self.columns].min()), 0.01 * self.scene.radius) / active.min()
+        harmless /= 4 if self.size == 2 else 1
+        crowded = 0.35 * float((spacing / self.noise)[self.columns].min())
+        return self.noise.clip(active.min(), active.max()) * max(min(WIDTH, max(crowded, 2.5)), min(harmless, 1000))
+
+    def is_held_out(self, points: Array) -> Array:
+        cells = np.floor((points - self.scene.views[0].origin) * (CELLS / self.scene.radius) + 0.31).astype(np.int64)
+        return cells @ [1, 2, 3] % 4 == 0
+
+    def _search(self, box: Array, tolerances: Array, size: int, aside: float = 0) -> list[tuple[Array, Array]]:
+        """Each frame's rows and points.
+
+        With few cameras these are all candidates, since choosing among them would favour the present fit.
+        """
+        settings, every = self.scene.settings(box, tolerances, size), len(self.columns) == size
+        return list(self.scene.search_frames(self._chosen, self.coefficients, self.columns, settings, every, aside))
+
+    def beside_chance(self, box: Array) -> tuple[list[Array], list[Array]]:
+        """Each frame's points under strict demands, and those when the cameras are moved aside."""
+        tolerances, size = np.minimum(self.tolerances, WIDTH * self.noise), self.usual_size
+        real, chance = (self._search(box, tolerances, size, aside) for aside in (0, aside_for(size) * tolerances.max()))
+        return [points for _, points in real], [points for _, points in chance]
+
+    @property
+    def trusted(self) -> Array:
+        """Which tuples are probably particles."""
+        return self.chance > 0.5 * self.chance.max()
+
+    def refine(self, box: Array) -> None:
+        tolerances = self.tolerances
+        # In a crowd, most triples are ghosts. Four cameras that share a view are then all required.
+        crowded = (tolerances / self.scene.spacing)[self.columns].min() > CROWDED and len(self.columns) == 4
+        size = 4 if crowded and self.scene.region.seen[:, self.columns].all(axis=1).mean() > 0.3 else self.size
+        tuples = self.scene.tuples([rows for rows, _ in self._search(box, tolerances, size)])
+        if not len(tuples):
+            raise GpumatchError(NOT_FOUND)
+        some = np.sort(np.random.default_rng(0).permutation(len(tuples))[: MOST_ENTRIES // len(self.noise)])
+        self.tuples = tuples.take(some)
+        self.problem, settled = Problem(self.tuples, self.scene.views), False
+        for done in range(MOST_ROUNDS + 1):
+            self.solution = self.problem.solve(self.coefficients, self.noise)
+            self.chance = chances(self.solution, float(np.median((tolerances / self.noise)[self.columns])))
+            if settled or done == MOST_ROUNDS:
+                break
+            weights, before = robust(self.solution, self.chance), self.noise
+            fitted = weights * ~self.is_held_out(self.solution.points)
+            self.coefficients = self.problem.coefficients(self.solution, fitted, self.noise)
+            self.noise = learn_noise(self.solution, weights, self.noise, 1e-7 * self.scene.radius)
+            settled = done > 0 and np.abs(np.log(self.noise / before)).max() < 0.03
+
+    @property
+    def usual_size(self) -> int:
+        """How many cameras see most particles, up to the four that leave few ghosts."""
+        return min(int(np.quantile(self.problem.present.sum(axis=1)[self.trusted], 0.4)), 4)
+
+    def _settle(self, box: Array) -> None:
+        """Refine for as long as the noise falls."""
+        for _ in range(MOST_ROUNDS):
+            before = self.noise
+            self.refine(box)
+            if (self.noise / before)[self.columns].min() > 0.93:
+                break
+
+    def _grow(self, seed: Seed) -> None:
+        earlier, region = self.columns, self.scene.region.box
+        kept, self.columns, self.size = self.coefficients.copy(), list(seed.columns), min(self.size, len(seed.columns))
+        self.coefficients[self.columns, :, 0], self.noise[self.columns] = seed.shifts, seed.noise
+        if not earlier:
+            self.noise[:] = seed.noise
+        box, centre, half = seed.box, seed.box.mean(axis=1), np.diff(seed.box).max() / 2
+        self._chosen = seed.chosen  # the brightest are sparse, so they bear a wide tolerance while the fit is poor
+        self._settle(box)
+        while True:
+            added = self._add_cameras(earlier)
+            if not added and (box == region).all():
+                break
+            half *= 1 if added else GROWTH if half < 2 * self.scene.radius else 10
+            try:
+                self._settle(wider := box_about(centre, half, region))
+            except TooManyCandidates:
+                break
+            box = wider
+        self.box = box if not earlier else region
+        if self._chosen:
+            self._chosen = None
+            self.refine(self.box)
+            while self._add_cameras(earlier):
+                self.refine(self.box)
+        self.coefficients[earlier] = kept[earlier]
+        self.columns = sorted(earlier + self.columns)
+
+    def _add_cameras(self, others: Sequence[int]) -> bool:
+        before = len(self.columns)
+        for column in sorted(set(self.scene.filled) - {*self.columns, *others}):
+            if found := find_shift(self.scene, column, self.tuples, self.solution, self.trusted):
+                self.coefficients[column, :, 0] = found[0]
+                self.noise[column] = max(0.7 * found[1], self.noise[self.columns].min())
+                self.columns.append(column)
+        return len(self.columns) > before
