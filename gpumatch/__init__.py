@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .matcher import Matcher, match
     from .matches import Matches
     from .rays import Rays
+    from .reconstruction import Reconstructor, detect, reconstruct
     from .recording.frames import match_frames
     from .rules import SharedVoxel
     from .sources import read_rays
@@ -37,6 +38,7 @@ _HOMES = {
     "matcher": ("Matcher", "match"),
     "matches": ("Matches",),
     "rays": ("Rays",),
+    "reconstruction": ("Reconstructor", "detect", "reconstruct"),
     "recording.frames": ("match_frames",),
     "rules": ("SharedVoxel",),
     "sources": ("read_rays",),
@@ -52,9 +54,11 @@ __all__ = [
     "Matcher",
     "Matches",
     "Rays",
+    "Reconstructor",
     "SharedVoxel",
     "__version__",
     "calibrate",
+    "detect",
     "inspect",
     "match",
     "match_frames",
@@ -62,6 +66,7 @@ __all__ = [
     "read_correction",
     "read_matches",
     "read_rays",
+    "reconstruct",
     "stm",
     "synthetic",
     "tune_divisions",

@@ -12,6 +12,9 @@ typedef unsigned long long u64;
 // A kernel that a CPU may share among threads. It loops with FOR_SHARE, and has no list.
 #define SPREAD_KERNEL KERNEL
 #define FOR_SHARE(i, count) for (i64 i = thread_index(); i < (count); i += thread_count())
+// For kernels in which the items of one group write to the same places, through add_within_group.
+#define FOR_GROUPS(group, groups, i, count) \
+  for (i64 group = 0; group < (groups); group++) FOR_SHARE (i, count)
 #define INLINE __device__ __forceinline__
 
 constexpr int LANES = 1;
@@ -26,6 +29,7 @@ INLINE i64 thread_index() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 INLINE i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
 
 INLINE Mask first_lanes(i64 count) { return count > 0; }
+INLINE int lowest_bit(u32 bits) { return __popc(~bits & (bits - 1)); }
 INLINE Ints count_from(int first) { return first; }
 INLINE Floats splat(float value) { return value; }
 INLINE Ints splat(int value) { return value; }
@@ -88,6 +92,9 @@ INLINE Ints low_bits(Visits a, int shift) { return (int)a & ((1 << shift) - 1); 
 INLINE Visits wrapped(Visits base, Ints count, Visits step) { return base + (u64)count * step; }
 
 INLINE void add_to(u64* total, u64 amount) { atomicAdd(total, amount); }
+INLINE void add_within_group(int* total, int amount) {
+  if (amount) atomicAdd(total, amount);
+}
 // Stores `value` if `*place` is zero, and returns what was there.
 INLINE int claim_if_zero(int* place, int value) { return atomicCAS(place, 0, value); }
 
@@ -156,7 +163,7 @@ struct LinkWriter {
     for (; hits; hits &= hits - 1) {
       const Slot slot = list.append(1);
       slot.put(tuples, tuple);
-      slot.put(visits, first + __popc(~hits & (hits - 1)));
+      slot.put(visits, first + lowest_bit(hits));
     }
   }
 };

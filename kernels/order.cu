@@ -11,14 +11,17 @@ struct Region {
   double per_length;  // 1 / the half diagonal
 };
 
-// Ten bits of a coordinate, spread to every third place.
-INLINE u32 morton_bits(double at, double per_length) {
-  const double place = 512 + 512 * at * per_length;
-  u32 bits = place > 1023 ? 1023 : place > 0 ? (int)place : 0;
+// Ten bits, spread to every third place.
+INLINE u32 spread_bits(u32 bits) {
   bits = (bits | bits << 16) & 0x030000ff;
   bits = (bits | bits << 8) & 0x0300f00f;
   bits = (bits | bits << 4) & 0x030c30c3;
   return (bits | bits << 2) & 0x09249249;
+}
+
+INLINE u32 morton_bits(double at, double per_length) {
+  const double place = 512 + 512 * at * per_length;
+  return spread_bits(place > 1023 ? 1023 : place > 0 ? (int)place : 0);
 }
 
 // Whether a line is apart from the box when seen along one axis, given the other two.

@@ -20,7 +20,7 @@ from .table import TextTable
 REQUIRED = ("frame", "x", "y", "z", "error")
 
 
-def _write_rows(file: IO[bytes], columns: list[Array], separator: str) -> None:
+def write_rows(file: IO[bytes], columns: list[Array], separator: str) -> None:
     arrays = [
         pyarrow.Array.from_buffers(pyarrow.from_numpy_dtype(c.dtype), len(c), [None, pyarrow.py_buffer(c)])
         for c in columns
@@ -35,14 +35,14 @@ def write_csv(path: Path, frames: Iterable[Matches], layout: Layout) -> None:
     with open(path, "wb") as file:
         file.write(",".join(layout.empty_columns()).encode() + b"\n")
         for _, columns in batches(frames):
-            _write_rows(file, list(columns.values()), ",")
+            write_rows(file, list(columns.values()), ",")
 
 
 def write_myptv(path: Path, frames: Iterable[Matches], layout: Layout) -> None:
     names = ["x", "y", "z", *camera_columns(layout.empty_columns()).values(), "error", "frame"]
     with open(path, "wb") as file:
         for _, columns in batches(frames):
-            _write_rows(file, [columns[name] for name in names], "\t")
+            write_rows(file, [columns[name] for name in names], "\t")
 
 
 def _recognise(cell: str) -> str | None:

@@ -30,6 +30,8 @@ namespace {
 #include "../fit.cu"
 #include "../rank.cu"
 #include "../beliefs.cu"
+#include "../images.cu"
+#include "../particles.cu"
 
 template <class T>
 T unpack(const u64& word) {

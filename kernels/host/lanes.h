@@ -7,6 +7,8 @@
 #define SPREAD_KERNEL void
 // A thread's share is one stretch, so that threads write to different cache lines.
 #define FOR_SHARE(i, count) for (i64 i = share.first(count), i##_end = share.end(count); i < i##_end; i++)
+// A group is one thread's, so it needs no atomics.
+#define FOR_GROUPS(group, groups, i, count) FOR_SHARE (group, groups) for (i64 i = 0; i < (count); i++)
 #define INLINE inline __attribute__((always_inline))
 
 #if defined(__AVX512F__)
@@ -47,6 +49,7 @@ INLINE void store(int* to, Ints value) { __builtin_memcpy(to, &value, sizeof val
 
 constexpr int LANE_NUMBERS[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
 INLINE Mask first_lanes(i64 count) { return (1u << (count < LANES ? count : LANES)) - 1; }
+INLINE int lowest_bit(u32 bits) { return __builtin_ctz(bits); }
 INLINE Ints count_from(int first) { return load(LANE_NUMBERS) + first; }
 INLINE Floats splat(float value) { return value - Floats{}; }
 INLINE Ints splat(int value) { return value - Ints{}; }
@@ -90,6 +93,7 @@ INLINE double endless() { return HUGE_VAL; }
 INLINE Ints wrapped(Ints base, Ints count, Ints step) { return (Ints)((Words)base + (Words)count * (Words)step); }
 
 INLINE void add_to(u64* total, u64 amount) { __atomic_fetch_add(total, amount, __ATOMIC_RELAXED); }
+INLINE void add_within_group(int* total, int amount) { *total = (int)((u32)*total + (u32)amount); }
 INLINE int claim_if_zero(int* place, int value) {
   const int before = *place;
   if (!before) *place = value;

@@ -15,6 +15,7 @@ import numpy as np
 from .source import source
 
 C_TYPES = {"u8": "u1", "int": "i4", "u32": "u4", "i64": "i8", "u64": "u8", "float": "f4", "double": "f8", "Ray": "f8"}
+C_TYPES |= dict.fromkeys(("Sensor", "Spot", "Particle"), "i4")  # structs of 32-bit fields
 
 Kind = str | type | np.dtype[Any]  # of a buffer's elements
 AnyPacked = TypeVar("AnyPacked", bound="Packed")

@@ -21,7 +21,7 @@ STAGES = (
     "expand",
     "fit",
     "rank",
-    "beliefs",
+    "beliefs", "images", "particles",
 )
 OPTIONS = ("--fmad=false",)  # so that the fit rounds as it does on the host
 ADDED_BY_CUPY = ("--std=c++17", "--device-as-default-execution-space", "-ftz=true")

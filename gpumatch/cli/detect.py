@@ -1,0 +1,45 @@
+"""Write the plain detections of a recording of images, as a table that match reads."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from ..io import drafts
+from ..recording import receipts
+from . import images, inputs, recordings
+
+HEADER = b"frame,camera,ray,u,v,size,ox,oy,oz,dx,dy,dz\n"  # so match takes it with or without --cameras
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    images.add_arguments(parser)
+    parser.add_argument("-o", "--output", type=Path, required=True, help="a .csv file")
+    recordings.add_frames(parser)
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def main(options: argparse.Namespace) -> None:
+    from tqdm import tqdm
+
+    from ..io.text_matches import write_rows
+
+    if options.output.suffix.lower() not in (".csv", ".txt"):
+        raise ValueError(f"{options.output}: the table is CSV, so use the extension .csv")
+    source, footage = images.source(options)
+    inputs.protect(options.output, options, source)
+    drafts.protect(options.output, options.overwrite)
+    numbers, count = recordings.selected_frames(source, options), 0
+    with drafts.whole_file(options.output) as draft, open(draft, "wb") as file:
+        file.write(HEADER)
+        for number in tqdm(numbers, unit="frame", disable=options.quiet or None):
+            for label, (found, camera) in enumerate(zip(footage.detections(number), footage.cameras)):
+                rows, ids = found.rows(number, label, camera), np.arange(len(found.pixels))
+                numbered = [np.full(len(ids), number), rows.cameras, ids]
+                columns = [*numbered, *found.pixels.T, found.sizes, *rows.origins.T, *rows.directions.T]
+                write_rows(file, [np.ascontiguousarray(each) for each in columns], ",")
+                count += len(ids)
+        source.watch.check()
+    receipts.mark(options.output)
+    inputs.tell(options, f"wrote {count} detections in {len(numbers)} frames to {options.output}")

@@ -1,0 +1,73 @@
+"""The flags that say which images to read, and how."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from ..engine import native
+from ..errors import BadFile
+from ..experiments import is_experiment, open_experiment
+from ..experiments.image_lists import of_experiment, of_paths
+from ..experiments.openptv import OpenPtv
+from ..io.images import Page, read_image
+from ..io.source import Source
+from ..io.watch import Watch
+from ..reconstruction import OPTICS, overrides_of
+from ..reconstruction.footage import Footage
+from . import inputs
+
+NUMBERS = {
+    "noise": "a pixel's standard deviation",
+    "spot": "a spot's standard deviation, in pixels",
+    "gain": "a typical peak above the background",
+    "threshold": "the least peak above the background",
+    "saturation": "the grey level at which pixels clip",
+}
+
+
+def level_or_file(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    inputs_help = "an OpenPTV or PyPTV experiment; or with --cameras, a folder, pattern or stack of images for each"
+    parser.add_argument("input", type=Path, nargs="+", metavar="INPUT", help=inputs_help)
+    parser.add_argument("--cameras", type=Path, nargs="+", metavar="FILE", help="calibrations, in the images' order")
+    inputs.add_volume(parser)
+    group = parser.add_argument_group("optics", "One value, or one for each camera. Those not given are learnt.")
+    group.add_argument("--background", type=level_or_file, nargs="+", metavar="B", help="a grey level, or an image")
+    for name, text in NUMBERS.items():
+        group.add_argument(f"--{name}", type=float, nargs="+", metavar="X", help=text)
+    group.add_argument("--mask", type=Path, nargs="+", metavar="IMAGE", help="black where pixels are to be ignored")
+
+
+def described(options: argparse.Namespace) -> dict[str, Any]:
+    """The optics that were given. Images among them count as part of the input."""
+    given = {name: values for name in OPTICS if (values := getattr(options, name))}
+    return {name: ["image" if isinstance(each, Path) else each for each in values] for name, values in given.items()}
+
+
+def source(options: argparse.Namespace) -> tuple[Source, Footage]:
+    experiment, whole = inputs.calibration(options), None
+    if experiment:
+        lists, files, taken = of_paths(options.input, len(experiment.cameras)), experiment.files, []
+    else:
+        first = options.input[0]
+        whole = experiment = open_experiment(first, inputs.volume(options)) if len(options.input) == 1 and is_experiment(first) else None
+        if not isinstance(experiment, OpenPtv):
+            first.stat()
+            raise BadFile(f"{first} is no OpenPTV or PyPTV experiment: give each camera's images, and the calibrations as --cameras")
+        lists, files = of_experiment(experiment), [*experiment.files, experiment.sequence.path]
+        taken = [f"program: {experiment.program}", *experiment.taken]
+    given = {name: values for name in OPTICS if (values := getattr(options, name))}
+    files = [*files, *(each for values in given.values() for each in values if isinstance(each, Path))]
+    watch = Watch([*files, *(page.path for own in lists.pages for page in own.values())])
+    read = {name: [read_image(Page(each)) if isinstance(each, Path) else each for each in values] for name, values in given.items()}
+    overrides = overrides_of(len(experiment.cameras), {name: each if each[1:] else each[0] for name, each in read.items()})
+    footage = Footage(lists, experiment.cameras, overrides, getattr(options, "threads", None) or native.usable_cores())
+    footage.files = [*footage.files, *files]
+    inputs.tell(options, *taken, *footage.taken)
+    return Source(str(options.input[0]), footage, watch, experiment=whole), footage

@@ -1,0 +1,38 @@
+"""Per camera, a crop of the image with the particles marked, beside what is left unexplained."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .detection import layout_of
+from .layout import DROPPED, IGNORED, PHASES
+from .rounds import Rounds
+
+SPOTS, SIDES = 120, (48, 400)  # that a crop should hold; its least and its greatest side
+
+
+def draw_preview(rounds: Rounds, frame: int) -> Figure:
+    plan, residual, (particles, spots) = layout_of(rounds.optics), rounds.canvas.residual(), rounds.canvas.particles()
+    spots = spots[particles["state"] != DROPPED]
+    across = min(plan.cameras, 2)
+    rows = -(-plan.cameras // across)
+    figure = Figure(figsize=(6.6 * across, 0.4 + 3.2 * rows), layout="constrained")
+    figure.suptitle(f"Frame {frame}: {len(spots):,} particles")
+    for camera, optics in enumerate(rounds.optics):
+        places, grey = spots[spots[:, camera, 2] > 0, camera, :2] / PHASES - plan.margin, optics.image.grey
+        middle = np.median(places, axis=0) if len(places) else np.array(grey.shape[::-1]) / 2
+        gaps = np.sort(np.abs(places - middle).max(axis=1, initial=0))
+        side = int(np.clip(2 * gaps[SPOTS] if len(gaps) > SPOTS else SIDES[1], *SIDES))
+        left, top = np.clip(middle - side / 2, 0, np.maximum(np.array(grey.shape[::-1]) - side, 0)).astype(int)
+        crop, pixels = np.s_[top : top + side, left : left + side], plan.image_in(residual, camera)
+        extent = (left - 0.5, left + grey[crop].shape[1] - 0.5, top + grey[crop].shape[0] - 0.5, top - 0.5)
+        image, rest = (figure.add_subplot(rows, 2 * across, 2 * camera + place) for place in (1, 2))
+        dark, typical = float(np.median(optics.image.levels)), optics.typical
+        image.imshow(grey[crop], cmap="gray", vmin=dark, vmax=dark + 1.2 * typical, extent=extent)
+        image.plot(*places.T, "+", color="tab:orange", markersize=4, markeredgewidth=0.8, scalex=False, scaley=False)
+        image.set_title(f"camera {camera}, and its particles", fontsize=10)
+        unexplained = np.where(pixels[crop] & IGNORED, np.nan, (pixels[crop] >> 2) / optics.image.gain)
+        drawn = rest.imshow(unexplained, cmap="RdBu_r", vmin=-typical, vmax=typical, extent=extent)
+        rest.set(yticks=[])
+        rest.set_title("unexplained, in grey levels", fontsize=10)
+        figure.colorbar(drawn, ax=rest, shrink=0.75)
+    return figure

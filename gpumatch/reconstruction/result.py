@@ -1,0 +1,80 @@
+"""Turns a finished reconstruction into ``Matches``, and tells if they may be no particles."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from ..engine.doubts import Note, Signs
+from ..engine.engine import Outcome
+from ..errors import TooManyCandidates
+from ..matches import Matches
+from ..survey.scene import aside_for, moved_aside
+from .layout import DROPPED, TYPICAL_PEAK
+from .rounds import Rounds
+
+FEWEST_PEAKS = 3  # per megapixel; noise alone gives a few
+WELL_EXPLAINED = 0.9  # the share of the first peaks that is gone, beyond which nothing is in doubt
+FEWEST_TRUE, FARTHEST = 0.04, 0.55  # the share of a camera's peaks that must meet the others'; their RMS miss, in px
+
+NO_SPOTS = "the images show almost no spots above their noise. Check that they are the right ones, or set the threshold"
+GHOSTS = (
+    "the cameras' spots hardly meet, so the particles may be mostly ghosts. The calibration is probably too far off: "
+    "mend it with --calibrate, or with a correction from calibrate. Also check the cameras' order, and the volume"
+)
+
+
+def outcome(rounds: Rounds, frame: int, seconds: float) -> Outcome:
+    particles, spots = rounds.canvas.particles()
+    kept = np.flatnonzero(particles["state"] != DROPPED)
+    kept = kept[np.argsort(particles["miss"][kept], kind="stable")]
+    particles, peaks, rig = particles[kept], spots[kept, :, 2], rounds.rig
+    lit = peaks > 0.1 * particles["brightness"][:, None]
+    ids = np.where(lit, np.arange(len(kept))[:, None], -1)
+    grey = float(np.mean([each.typical for each in rounds.optics])) / TYPICAL_PEAK
+    left = np.bincount(rounds.last._columns, minlength=len(rounds.optics))
+
+    all_stats = [each for each in rounds.stats if each]
+    stages: Counter[str] = Counter()
+    for each in all_stats:
+        stages.update(each.seconds)
+    sums = {name: sum(getattr(each, name) for each in all_stats) for name in ("slabs", "visits", "voxels", "candidates")}
+    stats = replace(all_stats[0], rays_per_camera=tuple((lit.sum(axis=0) + left).tolist()), seconds={**stages, "total": seconds}, **sums)
+    matches = Matches(
+        points=particles["position"].astype(float) * rig.unit + rig.centre,
+        errors=np.sqrt(particles["miss"].astype(float)) * rig.pixel.mean(),
+        rays=ids,
+        cameras=np.arange(len(rounds.optics)),
+        ids=ids,
+        frame=frame,
+        stats=stats,
+        brightness=grey * (peaks * lit).sum(axis=1) / lit.sum(axis=1).clip(1),
+    )
+    return matches, Signs(_doubts(rounds), Counter(), Counter(), Counter())
+
+
+def _doubts(rounds: Rounds) -> list[Note]:
+    first, megapixels = rounds.first, np.prod(rounds.rig.shapes, axis=1) / 1e6
+    counts = np.bincount(first._columns, minlength=len(megapixels))
+    if not rounds.count and np.median(counts / megapixels.clip(0.3)) < 4 * FEWEST_PEAKS:
+        return [("dark", NO_SPOTS)]
+    if len(rounds.last) < (1 - WELL_EXPLAINED) * len(first) or counts.min() < 10:
+        return []
+    size = min(len(counts), 4)
+    settings = rounds.settings_for(rounds.rig.pixel * 0.8 * rounds.blur, size)
+    try:
+        real, chance = (
+            rounds.engine.finder(rays, settings).find(size, np.arange(len(first), dtype=np.int32))
+            for rays in (first, moved_aside(first, aside_for(size) * settings.distance))
+        )
+    except TooManyCandidates:
+        return []
+    # Peaks that truly meet do so well within the tolerance, unless the calibration is off.
+    close = FARTHEST * 0.8 * rounds.blur * rounds.rig.pixel.mean() + rounds.rig.strays.mean()
+    excess = int((real.fits[:, 3] < close).sum()) - int((chance.fits[:, 3] < close).sum())
+    print("DOUBT", len(first), len(rounds.last), counts.min(), len(real), len(chance), excess, rounds.count)
+    return [("ghosts", GHOSTS)] * bool(excess < FEWEST_TRUE * counts.min() + 0.4 * len(rounds.last) / len(counts) * _crowding(rounds))
+
+
+def _crowding(rounds: Rounds) -> float:
+    return 0.0
