@@ -34,13 +34,13 @@ struct Spot {
   int next_u, next_v, next_peak;
 };
 
-// grey (height, width) is NaN where it is masked. levels, the background, has a node at the middle of each tile and
-// one more all round, in rows of `nodes`.
-SPREAD_KERNEL load_image(const float* grey, const float* levels, i64 nodes, double gain, double saturation,
-                         const Sensor* sensor, i64 margin, int* images) {
+// grey (height, width) is NaN where it is masked, and its lowest bit is set where it is saturated. levels, the
+// background, has a node at the middle of each tile and one more all round, in rows of `nodes`.
+SPREAD_KERNEL load_image(const float* grey, const float* levels, i64 nodes, double gain, const Sensor* sensor,
+                         i64 margin, int* images) {
   const int width = sensor->width, height = sensor->height, pitch = sensor->pitch;
   const int segments = (pitch + SEGMENT - 1) / SEGMENT;
-  const float scale = (float)gain, limit = (float)saturation;
+  const float scale = (float)gain;
   FOR_SHARE (item, (height + 2 * margin) * segments) {
     const int row = (int)(item / segments), y = row - (int)margin, first = (int)(item % segments) * SEGMENT;
     const int end = first + SEGMENT < pitch ? first + SEGMENT : pitch;
@@ -57,7 +57,7 @@ SPREAD_KERNEL load_image(const float* grey, const float* levels, i64 nodes, doub
       const float left_level = above[0] + (above[nodes] - above[0]) * down;
       const float right_level = above[1] + (above[nodes + 1] - above[1]) * down;
       const float scaled = (value - (left_level + (right_level - left_level) * right)) * scale;
-      to[at] = 4 * (int)(scaled > 1e7f ? 1e7f : scaled < -1e7f ? -1e7f : scaled) + (value >= limit) * SATURATED;
+      to[at] = 4 * (int)(scaled > 1e7f ? 1e7f : scaled < -1e7f ? -1e7f : scaled) + (int)(bits_of(value) & SATURATED);
     }
   }
 }
@@ -82,7 +82,8 @@ INLINE void search_segment(const int* images, const Sensor& sensor, i64 margin, 
 }
 
 // counts (segments) receives the number of peaks in each segment of one image.
-SPREAD_KERNEL count_peaks(const int* images, const Sensor* sensor, i64 margin, i64 segments, i64 threshold, int* counts) {
+SPREAD_KERNEL count_peaks(const int* images, const Sensor* sensor, i64 margin, i64 segments, i64 threshold,
+                          int* counts) {
   FOR_SHARE (item, segments) {
     int count = 0;
     search_segment(images, *sensor, margin, item, (int)threshold, [&](int, int, int, int, int, int, int) { count++; });
@@ -121,7 +122,8 @@ INLINE void add_spot(int* images, const Sensor& sensor, const Spots& shape, cons
 }
 
 // Puts each changed spot back into its image, and subtracts it as it should be. spots is (count, cameras).
-SPREAD_KERNEL draw_spots(Spot* spots, i64 count, Spots shape, const Sensor* sensors, const float* profiles, int* images) {
+SPREAD_KERNEL draw_spots(Spot* spots, i64 count, Spots shape, const Sensor* sensors, const float* profiles,
+                         int* images) {
   FOR_GROUPS (camera, shape.cameras, i, count) {
     const Sensor sensor = sensors[camera];
     Spot& spot = spots[i * shape.cameras + camera];

@@ -13,8 +13,9 @@ typedef unsigned long long u64;
 #define SPREAD_KERNEL KERNEL
 #define FOR_SHARE(i, count) for (i64 i = thread_index(); i < (count); i += thread_count())
 // For kernels in which the items of one group write to the same places, through add_within_group.
-#define FOR_GROUPS(group, groups, i, count) \
-  for (i64 group = 0; group < (groups); group++) FOR_SHARE (i, count)
+#define FOR_GROUPS(group, groups, i, count)      \
+  for (i64 group = 0; group < (groups); group++) \
+    FOR_SHARE (i, count)
 #define INLINE __device__ __forceinline__
 
 constexpr int LANES = 1;
@@ -83,6 +84,7 @@ INLINE Floats mul_add(Floats a, Floats b, Floats c) { return fmaf(a, b, c); }
 INLINE Ints truncate(Floats a) { return (int)a; }
 INLINE Floats to_floats(Ints a) { return (float)a; }
 INLINE u64 bits_of(double a) { return (u64)__double_as_longlong(a); }
+INLINE u32 bits_of(float a) { return __float_as_uint(a); }
 INLINE double endless() { return __longlong_as_double(0x7ff0000000000000ll); }
 
 INLINE Visits to_visits(Ints high, int shift, Ints low) { return (u64)(u32)high << shift | (u32)low; }

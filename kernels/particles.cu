@@ -24,9 +24,9 @@ struct Space {
 struct Rules {
   float stride, longest_step, peak_stride;  // the shares of a full step, and its limit in pixels
   float pull, tax;  // how far a step draws a peak to the brightness, and what it takes from one, times the brightness
-  float cap;                                // of a peak, over the brightness
-  float faintest, dimmest;                  // the least brightness, and the least peak over it of a view that is lit
-  int fewest_views, most_dark;              // of those that are lit, and of the others
+  float cap;        // of a peak, over the brightness
+  float faintest, dimmest;      // the least brightness, and the least peak over it of a view that is lit
+  int fewest_views, most_dark;  // of those that are lit, and of the others
   int wake, prune;
 };
 
@@ -93,7 +93,8 @@ INLINE Wish wish_of(const int* images, const Sensor& sensor, const Spots& shape,
     }
   }
   const auto total = [](const float* v) { return (v[0] + v[1]) + (v[2] + v[3]); };
-  const float *in_u = across + 2 * taps, *in_v = down + 2 * taps, stiff_u = in_u[1] * in_v[0], stiff_v = in_u[0] * in_v[1];
+  const float *in_u = across + 2 * taps, *in_v = down + 2 * taps, stiff_u = in_u[1] * in_v[0],
+              stiff_v = in_u[0] * in_v[1];
   return {total(level) / (in_u[0] * in_v[0]), total(along_u), total(along_v), stiff_u, stiff_v};
 }
 
@@ -139,12 +140,14 @@ SPREAD_KERNEL refine_particles(Particle* particles, Spot* spots, i64 count, Spac
       const Wish wish = wish_of(images, sensors[c], shape, profiles, c, spot);
       const float *map = maps + c * space.map_size, share = (float)spot.peak * per_brightness;
       const float per_depth = 1 / (map[8] * p.x + map[9] * p.y + map[10] * p.z + map[11]);
-      const float u = (float)(spot.u - shape.margin * PHASES) / PHASES, v = (float)(spot.v - shape.margin * PHASES) / PHASES;
+      const float u = (float)(spot.u - shape.margin * PHASES) / PHASES,
+                  v = (float)(spot.v - shape.margin * PHASES) / PHASES;
       const float pull_u = wish.u * per_brightness, pull_v = wish.v * per_brightness;
       step.add(map, map + 8, u, per_depth, wish.stiff_u * share * share, pull_u * share);
       step.add(map + 4, map + 8, v, per_depth, wish.stiff_v * share * share, pull_v * share);
       miss += pull_u * pull_u / wish.stiff_u + pull_v * pull_v / wish.stiff_v;
-      const float wanted = (float)spot.peak + rules.peak_stride * wish.peak + (rules.pull * (p.brightness - (float)spot.peak) - rules.tax * per_brightness);
+      const float wanted = (float)spot.peak + rules.peak_stride * wish.peak +
+                           (rules.pull * (p.brightness - (float)spot.peak) - rules.tax * per_brightness);
       const float peak = wanted < 0 ? 0 : wanted > 1e7f ? 1e7f : wanted;
       spot.next_peak = (int)peak, sum += peak, highest = peak > highest ? peak : highest, views++;
     }

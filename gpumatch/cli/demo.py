@@ -1,21 +1,30 @@
-"""Match a synthetic frame, and score the result."""
+"""Match a synthetic frame, or reconstruct one from miscalibrated images, and score the result."""
 
 import argparse
+import time
 
 from .. import synthetic
+from ..calibration import calibrate
 from ..io import shell
 from ..matcher import Matcher
+from ..reconstruction import detect, reconstruct
 from ..settings import SELECTIONS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--particles", type=shell.count, default=50_000, metavar="N", help="default: %(default)s")
+    parser.add_argument("--images", action="store_true", help="start from images, and cameras that are 2 px off")
+    parser.add_argument("--particles", type=shell.count, metavar="N", help="default: 50000, or 12500 with --images")
     parser.add_argument("--select", choices=SELECTIONS, default="best_first", help="default: %(default)s")
     shell.add_backend(parser)
 
 
 def main(options: argparse.Namespace) -> None:
-    scene = synthetic.scene(options.particles)
+    usual = 12_500 if options.images else 50_000
+    (_from_images if options.images else _from_rays)(usual if options.particles is None else options.particles, options)
+
+
+def _from_rays(particles: int, options: argparse.Namespace) -> None:
+    scene = synthetic.scene(particles)
     matcher = Matcher(
         scene.volume, scene.tolerance, select=options.select, backend=options.backend, threads=options.threads
     )
@@ -27,3 +36,30 @@ def main(options: argparse.Namespace) -> None:
     print(f"time: {stats.seconds['total']:.2f} s")
     print(f"found: {score.found:.1%}")
     print(f"wrong: {score.wrong:.1%}")
+
+
+def _from_images(particles: int, options: argparse.Namespace) -> None:
+    scenes = [synthetic.imaged_scene(particles, seed=seed) for seed in range(3)]
+    scene, speed = scenes[0], {"backend": options.backend, "threads": options.threads}
+    cameras, volume = synthetic.miscalibrated(scene), 1.02 * scene.volume
+    print(f"scene: {particles} particles, 4 images of 1280 by 1280 pixels, cameras about 2 px off", flush=True)
+
+    began, frames = time.perf_counter(), [detect(each.images, cameras) for each in scenes]
+    correction = calibrate(frames, **speed)
+    before, after = (each.mean() / scene.pixel for each in (correction.before, correction.after))
+    print(
+        f"self-calibration on 3 frames: residual from {before:.2f} to {after:.2f} px, in {time.perf_counter() - began:.1f} s"
+    )
+
+    matcher = Matcher(volume, 0.5 * scene.pixel, select=options.select, **speed)
+    results = {
+        "detections, matched": matcher.match(correction.apply(frames[0])),
+        "reconstruction": reconstruct(scene.images, cameras, volume, correction, **speed),
+    }
+    for name, found in results.items():
+        assert found.stats
+        score = synthetic.score_positions(scene, found.points, align=True)
+        print(
+            f"{name}: found {score.found:.1%}, ghosts {score.ghosts:.1%}, error {score.error:.2f} px, "
+            f"in {found.stats.seconds['total']:.2f} s on {found.stats.backend}"
+        )

@@ -56,17 +56,26 @@ def source(options: argparse.Namespace) -> tuple[Source, Footage]:
         lists, files, taken = of_paths(options.input, len(experiment.cameras)), experiment.files, []
     else:
         first = options.input[0]
-        whole = experiment = open_experiment(first, inputs.volume(options)) if len(options.input) == 1 and is_experiment(first) else None
+        whole = experiment = (
+            open_experiment(first, inputs.volume(options)) if len(options.input) == 1 and is_experiment(first) else None
+        )
         if not isinstance(experiment, OpenPtv):
             first.stat()
-            raise BadFile(f"{first} is no OpenPTV or PyPTV experiment: give each camera's images, and the calibrations as --cameras")
+            raise BadFile(
+                f"{first} is no OpenPTV or PyPTV experiment: give each camera's images, and the calibrations as --cameras"
+            )
         lists, files = of_experiment(experiment), [*experiment.files, experiment.sequence.path]
         taken = [f"program: {experiment.program}", *experiment.taken]
     given = {name: values for name in OPTICS if (values := getattr(options, name))}
     files = [*files, *(each for values in given.values() for each in values if isinstance(each, Path))]
     watch = Watch([*files, *(page.path for own in lists.pages for page in own.values())])
-    read = {name: [read_image(Page(each)) if isinstance(each, Path) else each for each in values] for name, values in given.items()}
-    overrides = overrides_of(len(experiment.cameras), {name: each if each[1:] else each[0] for name, each in read.items()})
+    read = {
+        name: [read_image(Page(each)) if isinstance(each, Path) else each for each in values]
+        for name, values in given.items()
+    }
+    overrides = overrides_of(
+        len(experiment.cameras), {name: each if each[1:] else each[0] for name, each in read.items()}
+    )
     footage = Footage(lists, experiment.cameras, overrides, getattr(options, "threads", None) or native.usable_cores())
     footage.files = [*footage.files, *files]
     inputs.tell(options, *taken, *footage.taken)

@@ -31,7 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     recordings.add_arguments(parser, [name for name in FORMATS if name != "openptv"])
     inputs.add_correction(parser, can_learn=True)
     parser.add_argument("--min-cameras", type=int, metavar="N", help="default: 3, or 2 for a two-camera rig")
-    parser.add_argument("--preview", type=Path, metavar="FILE.png", help="draw the first frame's particles on its images")
+    parser.add_argument(
+        "--preview", type=Path, metavar="FILE.png", help="draw the first frame's particles on its images"
+    )
     shell.add_backend(parser)
     parser.add_argument("--device", type=int, metavar="N", help="the GPU's number")
 
@@ -60,13 +62,19 @@ class Reconstruction:
     def _settings(self, chosen: dict[str, Any]) -> Settings:
         options = self._options
         speed = {name: getattr(options, name) for name in ("backend", "device", "threads")}
-        return settings_for(len(self._footage.rig), inputs.volume(options) or chosen["volume"], options.min_cameras, **speed)
+        return settings_for(
+            len(self._footage.rig), inputs.volume(options) or chosen["volume"], options.min_cameras, **speed
+        )
 
     def _described(self, settings: Settings) -> dict[str, Any]:
-        return {name: settings.describe()[name] for name in ("volume", "min_cameras")} | {"optics": images.described(self._options)}
+        return {name: settings.describe()[name] for name in ("volume", "min_cameras")} | {
+            "optics": images.described(self._options)
+        }
 
     def asked(self) -> dict[str, Any]:
-        asked = self._described(self._settings(STAND_INS)) | ({} if inputs.volume(self._options) else {"volume": "auto"})
+        asked = self._described(self._settings(STAND_INS)) | (
+            {} if inputs.volume(self._options) else {"volume": "auto"}
+        )
         if self._correction or self._options.calibrate:
             asked["correction"] = fingerprint(self._correction) if self._correction else "learnt"
         return asked
@@ -111,7 +119,10 @@ class Reconstruction:
             yield frame
 
     def digest(self, frame: Frame) -> int:
-        return zlib.crc32(self._calibration + b"".join(zlib.crc32(np.ascontiguousarray(each).data).to_bytes(4) for each in frame.images))
+        return zlib.crc32(
+            self._calibration
+            + b"".join(zlib.crc32(np.ascontiguousarray(each).data).to_bytes(4) for each in frame.images)
+        )
 
     @cached_property
     def _calibration(self) -> bytes:

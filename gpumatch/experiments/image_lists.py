@@ -38,11 +38,17 @@ def of_experiment(experiment: OpenPtv) -> ImageLists:
         found = (
             (place, ends, experiment.in_sequence(folder.numbered(place, *ends, 4)))
             for place, last in folder.places(name)
-            for ends in ([PLACEHOLDER.split(last, 1)] if PLACEHOLDER.search(last) else [[last, end] for end in ("", ".tif", ".tiff", ".png")])
+            for ends in (
+                [PLACEHOLDER.split(last, 1)]
+                if PLACEHOLDER.search(last)
+                else [[last, end] for end in ("", ".tif", ".tiff", ".png")]
+            )
         )
         place, ends, files = next((each for each in found if each[2]), (folder.root, [], {}))
         if not files:
-            raise BadFile(f"{sequence.path} names the images {name!r} from {sequence.first} to {sequence.last}, but none is in {folder.root}")
+            raise BadFile(
+                f"{sequence.path} names the images {name!r} from {sequence.first} to {sequence.last}, but none is in {folder.root}"
+            )
         pages.append({number: Page(path) for number, path in sorted(files.items())})
         patterns.append(folder.relative(place / "*".join(ends)))
     _require_same_frames(pages, patterns)
@@ -54,16 +60,22 @@ def _require_same_frames(pages: Sequence[dict[int, Page]], names: Sequence[objec
     for own, name in zip(pages, names):
         if own.keys() != pages[0].keys():
             odd = min(own.keys() ^ pages[0].keys())
-            raise BadFile(f"{names[0]} has {len(pages[0])} frames and {name} has {len(own)}: only one of them has frame {odd}")
+            raise BadFile(
+                f"{names[0]} has {len(pages[0])} frames and {name} has {len(own)}: only one of them has frame {odd}"
+            )
 
 
 def of_paths(paths: Sequence[Path], cameras: int) -> ImageLists:
     """Each camera's folder, pattern, stack or single image. A shell may have spelt out a pattern for each folder."""
     groups = [[path] for path in paths]
     if len(paths) != cameras:
-        groups = [[path for path in paths if path.parent == folder] for folder in dict.fromkeys(path.parent for path in paths)]
+        groups = [
+            [path for path in paths if path.parent == folder] for folder in dict.fromkeys(path.parent for path in paths)
+        ]
         if len(groups) != cameras or not all(path.is_file() for path in paths):
-            raise BadFile(f"there are {cameras} cameras, but {len(paths)} inputs: give a folder, a stack or a pattern in quotes for each")
+            raise BadFile(
+                f"there are {cameras} cameras, but {len(paths)} inputs: give a folder, a stack or a pattern in quotes for each"
+            )
     names = [group[0].parent if group[1:] else group[0] for group in groups]
     pages = [_numbered(sorted(group, key=natural_key) if group[1:] else _files(group[0])) for group in groups]
     # Cameras may each count in their own way. But numbers that overlap are meant to be the same frames.

@@ -86,7 +86,9 @@ def examine(
     tolerance = float(f"{max(tolerance, LEAST_TOLERANCE[min(int(np.median(sizes)), 4)] * noise):.3g}")
 
     faults = [f"camera {scene.rig[column]} {fault}" for column, fault in sorted(agreement.suspects.items())]
-    helps = (agreement.gain > WORTH_CALIBRATING and noise > NEGLIGIBLE * scene.radius) or any("bumped" in fault for fault in faults)
+    helps = (agreement.gain > WORTH_CALIBRATING and noise > NEGLIGIBLE * scene.radius) or any(
+        "bumped" in fault for fault in faults
+    )
     advice = "self-calibration would help: add --calibrate"
     advice += f", which lowers the residuals about {agreement.gain:.2g} times" * (agreement.gain > WORTH_CALIBRATING)
     counts = sum(np.bincount(each._columns, minlength=len(scene.rig)) for each in scene.frames)

@@ -63,7 +63,11 @@ class Job:
         plan, prepared = layout_of(optics), [each.image for each in optics]
         rig = Rig(self.cameras, [each.grey.shape for each in prepared], self.settings.box, self.correction)
         backend = engine.backend
-        canvas: Canvas = DeviceCanvas(backend.device, plan, prepared) if isinstance(backend, Pipeline) else NumpyCanvas(plan, prepared)
+        canvas: Canvas = (
+            DeviceCanvas(backend.device, plan, prepared)
+            if isinstance(backend, Pipeline)
+            else NumpyCanvas(plan, prepared)
+        )
         rounds = Rounds(engine, self.settings, rig, optics, canvas, self.widest)
         rounds.run()
         return rounds
@@ -122,7 +126,9 @@ class Reconstructor:
     ) -> None:
         cameras = as_cameras(cameras)
         if not isinstance(correction, Correction | None):
-            raise TypeError(f"correction must come from calibrate or read_correction, not be a {type(correction).__name__}")
+            raise TypeError(
+                f"correction must come from calibrate or read_correction, not be a {type(correction).__name__}"
+            )
         settings = settings_for(len(cameras), volume, min_cameras, backend=backend, device=device, threads=threads)
         self.__setstate__(Job(settings, cameras, correction, overrides_of(len(cameras), optics)))
 
@@ -144,7 +150,13 @@ class Reconstructor:
 
 
 def reconstruct(
-    images: Sequence[ArrayLike], cameras: Sequence[Camera], volume: ArrayLike | Cylinder, correction: Correction | None = None, *, frame: int = 0, **options: Any
+    images: Sequence[ArrayLike],
+    cameras: Sequence[Camera],
+    volume: ArrayLike | Cylinder,
+    correction: Correction | None = None,
+    *,
+    frame: int = 0,
+    **options: Any,
 ) -> Matches:
     """The particles in one frame's images. The options are those of ``Reconstructor``."""
     return Reconstructor(cameras, volume, correction, **options)._reconstruct(images, frame)

@@ -38,27 +38,62 @@ class DeviceCanvas:
         self._particles, self._spots = self._allocate(0)
         self._maps: Buffer | None = None
         for camera, image in enumerate(images):
-            device.launch("load_image", image.grey.size // 16, grey=device.upload(image.grey), levels=device.upload(image.levels), nodes=image.levels.shape[1], gain=Double(image.gain), saturation=Double(image.saturation), sensor=self._sensor(camera), margin=plan.margin, images=self._images)
+            device.launch(
+                "load_image",
+                image.grey.size // 16,
+                grey=device.upload(image.grey),
+                levels=device.upload(image.levels),
+                nodes=image.levels.shape[1],
+                gain=Double(image.gain),
+                sensor=self._sensor(camera),
+                margin=plan.margin,
+                images=self._images,
+            )
 
     def _sensor(self, camera: int) -> Buffer:
         return self._sensors.part(4 * camera, 4)
 
     def _allocate(self, count: int) -> tuple[Buffer, Buffer]:
-        return self._device.allocate("int32", RECORD * count), self._device.allocate("int32", SPOT * self._plan.cameras * count)
+        return self._device.allocate("int32", RECORD * count), self._device.allocate(
+            "int32", SPOT * self._plan.cameras * count
+        )
 
     def peaks(self, thresholds: Sequence[int]) -> list[Array]:
         device, images, margin = self._device, self._images, self._plan.margin
         segments = [-(-width // SEGMENT) * height for width, height in self._plan.sensors[:, 2:].tolist()]
         counts = device.buffer("peaks per segment", "int32", sum(segments))
         for camera, own in enumerate(counts.split(*segments)):
-            device.launch("count_peaks", WORK * own.length, images=images, sensor=self._sensor(camera), margin=margin, segments=own.length, threshold=thresholds[camera], counts=own)
-        ends, lasts = device.scan("ends of peaks", counts).split(*segments), device.buffer("last peaks", "int32", len(segments))
+            device.launch(
+                "count_peaks",
+                WORK * own.length,
+                images=images,
+                sensor=self._sensor(camera),
+                margin=margin,
+                segments=own.length,
+                threshold=thresholds[camera],
+                counts=own,
+            )
+        ends, lasts = (
+            device.scan("ends of peaks", counts).split(*segments),
+            device.buffer("last peaks", "int32", len(segments)),
+        )
         for camera, own in enumerate(ends):
             device.copy(own.part(own.length - 1, 1), lasts.part(camera, 1))
         bounds = device.read(lasts).tolist()
         peaks = device.buffer("peaks", "int32", 7 * bounds[-1])
         for camera, own in enumerate(counts.split(*segments)):
-            device.launch("list_peaks", WORK * own.length, images=images, sensor=self._sensor(camera), margin=margin, segments=own.length, threshold=thresholds[camera], counts=own, ends=ends[camera], peaks=peaks)
+            device.launch(
+                "list_peaks",
+                WORK * own.length,
+                images=images,
+                sensor=self._sensor(camera),
+                margin=margin,
+                segments=own.length,
+                threshold=thresholds[camera],
+                counts=own,
+                ends=ends[camera],
+                peaks=peaks,
+            )
         return np.split(device.read(peaks).reshape(-1, 7), bounds[:-1])
 
     def add(self, found: Array, round_number: int, projection: Projection) -> None:
@@ -69,11 +104,33 @@ class DeviceCanvas:
             device.copy(self._particles, particles)
             device.copy(self._spots, spots)
         self._particles, self._spots, self._count = particles, spots, before + count
-        device.launch("place_particles", WORK * count, found=device.upload(found), count=count, round=round_number, space=Space(projection), shape=self._shape, sensors=self._sensors, maps=self._maps, images=self._images, particles=particles.part(RECORD * before, RECORD * count), spots=spots.part(width * before, width * count))
+        device.launch(
+            "place_particles",
+            WORK * count,
+            found=device.upload(found),
+            count=count,
+            round=round_number,
+            space=Space(projection),
+            shape=self._shape,
+            sensors=self._sensors,
+            maps=self._maps,
+            images=self._images,
+            particles=particles.part(RECORD * before, RECORD * count),
+            spots=spots.part(width * before, width * count),
+        )
         self._draw()
 
     def _draw(self) -> None:
-        self._device.launch("draw_spots", self._work(), spots=self._spots, count=self._count, shape=self._shape, sensors=self._sensors, profiles=self._profiles, images=self._images)
+        self._device.launch(
+            "draw_spots",
+            self._work(),
+            spots=self._spots,
+            count=self._count,
+            shape=self._shape,
+            sensors=self._sensors,
+            profiles=self._profiles,
+            images=self._images,
+        )
 
     def _work(self) -> int:
         """A card needs a thread a particle. For the CPU this says how much there is to share."""
@@ -81,7 +138,20 @@ class DeviceCanvas:
 
     def refine(self, rules: layout.Rules, projection: Projection) -> None:
         assert self._maps is not None
-        self._device.launch("refine_particles", self._work(), particles=self._particles, spots=self._spots, count=self._count, space=Space(projection), shape=self._shape, rules=Rules(rules), sensors=self._sensors, maps=self._maps, profiles=self._profiles, images=self._images)
+        self._device.launch(
+            "refine_particles",
+            self._work(),
+            particles=self._particles,
+            spots=self._spots,
+            count=self._count,
+            space=Space(projection),
+            shape=self._shape,
+            rules=Rules(rules),
+            sensors=self._sensors,
+            maps=self._maps,
+            profiles=self._profiles,
+            images=self._images,
+        )
         self._draw()
 
     def tidy(self, cells: float, reach: float, nearest: int) -> int:
@@ -94,10 +164,39 @@ class DeviceCanvas:
         device.launch("count_kept", 1, items=items, count=count, kept=kept)
         self._count = count = int(device.read(kept)[0])
         particles, spots = self._allocate(count)
-        device.launch("take_rows", count, rows=self._particles, width=RECORD, items=items, count=count, index_bits=32, taken=particles)
-        device.launch("take_rows", count, rows=self._spots, width=SPOT * cameras, items=items, count=count, index_bits=32, taken=spots)
+        device.launch(
+            "take_rows",
+            count,
+            rows=self._particles,
+            width=RECORD,
+            items=items,
+            count=count,
+            index_bits=32,
+            taken=particles,
+        )
+        device.launch(
+            "take_rows",
+            count,
+            rows=self._spots,
+            width=SPOT * cameras,
+            items=items,
+            count=count,
+            index_bits=32,
+            taken=spots,
+        )
         self._particles, self._spots = particles, spots
-        device.launch("drop_twins", self._work(), particles=particles, spots=spots, items=items, count=count, cameras=cameras, cells=Double(cells), reach=Double(reach), nearest=nearest)
+        device.launch(
+            "drop_twins",
+            self._work(),
+            particles=particles,
+            spots=spots,
+            items=items,
+            count=count,
+            cameras=cameras,
+            cells=Double(cells),
+            reach=Double(reach),
+            nearest=nearest,
+        )
         self._draw()
         return count
 

@@ -20,10 +20,14 @@ MOST_IN_ALL = 2**30  # pixels of one frame
 def check_size(name: object, shape: tuple[int, ...], camera: Camera) -> None:
     if camera.size and shape[1::-1] != camera.size:
         columns, rows = camera.size
-        raise ValueError(f"{name} is {shape[1]} by {shape[0]} pixels, but {camera.name or 'its camera'} was calibrated for {columns} by {rows}")
+        raise ValueError(
+            f"{name} is {shape[1]} by {shape[0]} pixels, but {camera.name or 'its camera'} was calibrated for {columns} by {rows}"
+        )
 
 
-def optics_of(images: Sequence[ArrayLike], cameras: Sequence[Camera], overrides: Sequence[Overrides], threads: int = 1) -> list[Optics]:
+def optics_of(
+    images: Sequence[ArrayLike], cameras: Sequence[Camera], overrides: Sequence[Overrides], threads: int = 1
+) -> list[Optics]:
     if not hasattr(images, "__len__") or isinstance(images, str) or len(images) != len(cameras):
         raise ValueError(f"images must hold one array for each of the {len(cameras)} cameras")
     names = [f"images[{label}]" for label in range(len(cameras))]

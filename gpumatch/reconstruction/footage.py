@@ -17,7 +17,8 @@ from ..io.joining import join_rows
 from ..io.recording import Recording, Rows, Wanted
 from ..survey.sample import spread
 from .detection import check_size, find_spots, optics_of
-from .optics import Overrides, static_background
+from .optics import Overrides
+from .static import static_background
 
 STATIC_FRAMES = 9
 
@@ -56,7 +57,9 @@ class Footage(Recording):
             with suppress(BadFile):
                 frames.append(self.images(self.numbers[at]))
         return [
-            own if own.background is not None else replace(own, static=static_background([each[label] for each in frames]))
+            own
+            if own.background is not None
+            else replace(own, static=static_background([each[label] for each in frames]))
             for label, own in enumerate(self._given)
         ]
 

@@ -12,7 +12,9 @@ from ..checks import Array
 SATURATED, IGNORED = 1, 2
 PHASES, TILE, SEGMENT = 64, 16, 128
 DROPPED, MOVING, RESTING = range(3)
-PARTICLE = np.dtype([("position", "f4", 3), ("brightness", "f4"), ("miss", "f4"), ("round", "i4"), ("state", "i4"), ("spare", "i4")])
+PARTICLE = np.dtype(
+    [("position", "f4", 3), ("brightness", "f4"), ("miss", "f4"), ("round", "i4"), ("state", "i4"), ("spare", "i4")]
+)
 TYPICAL_PEAK = 4096  # in the residual images' units
 WINDOW = 3.1  # spot widths, beyond which a spot is under 1% of its peak
 
@@ -40,7 +42,9 @@ class Layout:
     def image_in(self, images: Array, camera: int) -> Array:
         """A view of one camera's pixels in the buffer of all."""
         first, pitch, width, height = self.sensors[camera].tolist()
-        return images[first + self.margin * pitch :][: height * pitch].reshape(height, pitch)[:, self.margin :][:, :width]
+        return images[first + self.margin * pitch :][: height * pitch].reshape(height, pitch)[:, self.margin :][
+            :, :width
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,6 @@ class Prepared:
     grey: Array
     levels: Array
     gain: float
-    saturation: float
 
 
 @dataclass(frozen=True)

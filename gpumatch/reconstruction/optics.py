@@ -1,7 +1,6 @@
 """Learns a camera's background, noise, spot width and gain from one image, however crowded."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..io.images import MOST_PIXELS
-from .layout import TILE, TYPICAL_PEAK, Prepared
+from .layout import SATURATED, TILE, TYPICAL_PEAK, Prepared
 
 LOW, LOWER = 0.1, 0.02  # quantiles of a tile, which even a crowd leaves to the background
 Z_LOW, Z_LOWER = 1.282, 2.054  # where those lie in a normal distribution
@@ -18,6 +17,7 @@ SURE = 7  # times the noise: a peak that is certainly a spot
 NOISE_MARGIN, FAINTEST = 4.5, 0.1  # the threshold for peaks, over the noise and over the typical peak
 WIDTHS = (0.4, 4.0)  # px
 USUAL_WIDTH = 0.7
+SPARSE = 0.003  # peaks per pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +109,20 @@ def learn_optics(name: str, image: Array, given: Overrides) -> Optics:
         levels, noise = _background(grey, image.dtype.kind != "f")
     noise = noise if given.noise is None else given.noise
     levels = levels + Z_LOW * noise if given.background is None else 0 * levels
-    crosses = _sample_peaks(grey, levels, noise, saturation)
+    crosses, searched = _sample_peaks(grey, levels, noise)
+    clutter = _clutter(crosses[:, 0], SURE * noise, searched)
+    if clutter and not given.threshold:
+        grey[_glare(grey, levels, clutter)] = np.nan
+        crosses, searched = _sample_peaks(grey, levels, noise)
+        clutter = _clutter(crosses[:, 0], SURE * noise, searched)
+    crosses = crosses[crosses[:, 0] >= clutter]
     typical = given.gain or _typical(crosses[:, 0]) or 30 * noise or 1.0
-    widths = (given.spot, given.spot) if given.spot else _widths(crosses, typical, saturation - float(np.median(levels)))
-    threshold = given.threshold or max(NOISE_MARGIN * noise, FAINTEST * typical)
-    saturation = _raise_saturated(grey, saturated, levels) if len(saturated) else math.inf
-    prepared = Prepared(grey, _with_border(levels).astype(np.float32), TYPICAL_PEAK / typical, saturation)
+    widths = (
+        (given.spot, given.spot) if given.spot else _widths(crosses, typical, saturation - float(np.median(levels)))
+    )
+    threshold = given.threshold or max(NOISE_MARGIN * noise, FAINTEST * typical, clutter)
+    _mark_saturated(grey, saturated[~np.isnan(grey.reshape(-1)[saturated])], levels)
+    prepared = Prepared(grey, _with_border(levels).astype(np.float32), TYPICAL_PEAK / typical)
     return Optics(prepared, noise, widths, typical, threshold)
 
 
@@ -138,12 +146,16 @@ def tiles_of(image: Array) -> Array:
 
 def _background(grey: Array, whole_numbers: bool) -> tuple[Array, float]:
     """The LOW quantile of each tile, smoothed, and the noise."""
-    tiles = np.sort(tiles_of(grey), axis=2)  # NaN goes last
+    unsorted = tiles_of(grey)
+    tiles = np.sort(unsorted, axis=2)  # NaN goes last
     counts = np.full(tiles.shape[:2], TILE * TILE)
     counts[np.isnan(tiles[..., -1])] = np.isfinite(tiles[np.isnan(tiles[..., -1])]).sum(axis=1)
     # Averaging a few neighbouring ranks gets past the steps of whole numbers.
     lower, low = (
-        np.take_along_axis(tiles, (counts[..., None] * share * np.linspace(0.6, 1.4, 9)).astype(int), axis=2).mean(axis=2) for share in (LOWER, LOW)
+        np.take_along_axis(tiles, (counts[..., None] * share * np.linspace(0.6, 1.4, 9)).astype(int), axis=2).mean(
+            axis=2
+        )
+        for share in (LOWER, LOW)
     )
     usable = counts >= TILE * TILE // 4
     if not usable.any():
@@ -154,39 +166,74 @@ def _background(grey: Array, whole_numbers: bool) -> tuple[Array, float]:
     smooth[np.isnan(smooth)] = np.median(low[usable])
     spreads = (low - lower)[usable] / (Z_LOWER - Z_LOW)
     noise = float(np.mean(np.sort(spreads)[: max(1, len(spreads) * 3 // 4)])) * 1.12  # crowded tiles spread wider
-    return smooth, max(noise, _clipped_noise(grey), 0.3 * whole_numbers)
+    return smooth, max(noise, _noise_above(unsorted, tiles), 0.3 * whole_numbers)
 
 
-def _clipped_noise(grey: Array) -> float:
-    """Where a camera or a program has cut off the dark half of the noise, lone pixels still show the rest."""
-    step = max(1, len(grey) // 100)
-    middle = grey[1:-1:step, 1:-1]
-    floor = np.fmin.reduce(middle, axis=None)
-    if not np.count_nonzero(middle == floor) > 0.1 * middle.size:
+def _noise_above(tiles: Array, in_order: Array) -> float:
+    """Noise that is skewed, or cut off at black, is wider above its median. It is known by being white."""
+    tiles, in_order = (each.reshape(-1, TILE * TILE) for each in (tiles, in_order))
+    spreads = in_order[:, -8] - in_order[:, 8]
+    lively = np.flatnonzero((spreads > 0) & ~np.isnan(in_order[:, -1]))
+    quiet = lively[spreads[lively].argsort(kind="stable")[: len(lively) // 3]]
+    if not len(quiet):
         return 0
-    dark = sum((each == floor).astype(int) for each in (grey[:-2:step, 1:-1], grey[2::step, 1:-1], grey[1:-1:step, :-2], grey[1:-1:step, 2:]))
-    lone = middle[(dark == 4) & (middle > floor)] - floor
-    return 1.5 * float(np.median(lone)) if len(lone) > 0.001 * middle.size else 0
+    quiet = quiet[:: len(quiet) // 200 + 1]
+    offsets = (tiles[quiet] - tiles[quiet].mean(axis=1, keepdims=True)).astype(float)
+    if (offsets[:, 1:] * offsets[:, :-1]).sum() > 0.2 * np.square(offsets).sum():
+        return 0
+    return float(
+        (in_order[quiet, -9:-3].mean() - in_order[quiet, 120:136].mean()) / 2
+    )  # the quantiles at 2 and 0 sigma
 
 
 def _with_border(levels: Array) -> Array:
     return np.pad(levels, 1, "reflect", reflect_type="odd") if min(levels.shape) > 1 else np.pad(levels, 1, "edge")
 
 
-def _sample_peaks(grey: Array, levels: Array, noise: float, saturation: float) -> Array:
-    """(n, 5): some sure peaks above the background, with the pixels to their left and right, above and under them."""
+def _sample_peaks(grey: Array, levels: Array, noise: float) -> tuple[Array, int]:
+    """Some sure peaks, each with the pixels to its left and right, above and under it; and the pixels searched."""
     for step in max(1, grey.size // 400_000), 1:
         rows = np.arange(1, len(grey) - 1, step)
         floors = levels[rows // TILE].astype(np.float32).repeat(TILE, axis=1)[:, 1 : grey.shape[1] - 1]
         middle = grey[1:-1:step]
-        high = (middle[:, 1:-1] > floors + np.float32(SURE * noise)) & (middle[:, 1:-1] > middle[:, 2:]) & (middle[:, 1:-1] >= middle[:, :-2])
+        high = (
+            (middle[:, 1:-1] > floors + np.float32(SURE * noise))
+            & (middle[:, 1:-1] > middle[:, 2:])
+            & (middle[:, 1:-1] >= middle[:, :-2])
+        )
         at, columns = np.nonzero(high)
         y, x = rows[at], columns + 1
-        crosses = np.column_stack([grey[y, x], grey[y, x - 1], grey[y, x + 1], grey[y - 1, x], grey[y + 1, x]]) - floors[at, columns, None]
+        crosses = (
+            np.column_stack([grey[y, x], grey[y, x - 1], grey[y, x + 1], grey[y - 1, x], grey[y + 1, x]])
+            - floors[at, columns, None]
+        )
         crosses = crosses[(crosses[:, 0] >= crosses[:, 3]) & (crosses[:, 0] > crosses[:, 4])].astype(float)
         if len(crosses) > 300 or step == 1:
             break
-    return crosses
+    return crosses, middle.size
+
+
+def _clutter(peaks: Array, least: float, pixels: int) -> float:
+    """Dust and blurred particles give ever more specks the fainter one looks, and drown the others in ghosts.
+
+    Where the count follows such a power law, this is the level above which peaks are sparse. Elsewhere it is 0.
+    """
+    faint, middling, bright = (np.count_nonzero(peaks > factor * least) for factor in (1, 3, 9))
+    if faint <= SPARSE * pixels or middling > 0.45 * faint or bright * faint < 0.5 * middling**2 or bright < 20:
+        return 0
+    return float(np.sort(peaks)[-int(SPARSE * pixels) - 1])
+
+
+def _glare(grey: Array, levels: Array, clutter: float) -> Array:
+    """In a sparse image, the tiles that are thick with peaks: walls that glitter."""
+    from scipy import ndimage
+
+    peaks = tiles_of(grey == ndimage.maximum_filter(np.nan_to_num(grey), 3)) & (
+        tiles_of(grey) > levels[..., None] + clutter
+    )
+    counts, usual = peaks.sum(axis=2), SPARSE * TILE * TILE
+    thick = (counts >= 4 * usual) & (ndimage.uniform_filter(counts.astype(float), 3) >= 2 * usual)
+    return ndimage.binary_dilation(thick).repeat(TILE, axis=0).repeat(TILE, axis=1)[: len(grey), : grey.shape[1]]
 
 
 def _typical(peaks: Array) -> float:
@@ -214,41 +261,20 @@ def _widths(crosses: Array, typical: float, saturation: float) -> tuple[float, f
     return across, down
 
 
-def _raise_saturated(grey: Array, places: Array, levels: Array) -> float:
-    """Give flat tops a slight dome, so that their peaks lie in the middle. Returns a level that marks them."""
+def _mark_saturated(grey: Array, places: Array, levels: Array) -> None:
+    """Set their lowest bits, and clear all others. Flat tops get a slight dome, so that they peak in the middle."""
     flat, (height, width) = grey.reshape(-1), grey.shape
     y, x = np.divmod(places, width)
-    floors, marker = levels[y // TILE, x // TILE], float(np.fmin.reduce(flat[places]))
-    around = [(y + dy).clip(0, height - 1) * width + (x + dx).clip(0, width - 1) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx]
+    floors = levels[y // TILE, x // TILE]
+    around = [
+        (y + dy).clip(0, height - 1) * width + (x + dx).clip(0, width - 1)
+        for dy in (-1, 0, 1)
+        for dx in (-1, 0, 1)
+        if dy or dx
+    ]
     tops = flat[places].copy()
     for _ in range(3):
         flat[places] = tops + 0.05 * sum(np.nan_to_num(flat[each] - floors).clip(0) for each in around)
-    return max(marker, float(np.median(tops)))
-
-
-def static_background(frames: Sequence[Array]) -> Array | None:
-    """What one camera's frames have in common, such as reflections and dirt, or None if there is nothing.
-
-    In a crowd, even the least of a few frames is often a particle. So a tile counts only if that least is much
-    brighter than it is with the frames shifted apart.
-    """
-    if len(frames) < 3:
-        return None
-    optics = learn_optics("an image", frames[0], Overrides())
-    height, width = frames[0].shape
-    level = optics.image.levels[1:-1, 1:-1].repeat(TILE, axis=0).repeat(TILE, axis=1)[:height, :width]
-
-    def least(shift: int) -> Array:
-        lowest = frames[0].astype(np.float32)
-        for place, frame in enumerate(frames[1:], 1):
-            np.minimum(lowest, np.roll(frame, (shift * place, 2 * shift * place), axis=(0, 1)), out=lowest)
-        above = np.nan_to_num(lowest - level + optics.noise)  # the least of several lies about so far below their mean
-        return np.where(above > 2.5 * optics.noise, above, np.float32(0))
-
-    common, by_chance = least(0), least(3)
-    light, chance = (tiles_of(each).sum(axis=2) for each in (common, by_chance))
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(chance, 1, "edge"), (3, 3)).mean(axis=(2, 3))
-    common *= (light > 3 * around + optics.threshold).repeat(TILE, axis=0).repeat(TILE, axis=1)[:height, :width]
-    own, kept = (np.count_nonzero(np.nan_to_num(frames[0] - level - each) > 2 * optics.threshold) for each in (0, common))
-    # If nothing moves, the particles themselves stand still.
-    return common if common.any() and kept > 0.02 * own else None
+    bits = flat.view(np.int32)
+    bits &= ~SATURATED
+    bits[places] |= SATURATED

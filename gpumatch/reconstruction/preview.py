@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .detection import layout_of
-from .layout import DROPPED, IGNORED, PHASES
+from .layout import DROPPED, IGNORED, PHASES, SATURATED
 from .rounds import Rounds
 
 SPOTS, SIDES = 120, (48, 400)  # that a crop should hold; its least and its greatest side
@@ -31,6 +31,7 @@ def draw_preview(rounds: Rounds, frame: int) -> Figure:
         image.plot(*places.T, "+", color="tab:orange", markersize=4, markeredgewidth=0.8, scalex=False, scaley=False)
         image.set_title(f"camera {camera}, and its particles", fontsize=10)
         unexplained = np.where(pixels[crop] & IGNORED, np.nan, (pixels[crop] >> 2) / optics.image.gain)
+        unexplained[(pixels[crop] & SATURATED > 0) & (unexplained < 0)] = 0  # such a pixel is only a lower bound
         drawn = rest.imshow(unexplained, cmap="RdBu_r", vmin=-typical, vmax=typical, extent=extent)
         rest.set(yticks=[])
         rest.set_title("unexplained, in grey levels", fontsize=10)

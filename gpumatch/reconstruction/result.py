@@ -13,13 +13,17 @@ from ..survey.scene import aside_for, moved_aside
 from .layout import DROPPED, TYPICAL_PEAK
 from .rounds import Rounds
 
-FEWEST_PEAKS = 3  # per megapixel; noise alone gives a few
 WELL_EXPLAINED = 0.9  # the share of the first peaks that is gone, beyond which nothing is in doubt
-FEWEST_TRUE, FARTHEST = 0.04, 0.55  # the share of a camera's peaks that must meet the others'; their RMS miss, in px
+FEWEST_TRUE = 0.02  # the share of a camera's peaks that must meet those of the others
+CLOSE = 0.45  # px RMS, within which many of them should
 
 NO_SPOTS = "the images show almost no spots above their noise. Check that they are the right ones, or set the threshold"
+CROWDED = (
+    "much of the light is left unexplained, and spots meet mostly by chance, so many particles may be ghosts. The "
+    "images are too crowded, or show many particles outside the volume, or the calibration needs --calibrate"
+)
 GHOSTS = (
-    "the cameras' spots hardly meet, so the particles may be mostly ghosts. The calibration is probably too far off: "
+    "the cameras' spots meet poorly, so many particles may be ghosts. The calibration is probably too far off: "
     "mend it with --calibrate, or with a correction from calibrate. Also check the cameras' order, and the volume"
 )
 
@@ -38,8 +42,15 @@ def outcome(rounds: Rounds, frame: int, seconds: float) -> Outcome:
     stages: Counter[str] = Counter()
     for each in all_stats:
         stages.update(each.seconds)
-    sums = {name: sum(getattr(each, name) for each in all_stats) for name in ("slabs", "visits", "voxels", "candidates")}
-    stats = replace(all_stats[0], rays_per_camera=tuple((lit.sum(axis=0) + left).tolist()), seconds={**stages, "total": seconds}, **sums)
+    sums = {
+        name: sum(getattr(each, name) for each in all_stats) for name in ("slabs", "visits", "voxels", "candidates")
+    }
+    stats = replace(
+        all_stats[0],
+        rays_per_camera=tuple((lit.sum(axis=0) + left).tolist()),
+        seconds={**stages, "total": seconds},
+        **sums,
+    )
     matches = Matches(
         points=particles["position"].astype(float) * rig.unit + rig.centre,
         errors=np.sqrt(particles["miss"].astype(float)) * rig.pixel.mean(),
@@ -54,14 +65,16 @@ def outcome(rounds: Rounds, frame: int, seconds: float) -> Outcome:
 
 
 def _doubts(rounds: Rounds) -> list[Note]:
-    first, megapixels = rounds.first, np.prod(rounds.rig.shapes, axis=1) / 1e6
-    counts = np.bincount(first._columns, minlength=len(megapixels))
-    if not rounds.count and np.median(counts / megapixels.clip(0.3)) < 4 * FEWEST_PEAKS:
+    first = rounds.first
+    counts = np.bincount(first._columns, minlength=len(rounds.optics))
+    assert first.sizes is not None
+    clear = np.count_nonzero(first.sizes > 2 * np.array([each.least_peak for each in rounds.optics])[first._columns])
+    if rounds.count <= 0.01 * counts.min() and clear <= 0.02 * len(first):
         return [("dark", NO_SPOTS)]
     if len(rounds.last) < (1 - WELL_EXPLAINED) * len(first) or counts.min() < 10:
         return []
     size = min(len(counts), 4)
-    settings = rounds.settings_for(rounds.rig.pixel * 0.8 * rounds.blur, size)
+    settings = rounds.settings_for(0.8, size)
     try:
         real, chance = (
             rounds.engine.finder(rays, settings).find(size, np.arange(len(first), dtype=np.int32))
@@ -70,11 +83,10 @@ def _doubts(rounds: Rounds) -> list[Note]:
     except TooManyCandidates:
         return []
     # Peaks that truly meet do so well within the tolerance, unless the calibration is off.
-    close = FARTHEST * 0.8 * rounds.blur * rounds.rig.pixel.mean() + rounds.rig.strays.mean()
+    close = CLOSE * rounds.blur * rounds.rig.pixel.mean() + rounds.rig.strays.mean()
     excess = int((real.fits[:, 3] < close).sum()) - int((chance.fits[:, 3] < close).sum())
-    print("DOUBT", len(first), len(rounds.last), counts.min(), len(real), len(chance), excess, rounds.count)
-    return [("ghosts", GHOSTS)] * bool(excess < FEWEST_TRUE * counts.min() + 0.4 * len(rounds.last) / len(counts) * _crowding(rounds))
-
-
-def _crowding(rounds: Rounds) -> float:
-    return 0.0
+    hardly = excess < FEWEST_TRUE * counts.min() and len(real) - len(chance) < 3 * FEWEST_TRUE * counts.min()
+    askew = not rounds.rig.correction and excess < (len(real) - len(chance)) / 3
+    if hardly or askew:
+        return [("ghosts", GHOSTS)]
+    return [("crowded", CROWDED)] * (len(chance) > 0.6 * len(real) and len(rounds.last) > 0.3 * len(first))

@@ -25,7 +25,9 @@ def place_peaks(peaks: Array) -> tuple[Array, Array]:
     return peaks[:, :2] + offsets, np.exp(logs[:, 0] + (0.25 * (after - before) * offsets).sum(axis=1))
 
 
-def rays_of(cameras: Sequence[Camera], places: Sequence[Array], sizes: Sequence[Array], frame: int | None = None) -> Rays:
+def rays_of(
+    cameras: Sequence[Camera], places: Sequence[Array], sizes: Sequence[Array], frame: int | None = None
+) -> Rays:
     """Peaks without a ray, as outside a calibration, are left out."""
     views = [camera._rays_or_nan(each + camera._first_pixel) for camera, each in zip(cameras, places)]
     kept = [~np.isnan(directions[:, 0]) for _, directions in views]
@@ -37,22 +39,31 @@ def rays_of(cameras: Sequence[Camera], places: Sequence[Array], sizes: Sequence[
 class Rig:
     """For images of the given (height, width). Kernels count from the volume's centre, in half diagonals."""
 
-    def __init__(self, cameras: Sequence[Camera], shapes: Sequence[tuple[int, ...]], box: Box, correction: Correction | None) -> None:
+    def __init__(
+        self, cameras: Sequence[Camera], shapes: Sequence[tuple[int, ...]], box: Box, correction: Correction | None
+    ) -> None:
         self.cameras, self.shapes, self.correction = cameras, list(shapes), correction
         self.centre, self.unit = box.centre, float(np.linalg.norm(box.half))
         samples = [self._sample(label, box) for label in range(len(cameras))]
         matrices = [_projective(points, pixels) for points, pixels, _ in samples]
         for degree in DEGREES:
-            fits = [_polynomial(points, pixels, matrix, degree) for (points, pixels, _), matrix in zip(samples, matrices)]
+            fits = [
+                _polynomial(points, pixels, matrix, degree) for (points, pixels, _), matrix in zip(samples, matrices)
+            ]
             if max(error for _, error in fits) < CLOSE_ENOUGH:
                 break
         maps = np.array([np.append(matrix, factors) for matrix, (factors, _) in zip(matrices, fits)], np.float32)
         self.projection = Projection(maps, degree, box.half / self.unit)
         # (cameras, 2, 3): pixels per unit of length, amid what each camera sees.
-        slopes = np.array([_slopes(matrix, points.mean(axis=0)) for matrix, (points, *_) in zip(matrices, samples)]) / self.unit
+        slopes = (
+            np.array([_slopes(matrix, points.mean(axis=0)) for matrix, (points, *_) in zip(matrices, samples)])
+            / self.unit
+        )
         self.pixel = np.sqrt(2 / np.square(slopes).sum(axis=(1, 2)))  # each camera's, as a length
         self.strays = np.array([stray for *_, stray in samples])  # how far rays pass from their own points
-        self.depth = float(np.sqrt(len(cameras)) / np.linalg.svd(slopes.reshape(-1, 3))[1].min().clip(0.02 / self.pixel.max()))
+        self.depth = float(
+            np.sqrt(len(cameras)) / np.linalg.svd(slopes.reshape(-1, 3))[1].min().clip(0.02 / self.pixel.max())
+        )
 
     def _sample(self, label: int, box: Box) -> tuple[Array, Array, float]:
         """Points in the volume that the camera sees, their places in its image, and how far their rays stray."""
@@ -68,7 +79,9 @@ class Rig:
         origins, directions = camera._rays_or_nan(places + camera._first_pixel)
         sound = ~np.isnan(directions[:, 0])
         if sound.sum() < 30:
-            raise GpumatchError(f"camera {label} sees none of the volume, or too little of it: check the volume, and its units")
+            raise GpumatchError(
+                f"camera {label} sees none of the volume, or too little of it: check the volume, and its units"
+            )
         points, places, origins, directions = points[sound], places[sound], origins[sound], directions[sound]
         if self.correction:  # that was learnt on the rays, so it is they that count
             origins, directions = self.correction._move(label, origins, directions)

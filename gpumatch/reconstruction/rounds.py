@@ -1,85 +1,133 @@
-"""Iterative reconstruction (Wieneke, Meas. Sci. Technol. 24, 2013): match, subtract, refine, and repeat."""
+"""Iterative reconstruction (Wieneke, Meas. Sci. Technol. 24, 2013): match, subtract, refine, and repeat.
+
+A ghost lives on light that it takes from true particles, one in each image. So the strict rounds draw a particle's
+peaks towards each other, which makes the true ones claim their light back, and tax the faint. The last rounds are
+lenient, for real particles that are faint, uneven, or hidden from a camera.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ..checks import Array
 from ..engine.engine import Engine
-from ..errors import TooManyCandidates
+from ..errors import GpumatchError, TooManyCandidates
 from ..matches import Stats
 from ..rays import Rays
 from ..rules import Tolerance
 from ..settings import Settings
-from .layout import PHASES, Canvas, Rules
+from .layout import PHASES, TYPICAL_PEAK, Canvas, Rules
 from .optics import Optics
 from .rig import Rig, place_peaks
 
-P = dict(t0=0.5, dt=0.05, t1=0.8, t2=1.2, steps=5, stride=0.7, ps=0.6, cap=2, dim=0.25, faint=1.0, quota=1, first=4, init=0.8, lcap=3.0, ldim=0.15, near=1.0, settle=0.002, log=0, pull=.2, tax=.01, lpull=.05, ltax=.001, lr=6, pr=2)
-MOST_ROUNDS = 80
+# Tolerances in pixels, for spots up to SHARP wide. They grow with wider ones.
+FIRST_TOLERANCE, WIDENING, STRICT_TOLERANCE, LENIENT_TOLERANCE, SHARP = 0.5, 0.05, 0.8, 1.2, 0.8
+FULL_ROUNDS = 4  # at first, which need the most cameras
+MOST_STRICT, MOST_LENIENT = 80, 3  # rounds
+STEPS, STEPS_OF_GRACE = 5, 2  # of refinement in a round; of those, before a particle can be dropped
+LEFTOVER = 2.0  # of a spot's peak, per pixel that it is off
+SETTLED = 0.002  # the share of the particles below which a gain is nothing
+
+STRICT = Rules(
+    stride=0.7,
+    longest_step=0.3,
+    peak_stride=0.6,
+    pull=0.2,
+    tax=0.01 * TYPICAL_PEAK**2,
+    cap=2,
+    faintest=0,
+    dimmest=0.25,
+    fewest_views=3,
+    most_dark=0,
+)
+LENIENT = {"pull": 0.08, "tax": 0.003 * TYPICAL_PEAK**2, "cap": 3, "dimmest": 0.15}
 
 
-@dataclass
 class Rounds:
-    engine: Engine
-    settings: Settings
-    rig: Rig
-    optics: Sequence[Optics]
-    canvas: Canvas
-    widest: float | None  # the user's tolerance, as a length
+    """``widest`` is a tolerance, as a length, that the particles are known to need."""
 
-    def __post_init__(self) -> None:
-        self.thresholds = [each.least_peak for each in self.optics]
-        self.needed = self.settings.cameras_needed(len(self.optics))
-        self.blur = max(1.0, float(np.mean([each.widths for each in self.optics])) / 0.8)
-        self.count = self.number = 0
-        self.stats: list[Stats | None] = []
+    def __init__(
+        self,
+        engine: Engine,
+        settings: Settings,
+        rig: Rig,
+        optics: Sequence[Optics],
+        canvas: Canvas,
+        widest: float | None,
+    ) -> None:
+        self.engine, self.settings, self.rig, self.optics, self.canvas = engine, settings, rig, optics, canvas
+        self.blur = max(1.0, float(np.mean([each.widths for each in optics])) / SHARP)
+        self._widest = (widest or 0) / float(rig.pixel.max()) / self.blur
+        self._thresholds = [each.least_peak for each in optics]
+        self.count = 0  # of the particles
+        self.stats: list[Stats | None] = []  # of each round's matching
+        self.first = self.last = self._residual_rays()
 
-    def residual_rays(self) -> Rays:
-        return self.rig.rays(*zip(*map(place_peaks, self.canvas.peaks(self.thresholds))))
+    def _residual_rays(self) -> Rays:
+        return self.rig.rays(*zip(*map(place_peaks, self.canvas.peaks(self._thresholds))))
 
     def run(self) -> None:
-        cameras = len(self.optics)
-        most = max(self.needed, min(cameras, 4), cameras - cameras // 4 * (cameras > 4))
-        strict = Rules(P["stride"], 0.3 * self.blur, P["ps"], P["pull"], P["tax"] * 4096**2, P["cap"], P["faint"] * float(np.mean(self.thresholds)), P["dim"], self.needed, cameras - most)
-        self.first = rays = self.residual_rays()
-        gains, left = [], [len(rays)]
-        while self.number < MOST_ROUNDS:
-            pixels = min(P["t0"] + P["dt"] * self.number, P["t1"]) * self.blur
-            size = most if self.number < P["first"] or self.number % 2 else max(self.needed, most - 1)
-            gains.append(self.round(rays, self.rig.pixel * pixels, size, strict))
-            rays = self.residual_rays()
-            left.append(len(rays))
-            if len(gains) > 1 and abs(sum(gains[-2:])) <= P["settle"] * self.count and left[-3] - left[-1] <= 2 * P["settle"] * self.count + 0.03 * left[-1]:
+        cameras, needed = len(self.optics), self.settings.cameras_needed(len(self.optics))
+        most = max(needed, cameras if cameras <= 4 else cameras - cameras // 4)
+        rules = replace(
+            STRICT,
+            longest_step=STRICT.longest_step * self.blur,
+            faintest=float(np.mean(self._thresholds)),
+            fewest_views=needed,
+            most_dark=cameras - most,
+        )
+        counts, peaks = [0], [len(self.first)]
+        for number in range(MOST_STRICT):
+            pixels = min(FIRST_TOLERANCE + WIDENING * number, max(STRICT_TOLERANCE, 0.8 * self._widest))
+            self._round(pixels, most if number < FULL_ROUNDS or number % 2 else max(needed, most - 1), rules)
+            if number == FULL_ROUNDS - 1:
+                rules = replace(rules, faintest=self._faintest())
+            counts, peaks = [*counts[-2:], self.count], [*peaks[-2:], len(self.last)]
+            # Ghosts may be giving way to particles while the count stands still. Then the peaks grow fewer.
+            nothing = SETTLED * self.count
+            if (
+                number
+                and abs(counts[2] - counts[0]) <= nothing
+                and peaks[0] - peaks[2] <= 2 * nothing + 0.03 * peaks[2]
+            ):
                 break
-        lenient = replace(strict, pull=P["lpull"], tax=P["ltax"] * 4096**2, cap=P["lcap"], dimmest=P["ldim"], most_dark=cameras - min(most - 1, max(self.needed, cameras // 2 + 1)))
-        for _ in range(P["lr"]):
-            gain = self.round(rays, np.maximum(self.rig.pixel * P["t2"] * self.blur, self.widest or 0), self.needed, lenient)
-            rays = self.residual_rays()
-            if gain <= P["settle"] * self.count:
+        fewest = max(needed, cameras // 2 + 1) if needed > 2 else needed
+        rules = replace(rules, **LENIENT, faintest=self._faintest(), most_dark=cameras - fewest)  # type: ignore[arg-type]
+        for _ in range(MOST_LENIENT):
+            before = self.count
+            self._round(max(LENIENT_TOLERANCE, self._widest), fewest, rules)
+            if self.count - before <= SETTLED * self.count:
                 break
-        self.last = rays
 
-    def settings_for(self, tolerances: Array, size: int) -> Settings:
-        each = (tolerances + 2 * self.rig.strays).tolist()
+    def _faintest(self) -> float:
+        """Spots that are drawn a little off leave light beside them, and what is no brighter than that is a ghost."""
+        particles = self.canvas.particles()[0]
+        misses = np.sqrt(particles["miss"][particles["brightness"] > 0.7 * TYPICAL_PEAK])
+        share = LEFTOVER * float(np.quantile(misses, 0.25)) / self.blur if len(misses) else 0
+        return max(float(np.mean(self._thresholds)), min(share, 0.45) * TYPICAL_PEAK)
+
+    def settings_for(self, pixels: float, size: int) -> Settings:
+        each = (self.rig.pixel * pixels * self.blur + 2 * self.rig.strays).tolist()
         rule = Tolerance(max(each), None, tuple(enumerate(each)) if max(each) > 1.2 * min(each) else ())
-        return replace(self.settings, rule=rule, min_cameras=size, max_matches_per_ray=P["quota"])
+        return replace(self.settings, rule=rule, min_cameras=size)
 
-    def round(self, rays: Rays, tolerances: Array, size: int, rules: Rules) -> int:
-        rig, canvas, before = self.rig, self.canvas, self.count
-        matches = self.engine.match_only(rays, self.settings_for(tolerances, size))[0]
-        self.stats.append(matches.stats)
+    def _round(self, pixels: float, size: int, rules: Rules) -> None:
+        rig, canvas, rays = self.rig, self.canvas, self.last
+        try:
+            matches = self.engine.match_only(rays, self.settings_for(pixels, size))[0]
+        except TooManyCandidates as error:
+            raise GpumatchError(
+                f"the images have too many peaks ({len(rays)}) to match in this volume: raise the threshold, or shrink the volume"
+            ) from error
+        assert rays.sizes is not None
         peaks = np.append(rays.sizes, np.inf)[matches.rays].min(axis=1, initial=np.inf)
-        found = np.column_stack([(matches.points - rig.centre) / rig.unit, P["init"] * peaks.clip(0, 1e7)])
-        order = np.lexsort(np.floor(found[:, :3] * 12).T)
-        canvas.add(found[order].astype(np.float32), self.number, rig.projection)
-        for step in range(P["steps"]):
-            canvas.refine(replace(rules, wake=step in (0, P["steps"] - 1), prune=step >= P["pr"]), rig.projection)
-        nearest = max(P["near"] * self.blur, float((tolerances / rig.pixel).max()) * 0.8)
+        found = np.column_stack([(matches.points - rig.centre) / rig.unit, 0.8 * peaks.clip(0, 1e7)])
+        nearby = np.lexsort(np.floor(12 * found[:, :3]).astype(np.int8).T)  # neighbours share the cache
+        canvas.add(found[nearby].astype(np.float32), len(self.stats), rig.projection)
+        for step in range(STEPS):
+            canvas.refine(replace(rules, wake=step in (0, STEPS - 1), prune=step >= STEPS_OF_GRACE), rig.projection)
+        nearest = max(1, 0.8 * pixels) * self.blur
         reach = nearest * rig.depth / rig.unit
         self.count = canvas.tidy(min(512, 0.2 / reach), reach, round(nearest * PHASES))
-        self.number += 1
-        if P["log"]:
-            P["log"](self, len(rays), len(matches), size)
-        return self.count - before
+        self.stats.append(matches.stats)
+        self.last = self._residual_rays()

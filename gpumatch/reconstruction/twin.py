@@ -6,7 +6,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..checks import Array
-from .layout import DROPPED, IGNORED, MOVING, PARTICLE, PHASES, RESTING, SATURATED, TILE, Layout, Prepared, Projection, Rules
+from .layout import (
+    DROPPED,
+    IGNORED,
+    MOVING,
+    PARTICLE,
+    PHASES,
+    RESTING,
+    SATURATED,
+    TILE,
+    Layout,
+    Prepared,
+    Projection,
+    Rules,
+)
 
 F = np.float32
 
@@ -23,7 +36,13 @@ class NumpyCanvas:
         for camera, threshold in enumerate(thresholds):
             pixels = self._plan.image_in(self._images, camera)
             image = np.pad(np.where(pixels & IGNORED, 0, pixels >> 2), 1)
-            cross = peak, left, right, above, under = image[1:-1, 1:-1], image[1:-1, :-2], image[1:-1, 2:], image[:-2, 1:-1], image[2:, 1:-1]
+            cross = peak, left, right, above, under = (
+                image[1:-1, 1:-1],
+                image[1:-1, :-2],
+                image[1:-1, 2:],
+                image[:-2, 1:-1],
+                image[2:, 1:-1],
+            )
             y, x = np.nonzero((peak >= threshold) & (peak >= left) & (peak > right) & (peak >= above) & (peak > under))
             found.append(np.column_stack([x, y, *(each[y, x] for each in cross)]).astype(np.int32))
         return found
@@ -33,7 +52,10 @@ class NumpyCanvas:
         particles["position"], particles["brightness"] = found[:, :3], found[:, 3]
         particles["round"], particles["state"], spots[..., 5] = round_number, MOVING, found[:, 3:]
         spots[..., 3:] = self._project(found[:, :3], spots[..., 5], projection)
-        self._particles, self._spots = np.concatenate([self._particles, particles]), np.concatenate([self._spots, spots])
+        self._particles, self._spots = (
+            np.concatenate([self._particles, particles]),
+            np.concatenate([self._spots, spots]),
+        )
         self._draw()
 
     def _project(self, positions: Array, peaks: Array, projection: Projection) -> Array:
@@ -80,7 +102,9 @@ class NumpyCanvas:
         pixels = self._images[places]
         silent = (pixels & IGNORED != 0) | ((pixels & SATURATED != 0) & (pixels < 0))
         values = np.where(silent, 0, pixels >> 2).astype(F)
-        sums, slopes = ((values * down[:, first : first + self._plan.side, None]).cumsum(axis=1)[:, -1] for first in (0, taps))
+        sums, slopes = (
+            (values * down[:, first : first + self._plan.side, None]).cumsum(axis=1)[:, -1] for first in (0, taps)
+        )
 
         def total(products: Array) -> Array:
             four = products.reshape(len(u), taps // 4, 4).cumsum(axis=1)[:, -1]
@@ -88,7 +112,13 @@ class NumpyCanvas:
 
         (u_level, u_slope), (v_level, v_slope) = (each[:, 2 * taps : 2 * taps + 2].T for each in (across, down))
         level, along_u = (total(sums * across[:, first : first + taps]) for first in (0, taps))
-        return level / (u_level * v_level), along_u, total(slopes * across[:, :taps]), u_slope * v_level, u_level * v_slope
+        return (
+            level / (u_level * v_level),
+            along_u,
+            total(slopes * across[:, :taps]),
+            u_slope * v_level,
+            u_level * v_slope,
+        )
 
     def refine(self, rules: Rules, projection: Projection) -> None:
         states = self._particles["state"]
@@ -105,7 +135,9 @@ class NumpyCanvas:
                 pixel, weight = (place - margin * PHASES).astype(F) / F(PHASES), stiffness * share * share
                 a, b, c = slopes = (row[:3, None] - pixel * matrix[2, :3, None]) * per_depth[at, camera]
                 wa, wb, wc = weight * slopes
-                equations[:, at] += np.array([wa * a, wb * b, wc * c, wa * b, wa * c, wb * c, *(pull * share * slopes), weight])
+                equations[:, at] += np.array(
+                    [wa * a, wb * b, wc * c, wa * b, wa * c, wb * c, *(pull * share * slopes), weight]
+                )
             miss[at] += pull_u * pull_u / stiff_u + pull_v * pull_v / stiff_v
             prior = F(rules.pull) * (p["brightness"][at] - peak.astype(F)) - F(rules.tax) * scale
             wanted = (peak.astype(F) + F(rules.peak_stride) * higher + prior).clip(F(0), F(1e7))
@@ -117,8 +149,13 @@ class NumpyCanvas:
         spots[..., 5] = np.minimum(spots[..., 5], (F(rules.cap) * brightness).astype(int)[:, None])
         lit = (spots[..., 5] > (F(rules.dimmest) * brightness).astype(int)[:, None]).sum(axis=1)
         change, (step, squared) = np.abs(spots[..., 5] - spots[..., 2]).sum(axis=1), _solve(equations)
-        length, inside = F(rules.stride) * np.sqrt(squared.clip(F(0))), (np.abs(p["position"]) <= projection.half.astype(F)).all(axis=1)
-        sound = inside & (brightness >= F(rules.faintest)) & (lit >= rules.fewest_views) & (views - lit <= rules.most_dark)
+        length, inside = (
+            F(rules.stride) * np.sqrt(squared.clip(F(0))),
+            (np.abs(p["position"]) <= projection.half.astype(F)).all(axis=1),
+        )
+        sound = (
+            inside & (brightness >= F(rules.faintest)) & (lit >= rules.fewest_views) & (views - lit <= rules.most_dark)
+        )
         still = (length < F(0.012)) & (change.astype(F) < F(0.012) * total)
         p["state"] = np.where(rules.prune & ~sound, DROPPED, np.where(still & sound, RESTING, MOVING))
         moving, longest = p["state"] == MOVING, F(rules.longest_step)
@@ -134,7 +171,9 @@ class NumpyCanvas:
 
         kept = np.flatnonzero(self._particles["state"] != DROPPED)
         places = ((self._particles["position"][kept] + F(1)) * F(cells)).clip(0, 1023).astype(int)
-        codes = np.sum([(places[:, axis] >> bit & 1) << (3 * bit + axis) for bit in range(10) for axis in range(3)], axis=0)
+        codes = np.sum(
+            [(places[:, axis] >> bit & 1) << (3 * bit + axis) for bit in range(10) for axis in range(3)], axis=0
+        )
         kept = kept[codes.argsort(kind="stable")]
         p, spots = self._particles, self._spots = self._particles[kept], self._spots[kept]
         one, two = KDTree(p["position"]).query_pairs(1.001 * reach, np.inf, output_type="ndarray").T
@@ -158,7 +197,7 @@ def _loaded(image: Prepared) -> Array:
     down, right = ((each.astype(F) + F(0.5)) / F(TILE) for each in (down, right))
     levels = image.levels[rows] + (image.levels[rows + 1] - image.levels[rows]) * down[:, None]
     scaled = (image.grey - (levels[:, columns] + (levels[:, columns + 1] - levels[:, columns]) * right)) * F(image.gain)
-    pixels = 4 * np.nan_to_num(scaled).clip(F(-1e7), F(1e7)).astype(np.int32) + (image.grey >= F(image.saturation)) * SATURATED
+    pixels = 4 * np.nan_to_num(scaled).clip(F(-1e7), F(1e7)).astype(np.int32) + (image.grey.view(np.int32) & SATURATED)
     return np.where(np.isnan(image.grey), IGNORED, pixels)
 
 
@@ -172,5 +211,7 @@ def _solve(equations: Array) -> tuple[Array, Array]:
     scaled = equations[:9] * (1 / (xx + yy + zz + F(1e-30)))
     (a, b, c), (d, e, f, p, q, r) = scaled[:3] + F(1e-4), scaled[3:]
     ca, cb, cc, cd, ce, cf = b * c - f * f, a * c - e * e, a * b - d * d, e * f - d * c, d * f - e * b, d * e - a * f
-    step = np.array([ca * p + cd * q + ce * r, cd * p + cb * q + cf * r, ce * p + cf * q + cc * r]) * (1 / (a * ca + d * cd + e * ce))
+    step = np.array([ca * p + cd * q + ce * r, cd * p + cb * q + cf * r, ce * p + cf * q + cc * r]) * (
+        1 / (a * ca + d * cd + e * ce)
+    )
     return step, (step[0] * x + step[1] * y + step[2] * z) / (weight + F(1e-30))

@@ -160,9 +160,15 @@ def robust(solution: Solution, chance: Array) -> Array:
     return chance * (FREEDOM + solution.freedom) / (FREEDOM + solution.squares)
 
 
-def learn_noise(solution: Solution, weights: Array, noise: Array, least: float) -> Array:
+def order_for(particles: float) -> str:
+    """The richest correction that so many can bear."""
+    return list(ORDERS)[1 + int(np.searchsorted([12, 80, 250], particles))]
+
+
+def learn_noise(solution: Solution, weights: Array, noise: Array, least: float, order: str) -> Array:
     """Each camera's, per axis. Those with few rays lean on the others."""
     squares, shares = weights @ np.square(solution.residuals).sum(axis=2) / noise**2, 2 * weights @ solution.shares
+    squares /= np.maximum(1 - len(ORDERS[order]) / shares.clip(1e-9), 0.5)  # the fit has taken some of them up
     overall = squares.sum() / max(shares.sum(), 1e-9) or 1
     learnt = noise * np.sqrt((squares + 10 * overall) / (shares + 10))
     # Cameras that face each other can trade their noise almost freely, so a slight pull keeps like cameras alike.

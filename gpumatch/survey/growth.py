@@ -1,20 +1,23 @@
 """From a seed to the whole volume: match, fit, widen the box, and bring in the other cameras."""
 
+import itertools
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from ..checks import Array
 from ..errors import GpumatchError, TooManyCandidates
-from .fit import Problem, Solution, Tuples, chances, learn_noise, robust
+from .fit import Problem, Solution, Tuples, chances, learn_noise, order_for, robust
 from .scene import Scene, aside_for
-from .seed import Seed, box_about, find_seed, find_shift
+from .seed import Seed, box_about, find_shift, seeds
 from .views import TERMS
 from .volume import occupied
 
 WIDTH = 4.5  # a tolerance, over the noise
-GROWTH = 1.7
+GROWTH, MOST_SEEDS = 1.7, 4
 CROWDED = 0.2  # a tolerance, over the spacing
+MOST_SEARCHES = 7  # of one box
 MOST_ROUNDS = 8  # of weighing and fitting, between two searches
 MOST_ENTRIES = 45_000  # tuples times cameras, in a fit
 CELLS = 12  # per radius, of the pattern that holds tuples out
@@ -26,6 +29,10 @@ NOT_FOUND = (
 )
 
 
+class NothingFound(GpumatchError):
+    """A search has given no tuple at all."""
+
+
 class Survey:
     """What is known so far. A quarter of space is held out of every fit, to judge the result by."""
 
@@ -33,6 +40,7 @@ class Survey:
     problem: Problem
     solution: Solution
     chance: Array  # per tuple, of being a particle
+    compared: tuple[list[Array], list[Array]]  # the last result of beside_chance
 
     def __init__(self, scene: Scene) -> None:
         self.scene, self.box = scene, scene.region.box
@@ -42,9 +50,8 @@ class Survey:
         self._chosen: list[Array] | None = None
         self.size = 3  # of the smallest tuples
         while len(left := [column for column in scene.filled if column not in self.columns]) >= min(scene.needed, 3):
-            if not (seed := find_seed(scene, left)):
+            if not any(map(self._try, itertools.islice(seeds(scene, left), MOST_SEEDS))):
                 break
-            self._grow(seed)
         if not self.columns:
             if scene.region.endless:
                 raise GpumatchError(
@@ -55,9 +62,9 @@ class Survey:
                 len(scene.rig) > 2 < scene.needed
             )
             raise GpumatchError(NOT_FOUND + hint)
-        self.box = occupied(*self.beside_chance(self.box), self.box, float(self.tolerances.max()))
+        self.box = occupied(*self.compared, self.box, float(self.tolerances.max()))
         self.refine(self.box)
-        self._settle(self.box)
+        self._settle(self.box, calm=0.4)
 
     @property
     def tolerances(self) -> Array:
@@ -98,7 +105,7 @@ class Survey:
         size = 4 if crowded and self.scene.region.seen[:, self.columns].all(axis=1).mean() > 0.3 else self.size
         tuples = self.scene.tuples([rows for rows, _ in self._search(box, tolerances, size)])
         if not len(tuples):
-            raise GpumatchError(NOT_FOUND)
+            raise NothingFound(NOT_FOUND)
         some = np.sort(np.random.default_rng(0).permutation(len(tuples))[: MOST_ENTRIES // len(self.noise)])
         self.tuples = tuples.take(some)
         self.problem, settled = Problem(self.tuples, self.scene.views), False
@@ -109,8 +116,10 @@ class Survey:
                 break
             weights, before = robust(self.solution, self.chance), self.noise
             fitted = weights * ~self.is_held_out(self.solution.points)
-            self.coefficients = self.problem.coefficients(self.solution, fitted, self.noise)
-            self.noise = learn_noise(self.solution, weights, self.noise, 1e-7 * self.scene.radius)
+            self.coefficients = self.problem.coefficients(
+                self.solution, fitted, self.noise, order := order_for(self.chance.sum())
+            )
+            self.noise = learn_noise(self.solution, weights, self.noise, 1e-7 * self.scene.radius, order)
             settled = done > 0 and np.abs(np.log(self.noise / before)).max() < 0.03
 
     @property
@@ -118,13 +127,31 @@ class Survey:
         """How many cameras see most particles, up to the four that leave few ghosts."""
         return min(int(np.quantile(self.problem.present.sum(axis=1)[self.trusted], 0.4)), 4)
 
-    def _settle(self, box: Array) -> None:
-        """Refine for as long as the noise falls."""
-        for _ in range(MOST_ROUNDS):
-            before = self.noise
+    def _settle(self, box: Array, calm: float = 0.7) -> None:
+        """Refine until the noise stops falling, and the rays move by less than ``calm`` times it."""
+        for _ in range(MOST_SEARCHES):
+            noise, coefficients = self.noise, self.coefficients
             self.refine(box)
-            if (self.noise / before)[self.columns].min() > 0.93:
+            moves = np.linalg.norm(self.problem.movements(self.coefficients - coefficients), axis=2) / self.noise
+            if (self.noise / noise)[self.columns].min() > 0.93 and np.quantile(moves.max(axis=1), 0.8) < calm:
                 break
+
+    def _try(self, seed: Seed) -> bool:
+        """Grow a seed. If it proves false, all is as before."""
+        before = vars(self) | {"coefficients": self.coefficients.copy(), "noise": self.noise.copy()}
+        with suppress(NothingFound, TooManyCandidates):
+            self._grow(seed)
+            if self.beats_chance():
+                return True
+        vars(self).update(before)
+        return False
+
+    def beats_chance(self) -> bool:
+        """Whether the places that were held out have clearly more matches than chance gives."""
+        self.compared = self.beside_chance(self.box)
+        real, chance = map(np.vstack, self.compared)
+        held, by_chance = self.is_held_out(real).sum(), len(chance) / 4
+        return bool(held > 1.03 * by_chance + 3 * np.sqrt(by_chance) + 1 or len(real) >= 10 * len(chance) + 4)
 
     def _grow(self, seed: Seed) -> None:
         earlier, region = self.columns, self.scene.region.box

@@ -78,7 +78,7 @@ class Scene:
         return self._described[frame][:-1][self.frames[frame]._columns == column]
 
     def _spacing(self, column: int) -> float:
-        """The median distance to the nearest ray in the same frame."""
+        """The median distance to the nearest ray in the same frame, as the wide gaps tell it: glints come in clumps."""
         from scipy.spatial import KDTree
 
         radius, gaps = self.views[column].radius, [np.empty(0)]
@@ -86,7 +86,7 @@ class Scene:
             if len(places := self.seen_by(frame, column)[:, :2]):
                 gaps.append(KDTree(places).query(places[:: len(places) // 2000 + 1], [2])[0][:, 0])
         positive = np.concatenate(gaps)[np.concatenate(gaps) > 0]
-        return min(float(np.median(positive)), radius) if len(positive) else radius
+        return min(float(np.quantile(positive, 0.85)) / 1.65, radius) if len(positive) else radius
 
     def corrected(self, rays: Rays, coefficients: Array) -> Rays:
         origins, directions = rays.origins.copy(), rays.directions.copy()

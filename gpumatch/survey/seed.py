@@ -32,7 +32,7 @@ class Seed:
     chosen: list[Array] | None = None  # each frame's rows, if only the brightest took part
 
 
-def find_seed(scene: Scene, columns: Sequence[int]) -> Seed | None:
+def seeds(scene: Scene, columns: Sequence[int]) -> Iterator[Seed]:
     """Among these cameras. Cheap and likely attempts come first, and the work is bounded."""
     spent, spacing = 0, float(np.median(scene.spacing[list(columns)]))
     reaches = [share * scene.radius for share in REACHES]
@@ -53,11 +53,11 @@ def find_seed(scene: Scene, columns: Sequence[int]) -> Seed | None:
                 break
             spent += len(tuples) + COST_OF_A_SEARCH * len(scene.frames) + int(rays) // 4
             if seed := _seed_in(scene, tuples, group, box, reach):
-                return replace(seed, chosen=chosen)
+                yield replace(seed, chosen=chosen)
+                break
             if len(tuples) > MOST_IN_A_BOX / 4 or (box == scene.region.box).all():
                 break
             half *= 1.6 if len(tuples) > 1000 else 2.5
-    return None
 
 
 def box_about(centre: Array, half: float, within: Array) -> Array:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
-from ..errors import GpumatchError
 from .fit import FREEDOM, ORDERS, Solution, robust
-from .growth import NOT_FOUND, Survey
+from .growth import Survey
 
 LEAST_GAIN = 0.02  # in the log-likelihood of a tuple
 
@@ -22,11 +21,6 @@ class Verdict:
 
 
 def judge(survey: Survey) -> Verdict:
-    real, chance = map(np.vstack, survey.beside_chance(survey.box))
-    held, by_chance = survey.is_held_out(real).sum(), len(chance) / 4
-    if held - by_chance < 3 * np.sqrt(by_chance) + 0.03 * by_chance and len(real) < 10 * len(chance) + 4:
-        raise GpumatchError(NOT_FOUND)
-
     problem, noise, solution = survey.problem, survey.noise, survey.solution
     weights, out = robust(solution, survey.chance), survey.is_held_out(solution.points)
 

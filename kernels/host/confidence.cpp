@@ -4,6 +4,8 @@
 // an exchange, in which it and one other match give way to one or two candidates. Each has odds relative to
 // the accepted solution. The match is right in an alternative that keeps all of its rays together.
 // Alternatives that each take one ray, from different cameras, can happen at once, so their chances multiply.
+// Where spots merge, one serves two particles, so a match that loses one ray is still a particle in that place.
+// It may also be there beside an alternative, at the odds of `sharing` for each ray that they have in common.
 
 #include <cmath>
 #include <tuple>
@@ -28,11 +30,13 @@ struct Rows {
       if (rows[a * cameras + c] >= 0 && rows[a * cameras + c] == rows[b * cameras + c]) return true;
     return false;
   }
-  // A bit for each camera in which `match` has a ray that `other` lacks.
+  // A bit for each camera in which `match` has a ray that `other` lacks. An `other` of -1 lacks all.
   u32 lost(i64 match, i64 other) const {
     u32 bits = 0;
     for (i64 c = 0; c < cameras; c++)
-      bits |= u32(rows[match * cameras + c] >= 0 && rows[match * cameras + c] != rows[other * cameras + c]) << c;
+      bits |=
+          u32(rows[match * cameras + c] >= 0 && (other < 0 || rows[match * cameras + c] != rows[other * cameras + c]))
+          << c;
     return bits;
   }
 };
@@ -68,7 +72,7 @@ std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count,
 
 // accepted (matches) are candidates that share no ray. odds are between 1e-140 and 1e140. Fills confidence.
 EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i64 cameras, i64 rays,
-                              const i64* accepted, i64 matches, double* confidence) {
+                              const i64* accepted, i64 matches, double sharing, double* confidence) {
   return guarded([&] {
     const Rows table = {rows, cameras};
     const std::vector<Rival> rivals = find_rivals(table, odds, count, rays, accepted, matches);
@@ -77,7 +81,11 @@ EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i6
     for (i64 match = 0; match < matches; match++) wrong[match * (cameras + 1) + cameras] = 1 / odds[accepted[match]];
     const auto credit = [&](i64 match, double weight, int a, int b) {
       const u32 to_a = table.lost(accepted[match], a), to_b = table.lost(accepted[match], b);
-      const u32 lost = __builtin_popcount(to_a) < __builtin_popcount(to_b) ? to_a : to_b;
+      u32 lost = __builtin_popcount(to_a) < __builtin_popcount(to_b) ? to_a : to_b;
+      if (sharing > 0 && !(lost & (lost - 1))) lost = 0;
+      const int taken = __builtin_popcount(table.lost(accepted[match], -1) & ~(to_a & to_b));
+      if (sharing > 0 && lost)
+        right[match] += std::min(std::min(weight, 1e150) * odds[accepted[match]] * std::pow(sharing, taken), 1e290);
       const i64 kind = !lost || lost & (lost - 1) ? cameras : __builtin_ctz(lost);
       (lost ? wrong[match * (cameras + 1) + kind] : right[match]) += std::min(weight, 1e290);
     };

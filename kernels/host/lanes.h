@@ -8,7 +8,9 @@
 // A thread's share is one stretch, so that threads write to different cache lines.
 #define FOR_SHARE(i, count) for (i64 i = share.first(count), i##_end = share.end(count); i < i##_end; i++)
 // A group is one thread's, so it needs no atomics.
-#define FOR_GROUPS(group, groups, i, count) FOR_SHARE (group, groups) for (i64 i = 0; i < (count); i++)
+#define FOR_GROUPS(group, groups, i, count) \
+  FOR_SHARE (group, groups)                 \
+    for (i64 i = 0; i < (count); i++)
 #define INLINE inline __attribute__((always_inline))
 
 #if defined(__AVX512F__)
@@ -89,6 +91,7 @@ INLINE Ints high_bits(Ints a, int shift) { return (Ints)((Words)a >> shift); }
 INLINE Ints low_bits(Visits a, int shift) { return a & ((1 << shift) - 1); }
 INLINE Visits to_visits(Ints high, int shift, Ints low) { return (Ints)((Words)high << shift) | low; }
 INLINE u64 bits_of(double a) { return read_vector<u64>(&a); }
+INLINE u32 bits_of(float a) { return read_vector<u32>(&a); }
 INLINE double endless() { return HUGE_VAL; }
 INLINE Ints wrapped(Ints base, Ints count, Ints step) { return (Ints)((Words)base + (Words)count * (Words)step); }
 

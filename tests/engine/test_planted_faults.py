@@ -1,13 +1,16 @@
 """A fault planted in any kernel must show, in the PTX executor or against the NumPy twins."""
 
 import re
+import sys
 from contextlib import suppress
 from functools import cache, partial
+from unittest import mock
 
 import numpy as np
 import pytest
 
-from gpumatch import Rays, SharedVoxel, synthetic
+from gpumatch import Rays, SharedVoxel, reconstruct, synthetic
+from gpumatch.engine import backends
 from gpumatch.engine.devices import source
 from gpumatch.engine.devices.arguments import signatures
 from gpumatch.engine.devices.cuda import CudaDevice
@@ -20,6 +23,8 @@ from gpumatch.settings import Settings
 
 from ..emulator import standin
 from ..emulator.standin import Fault, Machine, kernels_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
 
 # Each replaces the first such text after the kernel's name.
 MATCHER_FAULTS = {
@@ -62,7 +67,19 @@ MATCHER_FAULTS = {
     "sum_claims": ("others += smaller(largest, claim)", "others += claim"),
     "update_claims": ("sqrt(claims[edge] *", "sqrt(1 *"),
 }
+IMAGE_FAULTS = {
+    "load_image": ("(right_level - left_level) * right", "(right_level - left_level) * down"),
+    "count_peaks": ("(int)threshold,", "2 * (int)threshold,"),
+    "list_peaks": ("to[3] = left", "to[3] = right"),
+    "draw_spots": ("spot.u == spot.next_u && ", "spot.u == spot.next_u || "),
+    "place_particles": ("(int)round", "0"),
+    "refine_particles": ("wish.stiff_v * share * share", "wish.stiff_v * share"),
+    "code_particles": ("cell_of(p.y,", "cell_of(p.x,"),
+    "count_kept": ("1ull << 30", "1ull << 31"),
+    "drop_twins": ("j < i)", "j <= i)"),
+}
 RACES = {
+    "draw_spots": ("if (amount) atomicAdd(total, amount)", "if (amount) *total += amount"),
     "cull_rays": ("(i64)atomicAdd(length, 1ull)", "(i64)(*length)++"),
     "drop_equal_rows": (
         "return atomicCAS(place, 0, value);",
@@ -96,7 +113,17 @@ def expected():
     return list(results_of(Reference()))
 
 
-def agrees(machine):
+@cache
+def reconstructed(backend, cupy=None):
+    scene = synthetic.imaged_scene(250, zoom=0.08)
+    found = reconstruct(scene.images, scene.cameras, scene.volume, backend=backend)
+    return found.points.tobytes(), found.errors.tobytes(), found.brightness.tobytes(), found.stats.rays_per_camera
+
+
+def agrees(machine, images=False):
+    if images:
+        with mock.patch.dict(sys.modules, cupy=machine.cupy), mock.patch.object(backends, "_agrees_with_cpu"):
+            return reconstructed("cuda", machine.cupy) == reconstructed("numpy") == reconstructed("cpu")
     backend = Pipeline("cuda", partial(CudaDevice, machine.cupy, 0), 1, 2**20)
     return all(got == right for got, right in zip(results_of(backend), expected()))
 
@@ -123,23 +150,23 @@ def with_fault(nvrtc, monkeypatch):
 
 
 def test_the_sound_kernels_pass_and_each_has_a_fault(nvrtc):
-    assert agrees(machine := Machine())
-    assert set(machine.blocks) == set(MATCHER_FAULTS) == set(signatures())
+    assert agrees(machine := Machine()) and agrees(machine, images=True)
+    assert set(machine.blocks) == set(MATCHER_FAULTS | IMAGE_FAULTS) == set(signatures())
 
 
-@pytest.mark.parametrize("kernel", MATCHER_FAULTS)
+@pytest.mark.parametrize("kernel", MATCHER_FAULTS | IMAGE_FAULTS)
 def test_a_fault_in_each_kernel_is_caught(with_fault, kernel):
-    machine = with_fault(kernel, planted(MATCHER_FAULTS))
+    machine = with_fault(kernel, planted(MATCHER_FAULTS | IMAGE_FAULTS))
     with suppress(Fault):
-        assert not agrees(machine)
+        assert not agrees(machine, kernel in IMAGE_FAULTS)
     assert kernel in machine.blocks
 
 
 @pytest.mark.parametrize("kernel", RACES)
-def test_an_append_a_claim_and_a_sum_that_are_not_atomic_are_caught(with_fault, kernel):
+def test_an_append_a_claim_and_sums_that_are_not_atomic_are_caught(with_fault, kernel):
     code = source.source()
     for sound, faulty in RACES.values():
         assert sound in code
         code = code.replace(sound, faulty)
     with pytest.raises(Fault, match=f"{kernel} touches .* in a race"):
-        agrees(with_fault(kernel, code))
+        agrees(with_fault(kernel, code), kernel in IMAGE_FAULTS)

@@ -149,3 +149,13 @@ def test_sizes_cut_wrong_matches():
     scene = with_sizes(synthetic.scene(5000))
     plain, sized = (synthetic.score(scene, run(scene, max_size_ratio=ratio)) for ratio in (None, 1.12))
     assert sized.wrong < plain.wrong / 3 and sized.found > plain.found
+
+
+@pytest.mark.parametrize(("particles", "rig"), [(2000, "tetrahedral"), (4000, "tetrahedral"), (2000, "one_sided")])
+def test_confidence_is_true_on_plain_detections(particles, rig):
+    scene = synthetic.imaged_scene(particles, rig, zoom=0.4, seed=3)  # as crowded as 12,500 and 25,000 at full size
+    matches = gpumatch.match(scene.rays(), scene.volume, 0.5 * scene.pixel, select="joint", backend="cpu")
+    right, confidence = synthetic.imaged.nearest_to_a_particle(scene, matches.points)[0], matches.confidence
+    tenths = np.array_split(confidence.argsort(), 10)
+    assert max(abs(confidence[each].mean() - right[each].mean()) for each in tenths) < 0.08
+    assert (confidence[right] < 0.5).mean() < 0.03 and (~right[tenths[0]]).sum() >= (~right).sum() / 2

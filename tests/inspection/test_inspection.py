@@ -39,10 +39,12 @@ def test_noise_and_a_badly_calibrated_camera():
     assert seen.noise == pytest.approx(scene.disturbance / 5**0.5, rel=0.1)
     assert (seen.rays_per_camera == 2000).all() and (np.abs(seen.region) > 0.5).all()
     assert np.abs(seen.mean_residuals).max() < 0.1 * seen.noise
-    shift = scene.disturbance * np.array([1, 0, 1])  # across camera 2's view
-    seen = gpumatch.inspect(
-        [altered(scene.rays, origins=scene.rays.origins + np.outer(scene.rays.cameras == 2, shift))]
-    )
+    shift = 2 * scene.disturbance * np.array([1, 0, 1])  # across camera 2's view
+    with pytest.warns(gpumatch.GpumatchWarning, match="camera 2 is off beside the others"):
+        seen = gpumatch.inspect(
+            [altered(scene.rays, origins=scene.rays.origins + np.outer(scene.rays.cameras == 2, shift))]
+        )
+    assert "--calibrate" in seen.notes[-1] and seen.tolerance < 2 * scene.disturbance
     assert np.linalg.norm(seen.mean_residuals, axis=1).argmax() == 2 and seen.mean_residuals[2] @ shift > 0
 
 
@@ -53,6 +55,7 @@ def test_cameras_that_saw_different_frames():
         gpumatch.inspect(gpumatch.Rays.from_cameras(pairs))
 
 
+@pytest.mark.filterwarnings("ignore:camera . is off")
 @pytest.mark.parametrize(("name", "tolerance"), [("openptv_cavity", 0.3), ("myptv_example", 0.25)])
 def test_real_recordings(outside_data, name, tolerance):
     seen = gpumatch.inspect(outside_data / f"{name}_rays.csv")

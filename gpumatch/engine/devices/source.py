@@ -21,7 +21,9 @@ STAGES = (
     "expand",
     "fit",
     "rank",
-    "beliefs", "images", "particles",
+    "beliefs",
+    "images",
+    "particles",
 )
 OPTIONS = ("--fmad=false",)  # so that the fit rounds as it does on the host
 ADDED_BY_CUPY = ("--std=c++17", "--device-as-default-execution-space", "-ftz=true")

@@ -14,8 +14,8 @@ from .model import Model, learn
 ROUNDS = (5, 19)  # of belief propagation; the model is learnt again in between
 FIRST_STRAYS = 0.1  # the share of the rays that best-first leaves which are taken for strays at first
 HOPELESS = 1e-5  # the odds below which a candidate sits out the later rounds
-IN_DOUBT = 0.25  # the share of the larger matches whose rays are searched again for smaller ones
-FEW = 400_000  # smaller candidates, up to which all rays are searched for them
+IN_DOUBT = 0.35  # the share of the larger matches whose rays are searched again for smaller ones
+FEW = 900_000  # smaller candidates, up to which all rays are searched for them
 
 
 def select_jointly(supply: BySize) -> tuple[Candidates, Array]:
@@ -24,7 +24,7 @@ def select_jointly(supply: BySize) -> tuple[Candidates, Array]:
     All sizes at once would mean 2^k candidates for a particle that k cameras see.
     """
     frame, sizes = supply.frame, supply.sizes
-    model = None
+    model = pilot = None
     if len(sizes) > 2:  # no two sizes show the whole frame, so learn from best-first matches
         pilot = supply.accept_in_turn()
         if not len(pilot):
@@ -39,7 +39,7 @@ def select_jointly(supply: BySize) -> tuple[Candidates, Array]:
         if len(upper) or (last and len(lower)):
             found, upper = Candidates.join([upper, lower], frame.cameras), supply.nothing
             solution = _solve(found, supply, model, ROUNDS)
-            matches, confidence = found.take(solution.chosen), _confidence(found, solution, len(frame))
+            matches, confidence = found.take(solution.chosen), _confidence(found, solution, supply, pilot)
             kept = np.flatnonzero(last | (matches.sizes() != size))
             accepted = Candidates.join([accepted, matches.take(kept)], frame.cameras)
             confidences.append(confidence[kept])
@@ -62,9 +62,9 @@ def _smaller(upper: Candidates, size: int, accepted: Candidates, supply: BySize,
     return lower
 
 
-def _learn(matches: Candidates, supply: BySize, stray_share: float = 1) -> Model:
+def _learn(matches: Candidates, supply: BySize, stray_share: float = 1, any_tails: bool = False) -> Model:
     rounding = 1e-13 * float(np.linalg.norm(supply.settings.box.half))
-    return learn(matches, supply.frame, supply.sizes[-1], rounding, stray_share)
+    return learn(matches, supply.frame, supply.sizes[-1], rounding, stray_share, any_tails)
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,14 @@ def _solve(found: Candidates, supply: BySize, given: Model | None, stages: tuple
     return Solution(np.sort(chosen), odds, beliefs)
 
 
-def _confidence(found: Candidates, solution: Solution, rays: int) -> Array:
+def _confidence(found: Candidates, solution: Solution, supply: BySize, pilot: Candidates | None) -> Array:
+    """Real errors have heavy tails, since neighbours pull a spot aside. Then they also tell that spots merge.
+
+    The selection does better without them: it then prefers a precise triple, and leaves a merged spot to the other.
+    """
     chosen, confidence = solution.chosen, np.empty(len(solution.chosen))
-    native.call(
-        "weigh_alternatives", found.rows, solution.odds, *found.rows.shape, rays, chosen, len(chosen), confidence
-    )
+    model = _learn(pilot or found.take(chosen), supply, any_tails=True)
+    odds = model.odds(found, found.sizes()) if model.sharing else solution.odds
+    graph = (found.rows, odds, *found.rows.shape, len(supply.frame))
+    native.call("weigh_alternatives", *graph, chosen, len(chosen), float(model.sharing), confidence)
     return confidence

@@ -7,7 +7,8 @@ candidate has the odds
     particles per volume * (1 - q)^k q^(cameras - k) / (strays per area)^k
     * (2 pi v)^(3/2 - k) exp(-k error^2 / 2v) / sqrt(determinant of its fit)
 
-The determinant is taken as (2k/3)^3, that of well spread cameras.
+The determinant is taken as (2k/3)^3, that of well spread cameras. For the confidence, a Student distribution
+may take the Gaussian's place.
 """
 
 import math
@@ -21,22 +22,36 @@ from ..frame import Candidates, Frame
 LOG_RANGE = 320  # odds stay within e to the ± this, so that a product of two is a finite float64
 FEWEST_STRAYS = 0.01
 LEAST_MISSED = 0.002
+# Sharing a spot also explains why the other particle fits badly, which the odds leave out. The factor is empirical:
+# from 5 to 25, imaged scenes of several densities and rigs get a confidence within 0.05 of the truth.
+SHARING = 10
+QUANTILES, TAILS = (0.3, 0.85), np.geomspace(0.7, 10, 30)
 
 
 @dataclass(frozen=True)
 class Model:
     variance: float
     log_odds: Array  # by number of rays, of a candidate with no error
+    tails: float  # the Student distribution's degrees of freedom; infinite for a Gaussian
+    sharing: float  # what is left of a candidate's odds if one of its spots is also another's; 0 if spots do not merge
 
     def odds(self, found: Candidates, sizes: Array) -> Array:
-        logs = self.log_odds[sizes] - sizes * np.square(found.fits[:, 3]) / (2 * self.variance)
+        squares = sizes * np.square(found.fits[:, 3]) / self.variance
+        if self.tails < math.inf:
+            squares = (self.tails + 2 * sizes - 3) * np.log1p(squares / self.tails)
+        logs = self.log_odds[sizes] - squares / 2
         return np.exp(np.maximum(logs, -LOG_RANGE))
 
 
-def learn(matches: Candidates, frame: Frame, needed: int, smallest_noise: float, stray_share: float) -> Model:
+def learn(
+    matches: Candidates, frame: Frame, needed: int, smallest_noise: float, stray_share: float, any_tails: bool = False
+) -> Model:
     """Estimate the model from matches of which most are right. ``stray_share`` of the unmatched rays are strays."""
     cameras, sizes = frame.cameras, matches.sizes().astype(np.int64)
-    variance = max(noise_variance(matches.fits[:, 3], sizes), smallest_noise**2)
+    variance, tails = (
+        _noise(matches.fits[:, 3], sizes) if any_tails else (noise_variance(matches.fits[:, 3], sizes), math.inf)
+    )
+    variance = max(variance, smallest_noise**2)
     missed = _missed(np.bincount(sizes, minlength=cameras + 1), needed)
     strays = max(stray_share * (1 - sizes.sum() / len(frame)), FEWEST_STRAYS) * len(frame) / cameras
 
@@ -49,7 +64,29 @@ def learn(matches: Candidates, frame: Frame, needed: int, smallest_noise: float,
     per_ray = math.log(1 - missed) - log_spot - (math.log(strays) - log_area)
     log_odds = math.log(len(matches)) - log_volume + 1.5 * log_spot + k * per_ray + (cameras - k) * math.log(missed)
     log_odds -= 1.5 * np.log(np.maximum(2 * k / 3, 1))
-    return Model(variance, log_odds * min(1, LOG_RANGE / max(log_odds.max(), 1)))
+    sharing = 0.0
+    if tails < math.inf:  # a camera then misses a particle because its spot has merged
+        sharing = SHARING * missed * strays * cameras / len(frame)
+        halves = np.maximum(k - 1.5, 0).tolist()
+        log_odds += [
+            math.lgamma(tails / 2 + half) - math.lgamma(tails / 2) - half * math.log(tails / 2) for half in halves
+        ]
+    return Model(variance, log_odds * min(1, LOG_RANGE / max(log_odds.max(), 1)), tails, sharing)
+
+
+def _noise(errors: Array, sizes: Array) -> tuple[float, float]:
+    """The variance and the tails. Those are Gaussian unless the largest matches' errors spread clearly wider."""
+    size = int(np.quantile(sizes, 0.6, method="higher"))
+    squares, freedom = size * np.square(errors[sizes == size]), 2 * size - 3
+    if len(squares) >= 100:
+        from scipy.special import fdtri
+
+        low, high = np.quantile(squares, QUANTILES)
+        lows, highs = (freedom * fdtri(freedom, TAILS, share) for share in QUANTILES)
+        if low > 0 and high / low > highs[-1] / lows[-1]:
+            best = int(np.abs(np.log(highs / lows * low / high)).argmin())
+            return float(low / lows[best]), float(TAILS[best])
+    return noise_variance(errors, sizes), math.inf
 
 
 def noise_variance(errors: Array, sizes: Array) -> float:

@@ -12,7 +12,7 @@ import gpumatch
 from gpumatch import GpumatchError, GpumatchWarning, read_rays
 from gpumatch.cli import main
 
-from ..helpers import HEADER, altered, assert_same_frames, match_flags, recording, table_rows, table_text
+from .helpers import HEADER, altered, assert_same_frames, match_flags, recording, table_rows, table_text
 
 FRAMES = [altered(rays, cameras=rays.cameras // 2, ids=None) for rays in recording([2, 9, 10, 11])]
 ROWS = table_rows(FRAMES)

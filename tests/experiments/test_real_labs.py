@@ -1,0 +1,78 @@
+"""The labs' own folders, beside their ray tables and their programs' results; and damaged copies of their files."""
+
+import shutil
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+import gpumatch
+from gpumatch.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
+
+
+@pytest.mark.parametrize(
+    ("folder", "table", "volume", "tolerance"),
+    [
+        ("openptv_cavity", "openptv_cavity", [[-70, 60], [-45, 60], [-22, 22]], 0.3),
+        ("myptv_tsai", "myptv_example", [[0, 70], [-5, 70], [-55, 45]], 0.25),
+    ],
+)
+def test_a_folder_gives_the_matches_of_its_ray_table(outside_data, folder, table, volume, tolerance):
+    matcher = gpumatch.Matcher(volume, tolerance)
+    sources = (outside_data / "labs" / folder, outside_data / f"{table}_rays.csv")
+    for ours, theirs in zip(*(map(matcher.match, gpumatch.read_rays(each)) for each in sources), strict=True):
+        assert abs(len(ours) - len(theirs)) <= 2 and (KDTree(ours.points).query(theirs.points)[0] < 1e-3).mean() > 0.99
+
+
+def test_myptv_output_has_myptvs_own_ids(outside_data, tmp_path):
+    folder = outside_data / "labs/myptv_tsai"
+    assert main(["match", str(folder), "-o", str(tmp_path / "out.myptv")]) == 0
+    ours, theirs = (
+        {tuple(row) for row in np.loadtxt(each)[:, [3, 4, 5, 7]]}
+        for each in (tmp_path / "out.myptv", folder / "particles")
+    )
+    assert len(ours & theirs) > 0.97 * len(theirs)
+
+
+def test_most_of_proptvs_and_all_of_openlpts_particles_are_found(outside_data):
+    labs, cube = outside_data / "labs", [[0, 1]] * 3
+    with pytest.raises(gpumatch.GpumatchError, match="Give --volume"):
+        gpumatch.read_rays(labs / "proptv")
+    ours = gpumatch.match(next(gpumatch.read_rays(labs / "proptv", volume=cube)), cube, 0.002).points
+    theirs = np.loadtxt(labs / "proptv/output/currentTriagPoints_0.txt", delimiter=",")[:, :3]
+    assert (KDTree(ours).query(theirs)[0] < 0.005).mean() > 0.95
+    lists, cameras = sorted(labs.glob("openlpt_pinhole/pt2d*")), gpumatch.read_cameras(labs / "openlpt_pinhole")
+    ids = gpumatch.match(next(gpumatch.read_rays(lists, cameras=cameras)), [[-20.01, 20.01]] * 3, 0.001).ids
+    assert len(ids) == 32_926 and (ids == ids[:, :1]).all()
+
+
+FILES = """openptv_affine:parameters/ptv.par openptv_affine:parameters/sequence.par openptv_affine:cal/cam1.tif.ori
+openptv_affine:cal/cam1.tif.addpar openptv_affine:img/cam1.10095_targets myptv_tsai:cam1 myptv_tsai:params_file.yml
+myptv_tsai:blobs_cam1 myptv_zolof:cam1 openlpt_models:cam3_poly.txt openlpt_models:made_two_plates.txt opencv_rig:cam0.yml
+opencv_rig:cam0.xml opencv_rig:cam0.npz proptv:input/calibration/c0/soloff_c0x.txt pyptv_splitter:parameters_Run1.yaml"""
+JUNK = [b"", b"nan", b"-1", b"0", b"1e308", b"\n", b"\0", b"\xff", b",", b"[", b": ", b"*a", b"9" * 30, b" "]
+
+
+@pytest.mark.parametrize("name", FILES.split())
+def test_a_damaged_file_is_read_or_refused_clearly(outside_data, tmp_path, name):
+    folder, _, file = name.partition(":")
+    ignore = shutil.ignore_patterns("*.tif", "res", "output")
+    lab = shutil.copytree(
+        outside_data / "labs" / folder, tmp_path / "lab", ignore=ignore, copy_function=shutil.copyfile
+    )
+    sound, random, refused = (lab / file).read_bytes(), np.random.default_rng(0), 0
+    for _ in range(40):
+        at = int(random.integers(len(sound)))
+        rest = sound[at + int(random.choice([0, 1, 5, 30, len(sound)])) :]
+        (lab / file).write_bytes(sound[:at] + JUNK[random.integers(len(JUNK))] + rest)
+        refused += 1
+        with suppress(gpumatch.GpumatchError):
+            if folder.startswith(("opencv", "openlpt", "myptv_zolof", "proptv")):
+                gpumatch.read_cameras([lab / file], [[0, 1]] * 3)[0]._rays_or_nan(np.array([[100.0, 200]]))
+            else:
+                next(gpumatch.read_rays(lab), None)
+            refused -= 1
+    assert refused
