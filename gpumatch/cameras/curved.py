@@ -82,11 +82,11 @@ class Polynomial(Chords):
 
     def _nearest(self, start: Array, pixels: Array) -> Array:
         """Newton's method, with the shortest step that would reach the pixel."""
-        points, first_normal = start[:, None], None
-        for _ in range(MOST_STEPS):
+        points = start[:, None]
+        for step in range(MOST_STEPS):
             values = self._evaluate(points)
             (du, dv), of_u, of_v = pixels - values[0], values[1:, 0], values[1:, 1]
-            if first_normal is None:
+            if not step:
                 first_normal = np.cross(of_u[:, 0], of_v[:, 0])
             far = np.maximum(np.abs(du), np.abs(dv)) > CLOSE_ENOUGH
             if not far.any():

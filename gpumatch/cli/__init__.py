@@ -1,20 +1,36 @@
 """The ``gpumatch`` command."""
 
+import importlib
+import sys
 from collections.abc import Sequence
 
 from ..io.shell import Parser, run
 from ..version import __version__
-from . import calibrate, demo, detect, doctor, inspect, match, plot, reconstruct
+
+# Each is a module here. Only the one that is asked for is imported, so that the help comes at once.
+COMMANDS = {
+    "match": "Match rays or detections into particles: a frame, or a whole recording",
+    "reconstruct": "Find the particles in a recording of images, even where their spots overlap",
+    "detect": "Write the plain detections in a recording of images, as a table that match reads",
+    "calibrate": "Mend the calibration from the particles, and save the correction",
+    "inspect": "Judge the cameras, and propose a volume and a tolerance",
+    "plot": "Draw a one-page report of a file of matches",
+    "demo": "Match or reconstruct a synthetic frame, and score the result",
+    "doctor": "Report on versions and GPUs",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = Parser(prog="gpumatch", description="Match light rays from several cameras into 3D positions.")
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    parser = Parser(prog="gpumatch", description="Find 3D particle positions in several cameras' rays or images.")
     parser.add_argument("--version", action="version", version=f"gpumatch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in match, reconstruct, detect, calibrate, inspect, plot, demo, doctor:
-        summary = (module.__doc__ or "").splitlines()[0]
-        command = commands.add_parser(module.__name__.rpartition(".")[2], help=summary, description=summary)
-        module.add_arguments(command)
-        command.set_defaults(command=module.main)
+    asked = next((word for word in arguments if not word.startswith("-")), None)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if name == asked:
+            module = importlib.import_module(f".{name}", __name__)
+            module.add_arguments(command)
+            command.set_defaults(command=module.main)
     options = parser.parse_args(arguments)
     return run("gpumatch", lambda: options.command(options))

@@ -1,4 +1,4 @@
-"""Mend the calibration from the particles, and save the correction."""
+"""``gpumatch calibrate``."""
 
 import argparse
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Match a synthetic frame, or reconstruct one from miscalibrated images, and score the result."""
+"""``gpumatch demo``."""
 
 import argparse
 import time
@@ -47,9 +47,8 @@ def _from_images(particles: int, options: argparse.Namespace) -> None:
     began, frames = time.perf_counter(), [detect(each.images, cameras) for each in scenes]
     correction = calibrate(frames, **speed)
     before, after = (each.mean() / scene.pixel for each in (correction.before, correction.after))
-    print(
-        f"self-calibration on 3 frames: residual from {before:.2f} to {after:.2f} px, in {time.perf_counter() - began:.1f} s"
-    )
+    seconds = time.perf_counter() - began
+    print(f"self-calibration on 3 frames: residual from {before:.2f} to {after:.2f} px, in {seconds:.1f} s")
 
     matcher = Matcher(volume, 0.5 * scene.pixel, select=options.select, **speed)
     results = {

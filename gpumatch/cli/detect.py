@@ -1,4 +1,4 @@
-"""Write the plain detections of a recording of images, as a table that match reads."""
+"""``gpumatch detect``."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Report versions, devices and back ends, and compare each GPU with the CPU."""
+"""``gpumatch doctor``."""
 
 import argparse
 import platform

@@ -62,7 +62,8 @@ def source(options: argparse.Namespace) -> tuple[Source, Footage]:
         if not isinstance(experiment, OpenPtv):
             first.stat()
             raise BadFile(
-                f"{first} is no OpenPTV or PyPTV experiment: give each camera's images, and the calibrations as --cameras"
+                f"{first} is no OpenPTV or PyPTV experiment: give each camera's images, and the calibrations as "
+                "--cameras"
             )
         lists, files = of_experiment(experiment), [*experiment.files, experiment.sequence.path]
         taken = [f"program: {experiment.program}", *experiment.taken]

@@ -1,4 +1,4 @@
-"""Look at a few frames, and propose a match command."""
+"""``gpumatch inspect``."""
 
 import argparse
 import shlex

@@ -1,4 +1,4 @@
-"""Match a frame or a whole recording."""
+"""``gpumatch match``."""
 
 import argparse
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""Draw a one-page report of a file of matches."""
+"""``gpumatch plot``."""
 
 import argparse
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..checks import Array
-from ..errors import GpumatchError, import_extra
+from ..errors import GpumatchError
 from ..io import read_matches
 from ..io.drafts import protect, whole_file
 
@@ -24,7 +24,7 @@ class Overview:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("matches", type=Path, metavar="MATCHES", help="a CSV or HDF5 file from gpumatch match")
+    parser.add_argument("matches", type=Path, metavar="MATCHES", help="a CSV or HDF5 file from match or reconstruct")
     parser.add_argument("-o", "--output", type=Path, required=True, help="a .png, .pdf or .svg file")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
 
@@ -49,8 +49,10 @@ def survey(path: Path) -> Overview:
 
 
 def main(options: argparse.Namespace) -> None:
+    from matplotlib.figure import Figure
+
     protect(options.output, options.overwrite)
-    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(11, 6.2), layout="constrained")
+    figure = Figure(figsize=(11, 6.2), layout="constrained")
     overview = survey(options.matches)
     total, (x, y, z, errors) = sum(overview.counts), overview.sample.T
     if not total:

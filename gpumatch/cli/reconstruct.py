@@ -1,4 +1,4 @@
-"""Find the particles in a recording of images, even where their spots overlap."""
+"""``gpumatch reconstruct``."""
 
 import argparse
 import zlib

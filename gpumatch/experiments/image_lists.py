@@ -36,24 +36,27 @@ def of_experiment(experiment: OpenPtv) -> ImageLists:
         raise BadFile(f"{sequence.path}: a splitter has four views, not {len(experiment.cameras)}")
     for name in sequence.base_names:
         found = (
-            (place, ends, experiment.in_sequence(folder.numbered(place, *ends, 4)))
+            (place / f"{before}*{after}", experiment.in_sequence(folder.numbered(place, before, after, 4)))
             for place, last in folder.places(name)
-            for ends in (
-                [PLACEHOLDER.split(last, 1)]
-                if PLACEHOLDER.search(last)
-                else [[last, end] for end in ("", ".tif", ".tiff", ".png")]
-            )
+            for before, after in _around_the_number(last)
         )
-        place, ends, files = next((each for each in found if each[2]), (folder.root, [], {}))
+        pattern, files = next((each for each in found if each[1]), (folder.root, {}))
         if not files:
             raise BadFile(
-                f"{sequence.path} names the images {name!r} from {sequence.first} to {sequence.last}, but none is in {folder.root}"
+                f"{sequence.path} names the images {name!r} from {sequence.first} to {sequence.last}, "
+                f"but none is in {folder.root}"
             )
         pages.append({number: Page(path) for number, path in sorted(files.items())})
-        patterns.append(folder.relative(place / "*".join(ends)))
+        patterns.append(folder.relative(pattern))
     _require_same_frames(pages, patterns)
     taken = [f"images: {', '.join(dict.fromkeys(patterns))}", f"frames: {experiment.describe(pages[0])}"]
     return ImageLists(pages, taken, experiment.parameters.splitter)
+
+
+def _around_the_number(name: str) -> list[list[str]]:
+    if PLACEHOLDER.search(name):
+        return [PLACEHOLDER.split(name, 1)]
+    return [[name, extension] for extension in ("", ".tif", ".tiff", ".png")]
 
 
 def _require_same_frames(pages: Sequence[dict[int, Page]], names: Sequence[object]) -> None:
@@ -74,7 +77,8 @@ def of_paths(paths: Sequence[Path], cameras: int) -> ImageLists:
         ]
         if len(groups) != cameras or not all(path.is_file() for path in paths):
             raise BadFile(
-                f"there are {cameras} cameras, but {len(paths)} inputs: give a folder, a stack or a pattern in quotes for each"
+                f"there are {cameras} cameras, but {len(paths)} inputs: "
+                "give a folder, a stack or a pattern in quotes for each"
             )
     names = [group[0].parent if group[1:] else group[0] for group in groups]
     pages = [_numbered(sorted(group, key=natural_key) if group[1:] else _files(group[0])) for group in groups]

@@ -70,7 +70,8 @@ def _array(stored: dict[str, Any], name: str) -> Array:
     if isinstance(value, np.ndarray):
         return value.astype(float)
     # YAML's aliases can nest a small file into a huge list, so it is flattened within a budget.
-    pending, numbers = [value["data"] if isinstance(value, dict) and "data" in value else value], []
+    pending = [value["data"] if isinstance(value, dict) and "data" in value else value]
+    numbers: list[Any] = []
     for _ in range(100_000):
         if not pending:
             if isinstance(value, dict) and len(numbers) != int(value.get("rows", 1)) * int(

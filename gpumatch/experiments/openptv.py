@@ -109,7 +109,7 @@ class OpenPtv(Experiment):
                 files.setdefault(0, unnumbered)
             files.pop(SCRATCH_FRAME, None)
             if files:
-                return Targets(folder, prefix, files)
+                return Targets(folder, next(iter(files.values())).name[: len(prefix)], files)  # in its true case
         return None
 
     @cached_property

@@ -17,7 +17,8 @@ LARGEST_FILE = 2**24  # bytes, of a calibration or of parameters
 
 
 def read_lines(path: Path, most: float = LARGEST_FILE) -> list[str]:
-    lines, size = [], 0
+    lines: list[str] = []
+    size = 0
     for block in blocks_of_lines(path):
         if (size := size + len(block)) > most:
             raise BadFile(f"{path} is larger than {most} bytes, the limit for such a file")

@@ -26,6 +26,7 @@ from .tolerance import best_tolerance
 LEAST_TOLERANCE = {2: 3.2, 3: 2.3, 4: 2.3}
 WORTH_CALIBRATING = 1.5  # the factor by which the noise would fall
 NEGLIGIBLE = 2e-5  # noise, over the views' radius: about a hundredth of a pixel
+FEWEST_MATCHES = 10  # to go by, where they are not most of what the cameras see
 ONLY_GHOSTS = (
     "as the cameras are calibrated, the matches would be mostly ghosts. But the particles can mend that: use gpumatch "
     "calibrate, or match with --calibrate"
@@ -160,3 +161,9 @@ def _require_particles(survey: Survey, results: list[Matches]) -> None:
         kept += int(((theirs[:, step:] == theirs[:, :-step]) & (theirs[:, step:] >= 0)).any(axis=1).sum())
     if kept < 0.25 * len(tuples):
         raise GpumatchError(ONLY_GHOSTS)
+    matches, rays_used = sum(map(len, results)), sum(int((each.rays >= 0).sum()) for each in results)
+    if matches < FEWEST_MATCHES and rays_used < 0.2 * sum(map(len, survey.scene.frames)):
+        raise GpumatchError(
+            f"only {matches} matches were found, which leave most rays unexplained. If fewer cameras see each "
+            "particle, lower min_cameras (--min-cameras)"
+        )

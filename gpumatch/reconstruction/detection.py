@@ -21,7 +21,8 @@ def check_size(name: object, shape: tuple[int, ...], camera: Camera) -> None:
     if camera.size and shape[1::-1] != camera.size:
         columns, rows = camera.size
         raise ValueError(
-            f"{name} is {shape[1]} by {shape[0]} pixels, but {camera.name or 'its camera'} was calibrated for {columns} by {rows}"
+            f"{name} is {shape[1]} by {shape[0]} pixels, "
+            f"but {camera.name or 'its camera'} was calibrated for {columns} by {rows}"
         )
 
 

@@ -76,7 +76,7 @@ class Optics:
 def as_grey(name: str, image: Any) -> Array:
     """Colours are averaged. Masked entries become NaN."""
     if isinstance(image, np.ma.MaskedArray):
-        image = image.astype(np.float32).filled(np.nan)
+        image = np.ma.filled(image.astype(np.float32), np.nan)
     array = checks.host_array(name, image)
     if array.ndim == 3 and array.shape[2] in (1, 3, 4):
         array = array[..., :3].mean(axis=2, dtype=np.float32)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def outcome(rounds: Rounds, frame: int, seconds: float) -> Outcome:
     stages: Counter[str] = Counter()
     for each in all_stats:
         stages.update(each.seconds)
-    sums = {
+    sums: dict[str, Any] = {
         name: sum(getattr(each, name) for each in all_stats) for name in ("slabs", "visits", "voxels", "candidates")
     }
     stats = replace(

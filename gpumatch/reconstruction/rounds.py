@@ -117,7 +117,8 @@ class Rounds:
             matches = self.engine.match_only(rays, self.settings_for(pixels, size))[0]
         except TooManyCandidates as error:
             raise GpumatchError(
-                f"the images have too many peaks ({len(rays)}) to match in this volume: raise the threshold, or shrink the volume"
+                f"the images have too many peaks ({len(rays)}) to match in this volume: "
+                "raise the threshold, or shrink the volume"
             ) from error
         assert rays.sizes is not None
         peaks = np.append(rays.sizes, np.inf)[matches.rays].min(axis=1, initial=np.inf)

@@ -57,7 +57,7 @@ def shared_region(bundles: list[Bundle | None], needed: int, within: Array | Non
     )
     if within is not None:
         points, sines = (
-            np.vstack([points, random.uniform(*within.T, (POINTS // 3, 3))]),
+            np.vstack([points, random.uniform(within[:, 0], within[:, 1], (POINTS // 3, 3))]),
             np.append(sines, [1] * (POINTS // 3)),
         )
         inside = ((within[:, 0] <= points) & (points <= within[:, 1])).all(axis=1)

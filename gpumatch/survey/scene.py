@@ -137,8 +137,10 @@ class Scene:
 
 
 def box_of(volume: ArrayLike | Volume | None) -> Array | None:
-    box = None if volume is None else bounding_box(as_volume(volume))
-    return box and np.column_stack([box.lower, box.upper])
+    if volume is None:
+        return None
+    box = bounding_box(as_volume(volume))
+    return np.column_stack([box.lower, box.upper])
 
 
 def moved_aside(rays: Rays, distance: float) -> Rays:

@@ -135,7 +135,7 @@ def _seed_in(scene: Scene, tuples: Tuples, group: Sequence[int], box: Array, rea
     trials = np.random.default_rng(0).uniform(-1, 1, (20_000, 2 * size - 3)) * np.sqrt(size)
     admitted = (np.square(trials @ basis.T).reshape(-1, size, 2).sum(axis=2) <= 1).all(axis=1).mean()
     peak = find_peak(residuals @ basis, points, reach, admitted * (2 * np.sqrt(size) * reach) ** (2 * size - 3))
-    return peak and Seed(group, box, -(basis @ peak.centre).reshape(size, 2), peak.spread)
+    return Seed(group, box, -(basis @ peak.centre).reshape(size, 2), peak.spread) if peak else None
 
 
 def find_shift(

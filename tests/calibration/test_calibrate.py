@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 from functools import cache
 from pathlib import Path
 
@@ -131,3 +132,14 @@ def test_the_commands_need_no_numbers_and_resume_keeps_what_they_found(tmp_path,
     assert main(command) == 0
     assert found in (said := capsys.readouterr().out) and "self-calibration" not in said
     assert Path("one.csv").read_bytes() == Path("two_steps.csv").read_bytes()
+
+
+def test_a_journal_of_version_2_resumes_with_what_it_had_found(tmp_path, capsys):
+    data, output = Path(__file__).parents[1] / "data/version_2", tmp_path / "matches.h5"
+    (tmp_path / "matches.h5.partial").mkdir()
+    shutil.copyfile(data / "journal", tmp_path / "matches.h5.partial/journal")
+    flags = [data / "rays.csv", "-o", output, "--correction", data / "correction.json", "--resume"]
+    assert main(["match", *map(str, flags)]) == 0
+    assert "--volume -22.1 22 -21.3 22.4 -22.3 23.2 --tolerance 0.132" in capsys.readouterr().out
+    for ours, theirs in zip(*map(gpumatch.read_matches, (output, data / "matches.h5")), strict=True):
+        np.testing.assert_allclose(np.c_[ours.points, ours.ids], np.c_[theirs.points, theirs.ids], atol=1e-9)

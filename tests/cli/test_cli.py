@@ -4,6 +4,7 @@ import os
 import pty
 import re
 import subprocess
+import sys
 import termios
 import warnings
 
@@ -110,3 +111,13 @@ def test_plot(source, tmp_path, name):
     flags = ["plot", str(tmp_path / name), "-o", str(tmp_path / "report.png")]
     assert [main(flags), main(flags)] == [0, 1]
     assert 0.02 < (matplotlib.image.imread(tmp_path / "report.png") < 0.9).any(axis=2).mean() < 0.5
+
+
+@pytest.mark.parametrize("command", [[], ["match"], ["reconstruct"], ["calibrate"], ["plot"]])
+def test_the_help_waits_for_no_heavy_import(command):
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "gpumatch", *command, "--help"], capture_output=True, text=True
+    )
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "usage: gpumatch" in result.stdout and "argparse" in imported
+    assert not imported & {"scipy", "h5py", "pyarrow", "matplotlib", "pandas", "yaml", "PIL", "tifffile", "cupy"}

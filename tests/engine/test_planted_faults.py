@@ -75,7 +75,7 @@ IMAGE_FAULTS = {
     "place_particles": ("(int)round", "0"),
     "refine_particles": ("wish.stiff_v * share * share", "wish.stiff_v * share"),
     "code_particles": ("cell_of(p.y,", "cell_of(p.x,"),
-    "count_kept": ("1ull << 30", "1ull << 31"),
+    "count_kept": ("1ull << 30", "1ull << 10"),
     "drop_twins": ("j < i)", "j <= i)"),
 }
 RACES = {

@@ -105,9 +105,9 @@ def test_votes(backend, seed):
     expected = []
     for size in 4, 3:
         used = {row for rows, _, _ in expected for row in rows}
-        tier = sorted((c for c in candidates if len(c[0]) == size and used.isdisjoint(c[0])), key=brute.best_first)
-        votes = Counter({row: rows for rows, _, _ in reversed(tier) for row in rows}.values())
-        expected += brute.select(tier, key=lambda c, votes=votes: (-votes[c[0]], c[2]))
+        ranked = sorted((c for c in candidates if len(c[0]) == size and used.isdisjoint(c[0])), key=brute.best_first)
+        votes = Counter({row: rows for rows, _, _ in reversed(ranked) for row in rows}.values())
+        expected += brute.select(ranked, key=lambda c, votes=votes: (-votes[c[0]], c[2]))
     matches = run(scene, select="vote", backend=backend)
     brute.assert_same(matches, expected)
     assert not np.array_equal(matches.rays, run(scene).rays)

@@ -208,10 +208,10 @@ from optv.calibration import Calibration
 from optv.parameters import ControlParams, SequenceParams, TrackingParams, VolumeParams
 from optv.tracker import Tracker, default_naming
 control, volume, track, sequence = ControlParams(4), VolumeParams(), TrackingParams(), SequenceParams(num_cams=4)
-control.read_control_par(b"parameters/ptv.par")
-volume.read_volume_par(b"parameters/criteria.par")
-track.read_track_par(b"parameters/track.par")
-sequence.read_sequence_par(b"parameters/sequence.par", 4)
+control.read_control_par("parameters/ptv.par")
+volume.read_volume_par("parameters/criteria.par")
+track.read_track_par("parameters/track.par")
+sequence.read_sequence_par("parameters/sequence.par", 4)
 cameras = [Calibration() for _ in range(4)]
 for n, camera in enumerate(cameras, 1):
     camera.from_file(b"cal/cam%d.tif.ori" % n, b"cal/cam%d.tif.addpar" % n)
@@ -222,7 +222,7 @@ Tracker(control, volume, track, sequence, cameras, default_naming).full_forward(
 def test_openptvs_tracker_links_the_output(lab, tmp_path):
     pytest.importorskip("optv")
     assert main(["match", str(lab), "-o", str(out := tmp_path / "out"), "--format", "openptv", *NUMBERS]) == 0
-    assert run_python(TRACK, cwd=out).returncode == 0
+    assert (tracker := run_python(TRACK, cwd=out)).returncode == 0, tracker.stderr
     links, following = (np.loadtxt(out / f"res/ptv_is.{frame}", skiprows=1) for frame in (10002, 10003))
     linked = links[links[:, 1] >= 0]
     steps = following[linked[:, 1].astype(int), 2:] - linked[:, 2:]

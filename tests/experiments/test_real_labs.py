@@ -13,18 +13,33 @@ from gpumatch.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
 
 
-@pytest.mark.parametrize(
-    ("folder", "table", "volume", "tolerance"),
-    [
-        ("openptv_cavity", "openptv_cavity", [[-70, 60], [-45, 60], [-22, 22]], 0.3),
-        ("myptv_tsai", "myptv_example", [[0, 70], [-5, 70], [-55, 45]], 0.25),
-    ],
-)
-def test_a_folder_gives_the_matches_of_its_ray_table(outside_data, folder, table, volume, tolerance):
-    matcher = gpumatch.Matcher(volume, tolerance)
-    sources = (outside_data / "labs" / folder, outside_data / f"{table}_rays.csv")
+def test_myptvs_folder_gives_the_matches_of_its_ray_table(outside_data):
+    matcher = gpumatch.Matcher([[0, 70], [-5, 70], [-55, 45]], 0.25)
+    sources = (outside_data / "labs/myptv_tsai", outside_data / "myptv_example_rays.csv")
     for ours, theirs in zip(*(map(matcher.match, gpumatch.read_rays(each)) for each in sources), strict=True):
-        assert abs(len(ours) - len(theirs)) <= 2 and (KDTree(ours.points).query(theirs.points)[0] < 1e-3).mean() > 0.99
+        assert len(ours) == len(theirs) and (KDTree(ours.points).query(theirs.points)[0] < 1e-3).all()
+
+
+def test_the_cavitys_folder_gives_the_particles_of_its_ray_table(outside_data, tmp_path):
+    """The table is from another calibration and other detections of the same images, so both are mended first."""
+    for name, source in ("a.csv", "labs/openptv_cavity"), ("b.csv", "openptv_cavity_rays.csv"):
+        flags = [outside_data / source, "-o", tmp_path / name, "--calibrate", "--select", "joint"]
+        assert main(["match", *map(str, flags)]) == 0
+    ours, theirs = (next(gpumatch.read_matches(tmp_path / name)).points for name in ("a.csv", "b.csv"))
+    near, by_chance = ((KDTree(ours).query(theirs + aside)[0] < 0.7).mean() for aside in (0, 5))
+    assert near > 0.65 and by_chance < 0.02
+
+
+def test_most_of_openptvs_close_matches_are_found(outside_data):
+    """Its rays may miss by several millimetres, where these particles' miss by a third of one."""
+    folder = outside_data / "labs/openptv_cavity"
+    rays, theirs = next(gpumatch.read_rays(folder)), np.loadtxt(folder / "res/rt_is.10001", skiprows=1)
+    ids = theirs[:, 4:].astype(int)
+    rows = rays.cameras.searchsorted(range(4)) + ids
+    misses = np.linalg.norm(np.cross(theirs[:, None, 1:4] - rays.origins[rows], rays.directions[rows]), axis=2)
+    close = set(map(tuple, ids[(misses * (ids >= 0)).max(axis=1) < 0.5]))
+    ours = set(map(tuple, gpumatch.match(rays, [[-70, 60], [-45, 60], [-25, 25]], 0.5).ids))
+    assert len(close & ours) > 0.7 * len(close) > 150
 
 
 def test_myptv_output_has_myptvs_own_ids(outside_data, tmp_path):
@@ -41,7 +56,7 @@ def test_most_of_proptvs_and_all_of_openlpts_particles_are_found(outside_data):
     labs, cube = outside_data / "labs", [[0, 1]] * 3
     with pytest.raises(gpumatch.GpumatchError, match="Give --volume"):
         gpumatch.read_rays(labs / "proptv")
-    ours = gpumatch.match(next(gpumatch.read_rays(labs / "proptv", volume=cube)), cube, 0.002).points
+    ours = gpumatch.match(next(gpumatch.read_rays(labs / "proptv", volume=cube)), cube, 0.001, select="joint").points
     theirs = np.loadtxt(labs / "proptv/output/currentTriagPoints_0.txt", delimiter=",")[:, :3]
     assert (KDTree(ours).query(theirs)[0] < 0.005).mean() > 0.95
     lists, cameras = sorted(labs.glob("openlpt_pinhole/pt2d*")), gpumatch.read_cameras(labs / "openlpt_pinhole")
@@ -51,8 +66,9 @@ def test_most_of_proptvs_and_all_of_openlpts_particles_are_found(outside_data):
 
 FILES = """openptv_affine:parameters/ptv.par openptv_affine:parameters/sequence.par openptv_affine:cal/cam1.tif.ori
 openptv_affine:cal/cam1.tif.addpar openptv_affine:img/cam1.10095_targets myptv_tsai:cam1 myptv_tsai:params_file.yml
-myptv_tsai:blobs_cam1 myptv_zolof:cam1 openlpt_models:cam3_poly.txt openlpt_models:made_two_plates.txt opencv_rig:cam0.yml
-opencv_rig:cam0.xml opencv_rig:cam0.npz proptv:input/calibration/c0/soloff_c0x.txt pyptv_splitter:parameters_Run1.yaml"""
+myptv_tsai:blobs_cam1 myptv_zolof:cam1 openlpt_models:cam3_poly.txt openlpt_models:made_two_plates.txt
+opencv_rig:cam0.yml opencv_rig:cam0.xml opencv_rig:cam0.npz proptv:input/calibration/c0/soloff_c0x.txt
+pyptv_splitter:parameters_Run1.yaml"""
 JUNK = [b"", b"nan", b"-1", b"0", b"1e308", b"\n", b"\0", b"\xff", b",", b"[", b": ", b"*a", b"9" * 30, b" "]
 
 

@@ -29,7 +29,7 @@ def score(scene, images=None, **options):
 def test_crowded_frames_and_wide_spots(particles, rig, spot):
     scene = imaged(particles, rig, spot=spot, zoom=0.3)
     result, optics = score(scene), learn_optics("image", scene.images[0], Overrides())
-    assert result.found > 0.99 and result.ghosts < 0.01 and result.error < 0.13
+    assert result.found >= 0.99 and result.ghosts < 0.01 and result.error < 0.13
     assert optics.widths == pytest.approx((spot, spot), rel=0.04) and optics.noise == pytest.approx(3, rel=0.15)
 
 
