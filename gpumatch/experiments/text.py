@@ -119,14 +119,14 @@ def read_yaml(path: Path) -> Any:
     """Plain data only. OpenCV's tags, and the tuples that PyPTV has written, are read as mappings and lists."""
     import yaml
 
-    class Loader(yaml.SafeLoader):
+    class Loader(yaml.SafeLoader):  # type: ignore[misc,unused-ignore]
         def flatten_mapping(self, node: Any) -> None:
             """Nested merges could take exponential time, and none of these programs writes any."""
 
     Loader.add_multi_constructor(
         "tag:yaml.org,2002:opencv-", lambda loader, _, node: loader.construct_mapping(node, True)
     )
-    Loader.add_constructor("tag:yaml.org,2002:python/tuple", Loader.construct_sequence)  # type: ignore[type-var]
+    Loader.add_constructor("tag:yaml.org,2002:python/tuple", Loader.construct_sequence)  # type: ignore[type-var,unused-ignore]
     lines = read_lines(path)
     if lines and lines[0].startswith("%YAML"):  # OpenCV's "%YAML:1.0" is no YAML
         lines[0] = ""

@@ -161,9 +161,9 @@ def _require_particles(survey: Survey, results: list[Matches]) -> None:
         kept += int(((theirs[:, step:] == theirs[:, :-step]) & (theirs[:, step:] >= 0)).any(axis=1).sum())
     if kept < 0.25 * len(tuples):
         raise GpumatchError(ONLY_GHOSTS)
-    matches, rays_used = sum(map(len, results)), sum(int((each.rays >= 0).sum()) for each in results)
-    if matches < FEWEST_MATCHES and rays_used < 0.2 * sum(map(len, survey.scene.frames)):
+    count, rays_used = sum(map(len, results)), sum(int((each.rays >= 0).sum()) for each in results)
+    if count < FEWEST_MATCHES and rays_used < 0.2 * sum(map(len, survey.scene.frames)):
         raise GpumatchError(
-            f"only {matches} matches were found, which leave most rays unexplained. If fewer cameras see each "
+            f"only {count} matches were found, which leave most rays unexplained. If fewer cameras see each "
             "particle, lower min_cameras (--min-cameras)"
         )

@@ -4,15 +4,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .detection import layout_of
-from .layout import DROPPED, IGNORED, PHASES, SATURATED
+from .layout import IGNORED, PHASES, SATURATED
+from .pieces import whole_particles
 from .rounds import Rounds
 
 SPOTS, SIDES = 120, (48, 400)  # that a crop should hold; its least and its greatest side
 
 
 def draw_preview(rounds: Rounds, frame: int) -> Figure:
-    plan, residual, (particles, spots) = layout_of(rounds.optics), rounds.canvas.residual(), rounds.canvas.particles()
-    spots = spots[particles["state"] != DROPPED]
+    plan, residual, spots = layout_of(rounds.optics), rounds.canvas.residual(), whole_particles(rounds)[1]
     across = min(plan.cameras, 2)
     rows = -(-plan.cameras // across)
     figure = Figure(figsize=(6.6 * across, 0.4 + 3.2 * rows), layout="constrained")

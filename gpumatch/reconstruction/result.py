@@ -11,7 +11,8 @@ from ..engine.engine import Outcome
 from ..errors import TooManyCandidates
 from ..matches import Matches
 from ..survey.scene import aside_for, moved_aside
-from .layout import DROPPED, TYPICAL_PEAK
+from .layout import TYPICAL_PEAK
+from .pieces import whole_particles
 from .rounds import Rounds
 
 WELL_EXPLAINED = 0.9  # the share of the first peaks that is gone, beyond which nothing is in doubt
@@ -30,12 +31,10 @@ GHOSTS = (
 
 
 def outcome(rounds: Rounds, frame: int, seconds: float) -> Outcome:
-    particles, spots = rounds.canvas.particles()
-    kept = np.flatnonzero(particles["state"] != DROPPED)
-    kept = kept[np.argsort(particles["miss"][kept], kind="stable")]
-    particles, peaks, rig = particles[kept], spots[kept, :, 2], rounds.rig
+    (particles, spots), rig = whole_particles(rounds), rounds.rig
+    peaks = spots[:, :, 2]
     lit = peaks > 0.1 * particles["brightness"][:, None]
-    ids = np.where(lit, np.arange(len(kept))[:, None], -1)
+    ids = np.where(lit, np.arange(len(particles))[:, None], -1)
     grey = float(np.mean([each.typical for each in rounds.optics])) / TYPICAL_PEAK
     left = np.bincount(rounds.last._columns, minlength=len(rounds.optics))
 

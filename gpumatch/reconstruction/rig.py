@@ -61,9 +61,10 @@ class Rig:
         )
         self.pixel = np.sqrt(2 / np.square(slopes).sum(axis=(1, 2)))  # each camera's, as a length
         self.strays = np.array([stray for *_, stray in samples])  # how far rays pass from their own points
-        self.depth = float(
-            np.sqrt(len(cameras)) / np.linalg.svd(slopes.reshape(-1, 3))[1].min().clip(0.02 / self.pixel.max())
-        )
+        # Points times this are as far apart as their spots are, in RMS pixels.
+        _, stretches, axes = np.linalg.svd(slopes.reshape(-1, 3))
+        self.to_pixels = axes.T * stretches * self.unit / np.sqrt(len(cameras))
+        self.depth = float(np.sqrt(len(cameras)) / stretches.min().clip(0.02 / self.pixel.max()))
 
     def _sample(self, label: int, box: Box) -> tuple[Array, Array, float]:
         """Points in the volume that the camera sees, their places in its image, and how far their rays stray."""

@@ -66,6 +66,18 @@ def test_kinds_of_image(change):
     assert result.found > 0.98 and result.ghosts < 0.015
 
 
+def test_a_streaked_particle_is_reported_once_and_close_neighbours_twice():
+    points = imaged(300, zoom=0.3).points
+    along = [points[:60] + step * SCENE.pixel * np.array([0.8, 0.6, 0]) for step in (-2, -1, 1, 2)]
+    streaked = synthetic.imaged_scene(np.vstack([points, *along]), zoom=0.3)
+    found = gpumatch.reconstruct(streaked.images, streaked.cameras, streaked.volume).points
+    assert len(found) < 308 and (KDTree(found).query(points)[0] < SCENE.pixel).mean() > 0.98
+    pair = synthetic.imaged_scene(np.vstack([points, points[:1] + 1.7 * SCENE.pixel]), zoom=0.3)
+    assert score(pair).found == 1
+    sheet = synthetic.imaged_scene(imaged(800, zoom=0.3).points * [1, 1, 0], "one_sided", zoom=0.3)
+    assert score(sheet).found > 0.95
+
+
 def test_the_optics_can_be_overridden():
     pattern = np.random.default_rng(0).uniform(0, 200, SCENE.images[0].shape)
     assert score(SCENE, [image + pattern for image in SCENE.images], background=pattern + 20).found > 0.99
