@@ -1,4 +1,4 @@
-"""The selections against each other and against OpenLPT, and how far confidence can be trusted."""
+"""On ideal rays: the selections against each other and against OpenLPT, and how far confidence can be trusted."""
 
 import argparse
 import itertools
@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.spatial import KDTree
 
 import gpumatch
 from gpumatch import Matches, synthetic
@@ -65,19 +64,6 @@ def sizes(options: argparse.Namespace) -> Iterator[Row]:
         yield (ratio, *(percent(synthetic.score(scene, match(scene, 4, s, max_size_ratio=ratio))) for s in SELECTIONS))
 
 
-def cavity(options: argparse.Namespace) -> Iterator[Row]:
-    """A match has a neighbour if one in the next frame is within 1 mm. Moving that frame 5 mm gives chance."""
-    frames = list(gpumatch.read_rays(options.data / "openptv_cavity_rays.csv"))
-    for tolerance, select in itertools.product((0.3, 0.55), SELECTIONS):
-        matcher = gpumatch.Matcher([[-70, 60], [-45, 60], [-22, 22]], tolerance, select=select)
-        clouds = [matcher.match(rays).points for rays in frames]
-        near = (
-            sum((KDTree(b + shift).query(a)[0] < 1).sum() for a, b in itertools.pairwise(clouds))
-            for shift in (0, [5, 0, 0])
-        )
-        yield tolerance, select, sum(map(len, clouds[:-1])), *near
-
-
 def plot_against_noise(options: argparse.Namespace) -> None:
     particles, ratios = options.scaled(10_000), [0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35]
     scenes = [synthetic.scene(particles, ratio) for ratio in ratios]
@@ -99,10 +85,6 @@ def main() -> None:
     header = ["Confidence", "Headline: share", "Mean", "Right", "Missed and spurious: share", "Mean", "Right"]
     print_table("Calibration", header, calibration(options))
     print_table("Sizes", ("max_size_ratio", *SELECTIONS), sizes(options))
-    if options.data:
-        print_table(
-            "The cavity", ("Tolerance", "Selection", "Matches", "With a neighbour", "By chance"), cavity(options)
-        )
     plot_against_noise(options)
 
 

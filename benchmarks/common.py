@@ -86,8 +86,19 @@ def measure(scene: synthetic.Scene, repeats: int = 3, **options: Any) -> Timing:
     matches = later[len(later) // 2][2]
     assert matches.stats
     seconds, cpu_seconds = (statistics.median(each) for each in list(zip(*later))[:2])
-    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-    return Timing(calls[0][0], seconds, cpu_seconds, matches.stats, synthetic.score(scene, matches), int(peak) / 977)
+    return Timing(calls[0][0], seconds, cpu_seconds, matches.stats, synthetic.score(scene, matches), peak_mb())
+
+
+def peak_mb() -> float:
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 977
+
+
+def imaged(
+    options: argparse.Namespace, particles: int, rig: str = "tetrahedral", zoom: float = 1, **more: Any
+) -> synthetic.ImagedScene:
+    """A small run takes a smaller sensor too, so that the images are as crowded."""
+    shrink = 0.25 if options.small else 1
+    return synthetic.imaged_scene(round(particles * shrink**2), rig, zoom=zoom * shrink, **more)
 
 
 def seconds_of(call: Callable[[], object], repeats: int = 5) -> float:
@@ -107,5 +118,6 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
         print(f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in row)} |", flush=True)
 
 
-def percent(score: synthetic.Score) -> str:
-    return f"{score.found:.1%} / {score.wrong:.1%}"
+def percent(score: synthetic.Score | synthetic.PositionScore, digits: int = 1) -> str:
+    wrong = score.wrong if isinstance(score, synthetic.Score) else score.ghosts
+    return f"{score.found:.{digits}%} / {wrong:.{digits}%}"

@@ -12,8 +12,8 @@ from ..experiments.openptv import OpenPtv
 from ..io.images import Page, read_image
 from ..io.source import Source
 from ..io.watch import Watch
-from ..reconstruction import OPTICS, overrides_of
 from ..reconstruction.footage import Footage
+from ..reconstruction.optics import per_camera
 from . import inputs
 
 NUMBERS = {
@@ -23,6 +23,7 @@ NUMBERS = {
     "threshold": "the least peak above the background",
     "saturation": "the grey level at which pixels clip",
 }
+OPTICS = ("background", *NUMBERS, "mask")
 
 
 def level_or_file(text: str) -> float | Path:
@@ -50,33 +51,34 @@ def described(options: argparse.Namespace) -> dict[str, Any]:
     return {name: ["image" if isinstance(each, Path) else each for each in values] for name, values in given.items()}
 
 
+def _experiment(options: argparse.Namespace) -> OpenPtv:
+    first, *others = options.input
+    first.stat()
+    experiment = open_experiment(first, inputs.volume(options)) if is_experiment(first) and not others else None
+    if not isinstance(experiment, OpenPtv):
+        raise BadFile(
+            f"{first} is no OpenPTV or PyPTV experiment: give each camera's images, and the calibrations as --cameras"
+        )
+    return experiment
+
+
 def source(options: argparse.Namespace) -> tuple[Source, Footage]:
     experiment, whole = inputs.calibration(options), None
     if experiment:
         lists, files, taken = of_paths(options.input, len(experiment.cameras)), experiment.files, []
     else:
-        first = options.input[0]
-        whole = experiment = (
-            open_experiment(first, inputs.volume(options)) if len(options.input) == 1 and is_experiment(first) else None
-        )
-        if not isinstance(experiment, OpenPtv):
-            first.stat()
-            raise BadFile(
-                f"{first} is no OpenPTV or PyPTV experiment: give each camera's images, and the calibrations as "
-                "--cameras"
-            )
-        lists, files = of_experiment(experiment), [*experiment.files, experiment.sequence.path]
-        taken = [f"program: {experiment.program}", *experiment.taken]
-    given = {name: values for name in OPTICS if (values := getattr(options, name))}
+        whole = experiment = _experiment(options)
+        lists, files = of_experiment(whole), [*whole.files, whole.sequence.path]
+        taken = [f"program: {whole.program}", *whole.taken]
+    given = {name: getattr(options, name) or [None] for name in OPTICS}
     files = [*files, *(each for values in given.values() for each in values if isinstance(each, Path))]
     watch = Watch([*files, *(page.path for own in lists.pages for page in own.values())])
     read = {
         name: [read_image(Page(each)) if isinstance(each, Path) else each for each in values]
         for name, values in given.items()
     }
-    overrides = overrides_of(
-        len(experiment.cameras), {name: each if each[1:] else each[0] for name, each in read.items()}
-    )
+    optics = {name: values if values[1:] else values[0] for name, values in read.items()}
+    overrides = per_camera(len(experiment.cameras), **optics)
     footage = Footage(lists, experiment.cameras, overrides, getattr(options, "threads", None) or native.usable_cores())
     footage.files = [*footage.files, *files]
     inputs.tell(options, *taken, *footage.taken)

@@ -15,27 +15,7 @@ from .experiment import Detections, Experiment, FilePerFrame
 from .folders import Folder
 from .text import Words, blamed_on, number_rows, read_lines
 
-TERMS = (
-    "",
-    "X",
-    "Y",
-    "Z",
-    "XX",
-    "YY",
-    "XY",
-    "XZ",
-    "YZ",
-    "XXX",
-    "YYY",
-    "XXY",
-    "XYY",
-    "XYZ",
-    "XXZ",
-    "YYZ",
-    "ZZ",
-    "XZZ",
-    "YZZ",
-)
+TERMS = "1 X Y Z XX YY XY XZ YZ XXX YYY XXY XYY XYZ XXZ YYZ ZZ XZZ YZZ".split()  # noqa: SIM905
 
 
 def read_camera(for_u: Path, box: Box | None) -> Camera:

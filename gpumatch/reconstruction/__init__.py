@@ -29,22 +29,38 @@ from .rig import Rig, rays_of
 from .rounds import Rounds
 from .twin import NumpyCanvas
 
-OPTICS = ("background", "noise", "spot", "gain", "threshold", "saturation", "mask")
+PerCamera = ArrayLike | Sequence[ArrayLike | None] | None  # one value for all cameras, or a list
 
 
-def overrides_of(count: int, optics: dict[str, Any]) -> list[Overrides]:
-    if unknown := sorted(set(optics) - set(OPTICS)):
-        raise TypeError(f"there is no option {unknown[0]!r}; those of the optics are {', '.join(OPTICS)}")
-    return per_camera(count, **dict.fromkeys(OPTICS) | optics)
-
-
-def detect(images: Sequence[ArrayLike], cameras: Sequence[Camera], *, frame: int | None = None, **optics: Any) -> Rays:
+def detect(
+    images: Sequence[ArrayLike],
+    cameras: Sequence[Camera],
+    *,
+    frame: int | None = None,
+    background: PerCamera = None,
+    noise: PerCamera = None,
+    spot: PerCamera = None,
+    gain: PerCamera = None,
+    threshold: PerCamera = None,
+    saturation: PerCamera = None,
+    mask: PerCamera = None,
+) -> Rays:
     """The rays of the peaks in one image a camera. Their brightness goes into ``sizes``.
 
-    ``optics`` are those of ``Reconstructor``.
+    The other options are those of ``Reconstructor``.
     """
     cameras = as_cameras(cameras)
-    return rays_of(cameras, *find_spots(optics_of(images, cameras, overrides_of(len(cameras), optics))), frame)
+    given = per_camera(
+        len(cameras),
+        background=background,
+        noise=noise,
+        spot=spot,
+        gain=gain,
+        threshold=threshold,
+        saturation=saturation,
+        mask=mask,
+    )
+    return rays_of(cameras, *find_spots(optics_of(images, cameras, given)), frame)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,10 +122,15 @@ class Reconstructor:
         correction: from ``calibrate``, on the rays of ``detect``.
         min_cameras: the fewest that must see a particle. By default 3, or 2 for a rig of two.
         backend, device, threads: as for ``Matcher``.
-        optics: each is one value, or a list with one for each camera. What is not given is learnt from each image.
-            ``background`` is a grey level or an image, ``noise`` its standard deviation, ``spot`` a spot's in pixels,
-            ``gain`` a typical peak above the background, ``threshold`` the least peak, ``saturation`` the grey level
-            at which pixels clip, and ``mask`` an image that is false where pixels are to be ignored.
+        background: a grey level, or an image.
+        noise: the standard deviation of a pixel's grey level.
+        spot: the standard deviation of a particle's image, in pixels.
+        gain: a typical particle's peak above the background.
+        threshold: the least peak above the background.
+        saturation: the grey level at which pixels clip.
+        mask: an image that is false where pixels are to be ignored.
+
+    The last seven are each one value, or a list with one for each camera. What is not given is learnt from each image.
     """
 
     def __init__(
@@ -122,7 +143,13 @@ class Reconstructor:
         backend: str = "auto",
         device: int | None = None,
         threads: int | None = None,
-        **optics: Any,
+        background: PerCamera = None,
+        noise: PerCamera = None,
+        spot: PerCamera = None,
+        gain: PerCamera = None,
+        threshold: PerCamera = None,
+        saturation: PerCamera = None,
+        mask: PerCamera = None,
     ) -> None:
         cameras = as_cameras(cameras)
         if not isinstance(correction, Correction | None):
@@ -130,7 +157,17 @@ class Reconstructor:
                 f"correction must come from calibrate or read_correction, not be a {type(correction).__name__}"
             )
         settings = settings_for(len(cameras), volume, min_cameras, backend=backend, device=device, threads=threads)
-        self.__setstate__(Job(settings, cameras, correction, overrides_of(len(cameras), optics)))
+        given = per_camera(
+            len(cameras),
+            background=background,
+            noise=noise,
+            spot=spot,
+            gain=gain,
+            threshold=threshold,
+            saturation=saturation,
+            mask=mask,
+        )
+        self.__setstate__(Job(settings, cameras, correction, given))
 
     def reconstruct(self, images: Sequence[ArrayLike], *, frame: int = 0) -> Matches:
         """The particles in one image a camera, with their ``brightness``."""
@@ -156,7 +193,33 @@ def reconstruct(
     correction: Correction | None = None,
     *,
     frame: int = 0,
-    **options: Any,
+    min_cameras: int | None = None,
+    backend: str = "auto",
+    device: int | None = None,
+    threads: int | None = None,
+    background: PerCamera = None,
+    noise: PerCamera = None,
+    spot: PerCamera = None,
+    gain: PerCamera = None,
+    threshold: PerCamera = None,
+    saturation: PerCamera = None,
+    mask: PerCamera = None,
 ) -> Matches:
     """The particles in one frame's images. The options are those of ``Reconstructor``."""
-    return Reconstructor(cameras, volume, correction, **options)._reconstruct(images, frame)
+    reconstructor = Reconstructor(
+        cameras,
+        volume,
+        correction,
+        min_cameras=min_cameras,
+        backend=backend,
+        device=device,
+        threads=threads,
+        background=background,
+        noise=noise,
+        spot=spot,
+        gain=gain,
+        threshold=threshold,
+        saturation=saturation,
+        mask=mask,
+    )
+    return reconstructor._reconstruct(images, frame)

@@ -146,7 +146,6 @@ def test_pure_noise_gives_nothing_and_a_warning(noise):
         ({"spot": 9}, "from 0.4 to 4"),
         ({"noise": [1, 2]}, "one for each of the 4"),
         ({"mask": np.ones((5, 5))}, "has the shape"),
-        ({"sigma": 1}, "no option 'sigma'"),
     ],
 )
 def test_bad_arguments(change, message):
