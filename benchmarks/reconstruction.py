@@ -18,10 +18,10 @@ from gpumatch.synthetic import ImagedScene
 from . import openlpt
 from .common import Row, alone, imaged, parse_options, peak_mb, percent, print_table, seconds_of
 
-# The fastest and the most accurate of the settings that were tried.
+# Its own test's settings are the fastest that were tried, and the others the most accurate.
 PEER = {
-    25_000: {"its example's": openlpt.Ipr(), "tuned": openlpt.Ipr()},
-    50_000: {"its example's": openlpt.Ipr(), "tuned": openlpt.Ipr()},
+    25_000: {"fastest": openlpt.Ipr(), "most accurate": openlpt.Ipr(spot=0.6)},
+    50_000: {"fastest": openlpt.Ipr(), "most accurate": openlpt.Ipr(spot=0.6, peak_threshold=50)},
 }
 
 

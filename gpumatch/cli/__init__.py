@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 from ..io.shell import Parser, run
 from ..version import __version__
@@ -20,6 +21,12 @@ COMMANDS = {
 }
 
 
+def __getattr__(name: str) -> ModuleType:
+    if name not in COMMANDS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f".{name}", __name__)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     parser = Parser(prog="gpumatch", description="Find 3D particle positions in several cameras' rays or images.")
@@ -29,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
         if name == asked:
-            module = importlib.import_module(f".{name}", __name__)
+            module = __getattr__(name)
             module.add_arguments(command)
             command.set_defaults(command=module.main)
     options = parser.parse_args(arguments)

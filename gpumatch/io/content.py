@@ -103,8 +103,8 @@ def _refuse_other_archives(path: Path) -> None:
 
 
 def natural_key(name: object) -> tuple[list[Any], str]:
-    """Sorts ``Cam 9`` before ``Cam 10``."""
-    parts = re.split(r"([0-9]{1,100})", str(name))
+    """Sorts ``Cam 9`` before ``cam_10``."""
+    parts = re.split(r"[\s_-]?([0-9]{1,100})", str(name))
     return [int(part) if place % 2 else part.casefold() for place, part in enumerate(parts)], str(name)
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,9 +24,8 @@ class Schema:
     required: Sequence[str]
     recognise: Callable[[str], str | None]  # a header cell's column, or None for one that is ignored
     may_lack: Sequence[str] = ()  # the columns in which an empty cell is read as NaN
-    headerless: Callable[[int], Sequence[str] | None] = lambda cells: (
-        None
-    )  # the names of so many cells without a header
+    # The names of so many cells, in a table without a header.
+    headerless: Callable[[int], Sequence[str] | None] = lambda cells: None
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def header_cells(line: str, separator: str) -> list[str]:
 
 def sniff(path: Path, schema: Schema) -> Dialect:
     """The header is the last line that names all required columns before the first row of numbers."""
-    head = next(blocks_of_lines(path, LONGEST_LINE), b"")
+    head = b"".join(itertools.islice(blocks_of_lines(path, LONGEST_LINE), 2))  # a file's last line comes by itself
     if b"\0" in head[:512]:
         raise BadFile(f"{path}: this is no text table, and no other format that gpumatch reads")
     lines = head.splitlines()[:2000]
@@ -163,15 +163,14 @@ def sniff(path: Path, schema: Schema) -> Dialect:
 
 
 def _without_header(lines: Sequence[bytes], number: int, schema: Schema) -> Dialect | None:
-    """If the schema knows what a first row of only numbers, on this line, means."""
-    for separator in (";", "\t", ",", "|", " "):
-        cells = split(decode(lines[number - 1]), separator)
-        if count_numbers(cells) == len(cells) and (names := schema.headerless(len(cells))):
-            places = {name: place for place, name in enumerate(names) if name}
-            return Dialect(
-                separator, _decimal_mark(lines[number - 1 :], separator, places), list(names), number - 1, places
-            )
-    return None
+    """If the schema knows what a first row of numbers, on this line, means. Comments above it count as the body."""
+    rows = {separator: split(decode(lines[number - 1]), separator) for separator in (";", "\t", ",", "|", " ")}
+    whole = [separator for separator, cells in rows.items() if cells[1:] and count_numbers(cells) == len(cells)]
+    separator = whole[0] if whole else max(rows, key=lambda each: count_numbers(rows[each]))
+    if not (names := schema.headerless(len(rows[separator]))):
+        return None
+    places = {name: place for place, name in enumerate(names) if name}
+    return Dialect(separator, _decimal_mark(lines, separator, places), list(names), 0, places)
 
 
 def _wanted(schema: Schema) -> str:

@@ -30,7 +30,7 @@ class CameraNames(list[str]):
 
     def label(self, cell: str, number: float | None) -> float:
         """A name's place in this list, or the number if the cell is one."""
-        cell = cell.strip().strip("'")
+        cell = " ".join(cell.split()).strip("'")
         if not cell:
             raise ValueError("camera is empty")
         if cell.startswith("#") and number is None and not any(map(str.isdigit, cell[1:2])):

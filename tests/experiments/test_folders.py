@@ -9,6 +9,8 @@ import yaml
 import gpumatch
 from gpumatch import GpumatchError, GpumatchWarning, synthetic
 from gpumatch.cli import main
+from gpumatch.experiments.myptv import BLOBS
+from gpumatch.experiments.pixel_tables import open_pixels
 
 from ..helpers import assert_same_frames, run_python
 from ..labs import BOX, MM, make_openptv, write
@@ -139,6 +141,16 @@ def test_xml_fetches_and_expands_nothing(tmp_path):
         gpumatch.read_cameras([tmp_path / "c.xml"])
 
 
+@pytest.mark.parametrize(("first", "message"), [("#DIV/0!", "v is '#DIV"), ("n/a", "v is 'n/a'")])
+def test_a_bad_first_cell_in_a_table_without_a_header_is_named(tmp_path, first, message):
+    cameras, path = synthetic.imaged_scene(1, zoom=0.1).cameras[:1], tmp_path / "blobs"
+    write(path, "# made by a detector", "7\t5\t2\t2\t90\t0", "8\t6\t2\t2\t90\t0")
+    assert open_pixels([path], cameras, BLOBS).numbers == [0]
+    edit(path, "7", first)
+    with pytest.raises(GpumatchError, match=f"line 2: .*{message}"):
+        list(open_pixels([path], cameras, BLOBS).frames(lambda frame: True))
+
+
 def test_tables_of_pixels_in_every_form(tmp_path):
     scene, files = synthetic.imaged_scene(30, zoom=0.2), [tmp_path / f"cam{9 + c}.npz" for c in range(4)]
     pixels = scene.detections()[0]
@@ -148,7 +160,7 @@ def test_tables_of_pixels_in_every_form(tmp_path):
     cameras, expected = gpumatch.read_cameras(files), [gpumatch.Rays.from_pixels(scene.cameras, pixels, frame=0)]
     assert_same_frames(gpumatch.read_rays([path.with_suffix(".csv") for path in files], cameras=cameras), expected)
     table = tmp_path / "table.csv"
-    for labels in range(4), range(1, 5), [path.stem for path in files]:
+    for labels in range(4), range(1, 5), [path.stem for path in files], ["Cam\xa01", "cam2", "CAM_3", "Cam 4"]:
         write(
             table,
             "frame,camera,u,v",
