@@ -34,6 +34,9 @@ INLINE Vector splat(const float* v) { return {splat(v[0]), splat(v[1]), splat(v[
 INLINE Vector operator+(Vector a, Vector b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
 INLINE Vector operator*(Vector a, Floats b) { return {a.x * b, a.y * b, a.z * b}; }
 INLINE Floats dot(Vector a, Vector b) { return mul_add(a.x, b.x, mul_add(a.y, b.y, a.z * b.z)); }
+INLINE Floats add_dot(Floats sum, Vector a, Vector b) {
+  return mul_add(a.x, b.x, mul_add(a.y, b.y, mul_add(a.z, b.z, sum)));
+}
 INLINE Vector cross(Vector a, Vector b) {
   return {mul_add(a.y, b.z, -a.z * b.y), mul_add(a.z, b.x, -a.x * b.z), mul_add(a.x, b.y, -a.y * b.x)};
 }

@@ -1,8 +1,8 @@
 // Stage 4 under the tolerance rule: grow tuples inside each voxel, one camera at a time.
 //
-// One thread takes one tuple and tests it against the runs of later cameras. Each hit is a link: the tuple's
+// One lane takes one tuple and tests it against the runs of later cameras. Each hit is a link: the tuple's
 // number and the visit that extends it. narrow.cu turns links into longer tuples. So a crowded voxel is
-// shared among as many threads as it has tuples, and no thread needs a stack.
+// shared among as many lanes as it has tuples, and no thread needs a stack.
 //
 // links (2, capacity + SPARE); columns (6, pitch) is from gather_runs.
 
@@ -13,6 +13,85 @@ struct Runs {
   Keys keys;
 };
 
+// Reads a number for each lane, or one for all of them.
+struct Each {
+  INLINE Floats operator()(const float* from) const { return load(from); }
+};
+struct One {
+  INLINE Floats operator()(const float* from) const { return splat(*from); }
+};
+
+// Single visits, as the tuples that become pairs. Their numbers in a link are their places in the slab's table.
+struct Singles {
+  const Runs& runs;
+  const Visit* visits;
+  INLINE int run_of(i64 i) const { return runs.keys.run_of(visits[i]); }
+  INLINE Ints runs_from(i64 i, Mask live) const { return high_bits(load(visits + i, live), runs.keys.ray_bits); }
+  INLINE int number(i64 i) const { return runs.keys.place_of(visits[i]); }
+  INLINE Ints numbers_from(i64 i) const { return runs.keys.places_of(load(visits + i)); }
+  // Negative where a line of this camera is within both reaches of them.
+  template <class Read>
+  INLINE auto test(i64 i, int camera, Read read) const {
+    const Line a = read_line(runs.columns + i, runs.pitch, read);
+    // Lines are |twist| / sine apart. With twist off by e < 6e-7, (a + e)^2 <= 1.01 a^2 + 101 e^2 keeps them.
+    const float gap = runs.reaches[runs.keys.camera_of(run_of(i))] + runs.reaches[camera];
+    const Floats span = splat(1.01f * gap * gap), limit = mul_add(span, splat(-1.000002f), splat(-4e-11f));
+    return [=](const Line& b) {
+      const Floats twist = dot(a.direction, b.moment) + dot(b.direction, a.moment);
+      const Floats cosine = dot(a.direction, b.direction);
+      return mul_add(twist, twist, mul_add(cosine * cosine, span, limit));
+    };
+  }
+};
+
+// Longer tuples, by the balls that hold their particles. balls (4, step) and last_runs are from narrow.cu.
+struct Balls {
+  const Runs& runs;
+  const float* balls;
+  const int* last_runs;
+  i64 step;
+  INLINE int run_of(i64 i) const { return last_runs[i]; }
+  INLINE Ints runs_from(i64 i, Mask live) const { return load(last_runs + i, live); }
+  INLINE int number(i64 i) const { return (int)i; }
+  INLINE Ints numbers_from(i64 i) const { return count_from((int)i); }
+  // Negative where a line of this camera comes within reach of them.
+  template <class Read>
+  INLINE auto test(i64 i, int camera, Read read) const {
+    const Vector centre = {read(balls + i), read(balls + step + i), read(balls + 2 * step + i)};
+    const Floats radius = read(balls + 3 * step + i) + runs.reaches[camera], limit = -radius * radius;
+    return [=](const Line& line) {
+      const Vector gap = line.moment_about(centre);
+      return add_dot(limit, gap, gap);
+    };
+  }
+};
+
+// Where a tuple needs every camera, its next ray is in the next camera's run. The tuples of a voxel follow each
+// other, so a thread's lanes take as many of them as they can, and go through that run together.
+template <class Tuples>
+INLINE void link_to_next_camera(const Runs& runs, const Tuples& tuples, i64 first, i64 end, int* links, i64 capacity,
+                                u64* length, Pass pass) {
+  List list(length, capacity, pass);
+  int taken = 1;
+  for (i64 i = first + thread_index(); i < end && !list.full(); i += thread_count() * taken) {
+    const int own = tuples.run_of(i), next = own + runs.keys.run(1, 0);
+    const Mask live = first_lanes(end - i);
+    if (LANES > 1) taken = lowest_bit(~live | differ(tuples.runs_from(i, live), splat(own)));
+    const Ints numbers = tuples.numbers_from(i);
+    const auto test = tuples.test(i, runs.keys.camera_of(next), Each());
+    for (int visit = runs.firsts[next], last = runs.ends[next]; visit < last; visit += 32) {
+      Ints hits = splat(0);
+      for (int n = last - visit < 32 ? last - visit : 32; n--;)
+        hits = push_sign(hits, test(read_line(runs.columns + visit + n, runs.pitch, One())));
+      for (Mask left = first_lanes(taken); (left &= differ(hits, splat(0))); hits = without_lowest_bit(hits)) {
+        const Slot slot = list.append(left);
+        slot.put(links, numbers);
+        slot.put(links + capacity + SPARE, visit + lowest_bits(hits));
+      }
+    }
+  }
+}
+
 // Links a tuple to the rays of one run that pass `test`, or only looks for one. Tells whether there is any.
 template <class Test, class Links>
 INLINE bool scan_run(const Runs& runs, int run, int tuple, Test test, bool link, Links& links) {
@@ -21,50 +100,30 @@ INLINE bool scan_run(const Runs& runs, int run, int tuple, Test test, bool link,
   for (i64 first = runs.firsts[run]; first < end; first += 32) {
     const int count = end - first < 32 ? (int)(end - first) : 32;
     u32 hits = 0;
-    for (int i = 0; i < count; i += LANES) hits |= test(load_lines(runs.columns + first + i, runs.pitch)) << i;
+    for (int i = 0; i < count; i += LANES)
+      hits |= at_most(test(load_lines(runs.columns + first + i, runs.pitch)), splat(0.0f)) << i;
     any |= hits &= ~0u >> (32 - count);
     if (link) links.add(tuple, (int)first, hits);
   }
   return any != 0;
 }
 
-// Links a tuple, whose last ray is in `run`, to the rays that pass their camera's test and leave room for the
-// `missing` rays that it still needs. Unless cameras may be skipped, those are in the next camera's run.
-template <bool MAY_SKIP, class TestFor, class Links>
-INLINE void link_rays(const Runs& runs, int run, int missing, int tuple, TestFor test_for, Links& links) {
+// Where cameras may be skipped, a tuple is linked to the rays of all that leave room for the `missing` rays that it
+// still needs. A thread takes one tuple, and its lanes take the rays.
+template <bool MANY, class Tuples>
+INLINE void link_to_later_cameras(const Runs& runs, const Tuples& tuples, i64 first, i64 end, int missing, int* links,
+                                  i64 capacity, u64* length, Pass pass) {
+  List list(length, capacity, pass);
+  LinkWriter<MANY> found(list, links, links + capacity + SPARE);
   const Keys& keys = runs.keys;
-  const int last = keys.camera_of(run), voxel = keys.voxel_of(run);
-  if (!MAY_SKIP) {
-    scan_run(runs, run + keys.run(1, 0), tuple, test_for(last + 1), true, links);
-    return;
-  }
-  // Going backwards tells how many later cameras could still join, which keeps a particle seen by many
-  // cameras from being tried in all of its subsets.
-  int later = 0;
-  for (int camera = keys.cameras - 1; camera > last && later + camera - last >= missing; camera--)
-    later += scan_run(runs, keys.run(camera, voxel), tuple, test_for(camera), later + 1 >= missing, links);
-}
-
-template <bool MAY_SKIP>
-INLINE void link_visits(const Runs& runs, const Visit* visits, i64 first, i64 end, int size, List& list, int* links) {
-  LinkWriter<true> found(list, links, links + list.capacity + SPARE);
-  FOR_EACH (i, end - first) {
-    if (list.full()) break;
-    const i64 visit = first + i;
-    const int run = runs.keys.run_of(visits[visit]);
-    const float reach = runs.reaches[MAY_SKIP ? runs.keys.camera_of(run) : 0];
-    const Line a = read_line(runs.columns + visit, runs.pitch, [](const float* from) { return splat(*from); });
-    const auto near = [&](int camera) {
-      // Lines are |twist| / sine apart. With twist off by e < 6e-7, (a + e)^2 <= 1.01 a^2 + 101 e^2 keeps them.
-      const float gap = reach + runs.reaches[MAY_SKIP ? camera : 1], span = 1.01f * gap * gap;
-      const Floats per_cosine = splat(-span), limit = splat(span * 1.000002f + 4e-11f);
-      return [=](const Line& b) {
-        const Floats twist = dot(a.direction, b.moment) + dot(b.direction, a.moment);
-        const Floats cosine = dot(a.direction, b.direction);
-        return at_most(twist * twist, mul_add(cosine * cosine, per_cosine, limit));
-      };
-    };
-    link_rays<MAY_SKIP>(runs, run, size - 1, (int)visit, near, found);
+  for (i64 i = first + thread_index(); i < end && !list.full(); i += thread_count()) {
+    const int run = tuples.run_of(i), last = keys.camera_of(run), voxel = keys.voxel_of(run), tuple = tuples.number(i);
+    // Going backwards tells how many later cameras could still join, which keeps a particle seen by many
+    // cameras from being tried in all of its subsets.
+    int later = 0;
+    for (int camera = keys.cameras - 1; camera > last && later + camera - last >= missing; camera--)
+      later +=
+          scan_run(runs, keys.run(camera, voxel), tuple, tuples.test(i, camera, One()), later + 1 >= missing, found);
   }
 }
 
@@ -74,44 +133,24 @@ KERNEL link_pairs(const Visit* visits, i64 first, i64 end, const int* firsts, co
                   i64 pitch, const float* reaches, Keys keys, i64 size, int* links, i64 capacity, u64* length,
                   Pass pass) {
   const Runs runs = {firsts, ends, columns, reaches, pitch, keys};
-  List list(length, capacity, pass);
+  const Singles singles = {runs, visits};
   if (size == keys.cameras)
-    link_visits<false>(runs, visits, first, end, (int)size, list, links);
+    link_to_next_camera(runs, singles, first, end, links, capacity, length, pass);
   else
-    link_visits<true>(runs, visits, first, end, (int)size, list, links);
+    link_to_later_cameras<true>(runs, singles, first, end, (int)size - 1, links, capacity, length, pass);
 }
 
-template <bool MAY_SKIP>
-INLINE void link_balls(const Runs& runs, const float* balls, const int* last_runs, i64 count, int missing, List& list,
-                       int* links) {
-  const i64 step = list.capacity + SPARE;
-  LinkWriter<false> found(list, links, links + step);
-  FOR_EACH (i, count) {
-    if (list.full()) break;
-    const Vector centre = {splat(balls[i]), splat(balls[step + i]), splat(balls[2 * step + i])};
-    const auto meets = [&](int camera) {
-      const Floats radius = splat(balls[3 * step + i]) + splat(runs.reaches[camera]), squared = radius * radius;
-      return [=](const Line& line) {
-        const Vector gap = line.moment_about(centre);
-        return at_most(dot(gap, gap), squared);
-      };
-    };
-    link_rays<MAY_SKIP>(runs, last_runs[i], missing, (int)i, meets, found);
-  }
-}
-
-// Links each tuple of `members` rays to the rays that come within reach of its ball. balls (4, capacity + SPARE)
-// and last_runs are from narrow.cu.
+// Links each tuple of `members` rays to the rays that come within reach of its ball.
 KERNEL link_tuples(const float* balls, const int* last_runs, const u64* tuples, const int* firsts, const int* ends,
                    const float* columns, i64 pitch, const float* reaches, Keys keys, i64 members, i64 size, int* links,
                    i64 capacity, u64* length, Pass pass) {
   const Runs runs = {firsts, ends, columns, reaches, pitch, keys};
+  const Balls shorter = {runs, balls, last_runs, capacity + SPARE};
   const i64 count = length_of(tuples, capacity);
-  List list(length, capacity, pass);
   if (size == keys.cameras)
-    link_balls<false>(runs, balls, last_runs, count, (int)(size - members), list, links);
+    link_to_next_camera(runs, shorter, 0, count, links, capacity, length, pass);
   else
-    link_balls<true>(runs, balls, last_runs, count, (int)(size - members), list, links);
+    link_to_later_cameras<false>(runs, shorter, 0, count, (int)(size - members), links, capacity, length, pass);
 }
 
 // Writes finished tuples (size, capacity + SPARE) as rows (count, cameras) of ray numbers, -1 for an absent camera.

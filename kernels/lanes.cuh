@@ -85,6 +85,10 @@ INLINE Ints truncate(Floats a) { return (int)a; }
 INLINE Floats to_floats(Ints a) { return (float)a; }
 INLINE u64 bits_of(double a) { return (u64)__double_as_longlong(a); }
 INLINE u32 bits_of(float a) { return __float_as_uint(a); }
+// Shifts the bits up by one, and puts the sign of a into the lowest.
+INLINE Ints push_sign(Ints bits, Floats a) { return (int)((u32)bits << 1 | bits_of(a) >> 31); }
+INLINE Ints without_lowest_bit(Ints a) { return (int)((u32)a & ((u32)a - 1)); }
+INLINE Ints lowest_bits(Ints a) { return lowest_bit((u32)a); }
 INLINE double endless() { return __longlong_as_double(0x7ff0000000000000ll); }
 
 INLINE Visits to_visits(Ints high, int shift, Ints low) { return (u64)(u32)high << shift | (u32)low; }

@@ -129,9 +129,9 @@ INLINE void put_ball(const Slot& slot, float* balls, i64 step, const Ball& ball)
   slot.put(balls + 3 * step, ball.radius);
 }
 
-// Turns links between two visits into pairs. Those still possible go to longer (2, capacity + SPARE) as places in
-// the slab's table, with the run of their last ray, and in balls (4, capacity + SPARE) the centre and radius of
-// where their particle can be. rows is from pack_rows.
+// Turns links from a place in the table to a visit into pairs. Those still possible go to longer (2, capacity + SPARE)
+// as places in the slab's table, with the run of their last ray, and in balls (4, capacity + SPARE) the centre and
+// radius of where their particle can be. rows is from pack_rows.
 //
 // taken_by is per ray of the frame: the accepted match that it serves, or a number of its own.
 KERNEL narrow_pairs(const int* links, const u64* link_count, const Visit* visits, const float* rows, Keys keys, Box box,
@@ -145,7 +145,7 @@ KERNEL narrow_pairs(const int* links, const u64* link_count, const Visit* visits
     if (list.full()) break;
     Mask live = first_lanes(count - i);
     const Visits key = gather(visits, load(links + step + i, live));
-    const Ints first = keys.places_of(gather(visits, load(links + i, live))), second = keys.places_of(key);
+    const Ints first = load(links + i, live), second = keys.places_of(key);
     const Ints run = high_bits(key, keys.ray_bits);
     const Vector centre = slab.voxels.centre_of(run);
     Floats allowance = splat(0.0f);

@@ -88,6 +88,9 @@ INLINE Floats magnitude(Floats a) { return (Floats)((Ints)a & 0x7fffffff); }
 INLINE Ints truncate(Floats a) { return __builtin_convertvector(a, Ints); }
 INLINE Floats to_floats(Ints a) { return __builtin_convertvector(a, Floats); }
 INLINE Ints high_bits(Ints a, int shift) { return (Ints)((Words)a >> shift); }
+INLINE Ints push_sign(Ints bits, Floats a) { return (Ints)((Words)bits + (Words)bits + ((Words)a >> 31)); }
+INLINE Ints without_lowest_bit(Ints a) { return (Ints)((Words)a & ((Words)a - 1)); }
+INLINE Ints lowest_bits(Ints a) { return ((Ints)to_floats(a ^ without_lowest_bit(a)) >> 23 & 0xff) - 127; }
 INLINE Ints low_bits(Visits a, int shift) { return a & ((1 << shift) - 1); }
 INLINE Visits to_visits(Ints high, int shift, Ints low) { return (Ints)((Words)high << shift) | low; }
 INLINE u64 bits_of(double a) { return read_vector<u64>(&a); }
@@ -166,8 +169,7 @@ struct LinkWriter {
     for (int left = 0; !MANY && count; count = left, left = 0)
       for (int i = 0; i < count; i += LANES) {
         const Ints tuple = load(noted[0] + i), first = load(noted[1] + i), hits = load(noted[2] + i);
-        const Ints rest = (Ints)((Words)hits & ((Words)hits - 1));
-        const Ints lowest = ((Ints)to_floats(hits ^ rest) >> 23 & 0xff) - 127;
+        const Ints rest = without_lowest_bit(hits), lowest = lowest_bits(hits);
         const Mask chosen = first_lanes(count - i) & differ(hits, Ints{}), more = chosen & differ(rest, Ints{});
         const i64 at = length < capacity ? length : capacity;
         store(tuples + at, pack(tuple, chosen));

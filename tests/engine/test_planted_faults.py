@@ -49,8 +49,8 @@ MATCHER_FAULTS = {
     "multiply_runs": ("product *= rays ? rays : 1", "product *= rays"),
     "pack_rows": ("reaches[camera] * reaches[camera]", "0.1f * reaches[camera] * reaches[camera]"),
     "gather_runs": ("columns + i", "columns + i / 2"),
-    "link_pairs": ("link_visits<true>", "link_visits<false>"),
-    "link_tuples": ("link_balls<true>", "link_balls<false>"),
+    "link_pairs": ("(int)size - 1", "(int)size"),
+    "link_tuples": ("shorter, 0, count, (int)", "shorter, 0, count / 2, (int)"),
     "name_tuples": ("row[camera] = -1", "row[camera] = 0"),
     "narrow_pairs": ("bound_pair(a, b, cosine, allowance", "bound_pair(a, b, cosine, 0.2f * allowance"),
     "narrow_tuples": ("(ball.radius + box.reach) * (", "(ball.radius + 0.3f * box.reach) * ("),
@@ -122,7 +122,8 @@ def reconstructed(backend, cupy=None):
 
 def agrees(machine, images=False):
     if images:
-        with mock.patch.dict(sys.modules, cupy=machine.cupy), mock.patch.object(backends, "_agrees_with_cpu"):
+        with pytest.MonkeyPatch.context() as patch, mock.patch.object(backends, "_agrees_with_cpu"):
+            patch.setitem(sys.modules, "cupy", machine.cupy)
             return reconstructed("cuda", machine.cupy) == reconstructed("numpy") == reconstructed("cpu")
     backend = Pipeline("cuda", partial(CudaDevice, machine.cupy, 0), 1, 2**20)
     return all(got == right for got, right in zip(results_of(backend), expected()))

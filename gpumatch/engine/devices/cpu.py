@@ -48,8 +48,8 @@ class CpuDevice(Device):
     """``threads`` share the kernels that allow it. All others run on the calling thread."""
 
     visit_type = "int32"
-    slab_visits = 640_000  # larger slabs fall out of the cache; smaller ones spend their time in Python
-    longest_list = 400_000
+    slab_visits = 1_300_000  # larger slabs fall out of the cache; smaller ones spend their time in Python
+    longest_list = 800_000
     width = 1
 
     def __init__(self, threads: int = 1) -> None:
@@ -57,7 +57,7 @@ class CpuDevice(Device):
         self._threads = threads
         self._kernels, self._run = _entries()
         self._instruction_set = INSTRUCTION_SETS.index(instruction_set())
-        self.rays_per_voxel = (14, 23, 30)[self._instruction_set]
+        self.rays_per_voxel = (14, 27, 32)[self._instruction_set]
         self._queue: list[int] = []  # its buffers keep their memory until it has run
         self._stage = 0
         self._seconds = array("d", [0] * len(STAGES))

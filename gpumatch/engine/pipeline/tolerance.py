@@ -43,6 +43,7 @@ class ToleranceJob:
         rays = rays_on(device, frame)
         self.table = first_table(device, search, rays, self.scale)
         self.fitter = Fitter(search, device, rays, Store(workers.room))
+        self.slab_visits = 0.0  # that a slab is meant to have
         self.grower = TupleGrower(search, workers, self.reaches, self.fitter)
 
     def run(self) -> list[tuple[Kept, Kept]]:
@@ -64,10 +65,11 @@ class ToleranceJob:
         share = grid.share_per_voxel(sides, shape, self.direction, self.reach)
         expected = sum(table.counts) * share * keys.voxels
         can_cut = max(sides) >= 8 * self.reach or keys.voxels > 1
-        if can_cut and (expected > 0.75 * capacity or keys.excess(device, capacity) > 1):
-            return self._cut(
-                device, slab, box, table, shape, max(2 * expected / capacity, keys.excess(device, capacity))
-            )
+        if slab.parent is self.table:  # the whole volume
+            self.slab_visits = self.workers.visits_per_slab(expected)
+        excess = keys.excess(device, capacity)
+        if can_cut and (expected > 1.5 * self.slab_visits or excess > 1):
+            return self._cut(device, slab, box, table, shape, max(expected / self.slab_visits, excess))
 
         # 1. Traverse: all rays write their visits.
         most = capacity if can_cut else max(capacity, sum(table.counts))

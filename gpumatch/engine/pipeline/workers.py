@@ -9,6 +9,9 @@ from ..devices import Device
 
 Task = TypeVar("Task")
 
+SLABS_EACH = 2  # for a worker, since slabs are unequal
+FEWEST_SHARED = 50_000  # visits; a slab of fewer costs more in Python than another thread gains
+
 
 @dataclass
 class Workers:
@@ -18,6 +21,11 @@ class Workers:
     capacity: int  # of each one's visit buffer and lists
     room: int | None  # bytes for results, where the device's memory is scarce
     stopped: bool = False  # long tasks look at this, and give up
+
+    def visits_per_slab(self, total: float) -> float:
+        """Half of what the buffers hold, or fewer if some workers would otherwise be idle."""
+        shared = max(total / (SLABS_EACH * self.count), FEWEST_SHARED) if self.count > 1 else total
+        return min(self.capacity / 2, shared)
 
     def drain(self, tasks: list[Task], work: Callable[[Device, Task], Iterable[Task]]) -> None:
         """Do all tasks, and those that they return, last first. The first error ends everything.
