@@ -64,7 +64,7 @@ class Survey:
             raise GpumatchError(NOT_FOUND + hint)
         self.box = occupied(*self.compared, self.box, float(self.tolerances.max()))
         self.refine(self.box)
-        self._settle(self.box, calm=0.4)
+        self._settle(self.box, calm=0.3)
 
     @property
     def tolerances(self) -> Array:
@@ -127,12 +127,16 @@ class Survey:
         """How many cameras see most particles, up to the four that leave few ghosts."""
         return min(int(np.quantile(self.problem.present.sum(axis=1)[self.trusted], 0.4)), 4)
 
-    def _settle(self, box: Array, calm: float = 0.7) -> None:
-        """Refine until the noise stops falling, and the rays move by less than ``calm`` times it."""
+    def _settle(self, box: Array, calm: float = 0.55) -> None:
+        """Refine until the noise stops falling, and the residuals change by less than ``calm`` times it.
+
+        The rays themselves never come to rest, since a warp of space fits equally well.
+        """
         for _ in range(MOST_SEARCHES):
             noise, coefficients = self.noise, self.coefficients
             self.refine(box)
-            moves = np.linalg.norm(self.problem.movements(self.coefficients - coefficients), axis=2) / self.noise
+            change = self.solution.residuals - self.problem.solve(coefficients, self.noise).residuals
+            moves = np.linalg.norm(change, axis=2) / self.noise
             if (self.noise / noise)[self.columns].min() > 0.93 and np.quantile(moves.max(axis=1), 0.8) < calm:
                 break
 
