@@ -15,7 +15,7 @@ from .views import TERMS
 from .volume import occupied
 
 WIDTH = 4.5  # a tolerance, over the noise
-GROWTH, MOST_SEEDS = 1.7, 4
+GROWTH, SLOW_GROWTH, MOST_SEEDS = 1.7, 1.3, 4
 CROWDED = 0.2  # a tolerance, over the spacing
 MOST_SEARCHES = 7  # of one box
 MOST_ROUNDS = 8  # of weighing and fitting, between two searches
@@ -75,6 +75,10 @@ class Survey:
         crowded = 0.35 * float((spacing / self.noise)[self.columns].min())
         return self.noise.clip(active.min(), active.max()) * max(min(WIDTH, max(crowded, 2.5)), min(harmless, 1000))
 
+    @property
+    def crowded(self) -> bool:
+        return bool((self.tolerances / self.scene.spacing)[self.columns].min() > CROWDED)
+
     def is_held_out(self, points: Array) -> Array:
         cells = np.floor((points - self.scene.views[0].origin) * (CELLS / self.scene.radius) + 0.31).astype(np.int64)
         return cells @ [1, 2, 3] % 4 == 0
@@ -101,8 +105,13 @@ class Survey:
     def refine(self, box: Array) -> None:
         tolerances = self.tolerances
         # In a crowd, most triples are ghosts. Four cameras that share a view are then all required.
-        crowded = (tolerances / self.scene.spacing)[self.columns].min() > CROWDED and len(self.columns) == 4
-        size = 4 if crowded and self.scene.region.seen[:, self.columns].all(axis=1).mean() > 0.3 else self.size
+        size = (
+            4
+            if self.crowded
+            and len(self.columns) == 4
+            and self.scene.region.seen[:, self.columns].all(axis=1).mean() > 0.3
+            else self.size
+        )
         tuples = self.scene.tuples([rows for rows, _ in self._search(box, tolerances, size)])
         if not len(tuples):
             raise NothingFound(NOT_FOUND)
@@ -170,7 +179,8 @@ class Survey:
             added = self._add_cameras(earlier)
             if not added and (box == region).all():
                 break
-            half *= 1 if added else GROWTH if half < 2 * self.scene.radius else 10
+            if not added:  # in a crowd, ghosts would hold on to a wrong guess beyond the box
+                half *= 10 if half > 2 * self.scene.radius else SLOW_GROWTH if self.crowded else GROWTH
             try:
                 self._settle(wider := box_about(centre, half, region))
             except TooManyCandidates:
