@@ -67,7 +67,7 @@ def main() -> None:
     counts, confidences = [], []
     for name, motion in RECORDINGS.items():
         folder = options.data / "labs" / name
-        results = [run(folder, command) for command in COMMANDS]
+        results = [run(folder, command) for command in COMMANDS[: 2 + (folder / "img").exists()]]
         ours = [f"{cell([m.points for m in each[0]], motion)}, {each[1]:.0f} s" if each else "" for each in results]
         counts.append((name, cell(own_program(folder), motion), *ours))
         confidences.append((name, *(by_confidence(results[1][0], motion) if results[1] else ())))

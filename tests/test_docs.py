@@ -1,29 +1,24 @@
 """The code in the docs runs, and their links lead somewhere."""
 
 import re
-from pathlib import Path
+
+import numpy as np
 
 import gpumatch
-from gpumatch.cli import main
 
-ROOT = Path(__file__).parents[1]
-
-
-def run_page(page):
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)), names)
-    return names
+from .pages import ROOT, run_page
 
 
-def test_the_tutorial_links_tracks_with_trackpy(tmp_path, monkeypatch):
+def test_the_tutorial_leads_from_images_to_tracks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_page("docs/tutorial.md")
-    assert (names["lengths"] >= 18).sum() > 540 and 0.008 < names["advice"].noise < 0.012
-    assert main(["plot", "matches.csv", "-o", "report.png"]) == 0
+    assert (names["lengths"] == 8).sum() > 1850 and 1600 < np.mean(list(map(len, names["sure"]))) < 2000
+    assert all(1985 < len(frame) < 2015 for frame in gpumatch.read_matches("particles.h5"))
+    assert all((ROOT / "docs/figures" / picture.name).exists() for picture in tmp_path.glob("*.png"))
 
 
 def test_the_readmes_example():
-    assert len(run_page("README.md")["matches"]) > 9000
+    assert len(run_page("README.md", ["python"])["matches"]) > 9000
 
 
 def test_every_public_name_is_documented():

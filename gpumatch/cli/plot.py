@@ -63,6 +63,7 @@ def main(options: argparse.Namespace) -> None:
     sampled = f" (a sample of {len(errors):,})" if len(errors) < total else ""
 
     cloud = figure.add_subplot(cells[:, 0], projection="3d")
+    errors = errors.clip(max=2 * np.quantile(errors, 0.99) or None)  # so that a few outliers do not set the scales
     dots = cloud.scatter(x, y, z, c=errors, s=np.clip(12_000 / len(x), 0.6, 14), linewidths=0, depthshade=False)
     sides = np.ptp(overview.sample[:, :3], axis=0)
     cloud.set_box_aspect(np.maximum(sides, sides.max() / 4) if sides.any() else None, zoom=0.92)

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..checks import Array
 from .detection import layout_of
 from .layout import IGNORED, PHASES, SATURATED
 from .pieces import whole_particles
@@ -19,7 +20,7 @@ def draw_preview(rounds: Rounds, frame: int) -> Figure:
     figure.suptitle(f"Frame {frame}: {len(spots):,} particles")
     for camera, optics in enumerate(rounds.optics):
         places, grey = spots[spots[:, camera, 2] > 0, camera, :2] / PHASES - plan.margin, optics.image.grey
-        middle = np.median(places, axis=0) if len(places) else np.array(grey.shape[::-1]) / 2
+        middle = _crowded_place(places) if len(places) else np.array(grey.shape[::-1]) / 2
         gaps = np.sort(np.abs(places - middle).max(axis=1, initial=0))
         side = int(np.clip(2 * gaps[SPOTS] if len(gaps) > SPOTS else SIDES[1], *SIDES))
         left, top = np.clip(middle - side / 2, 0, np.maximum(np.array(grey.shape[::-1]) - side, 0)).astype(int)
@@ -37,3 +38,11 @@ def draw_preview(rounds: Rounds, frame: int) -> Figure:
         rest.set_title("unexplained, in grey levels", fontsize=10)
         figure.colorbar(drawn, ax=rest, shrink=0.75)
     return figure
+
+
+def _crowded_place(places: Array) -> Array:
+    """The spot that has most others near it. The middle of all may be empty, as in a ring."""
+    from scipy.spatial import KDTree
+
+    some = places[:: len(places) // 500 + 1]
+    return some[KDTree(places).query(some, [min(SPOTS, len(places))])[0].argmin()]

@@ -17,6 +17,7 @@ from .volume import occupied
 WIDTH = 4.5  # a tolerance, over the noise
 GROWTH, SLOW_GROWTH, MOST_SEEDS = 1.7, 1.3, 4
 CROWDED = 0.2  # a tolerance, over the spacing
+SUSPECT = 1.3  # a camera's noise in a seed, over that of the next
 MOST_SEARCHES = 7  # of one box
 MOST_ROUNDS = 8  # of weighing and fitting, between two searches
 MOST_ENTRIES = 45_000  # tuples times cameras, in a fit
@@ -175,6 +176,8 @@ class Survey:
         box, centre, half = seed.box, seed.box.mean(axis=1), np.diff(seed.box).max() / 2
         self._chosen = seed.chosen  # the brightest are sparse, so they bear a wide tolerance while the fit is poor
         self._settle(box)
+        if self._drop_a_hanger_on():
+            self._settle(box)
         while True:
             added = self._add_cameras(earlier)
             if not added and (box == region).all():
@@ -194,6 +197,18 @@ class Survey:
                 self.refine(self.box)
         self.coefficients[earlier] = kept[earlier]
         self.columns = sorted(earlier + self.columns)
+
+    def _drop_a_hanger_on(self) -> bool:
+        """In a slow flow, one camera's stray rays can make a peak with three that agree. It then only looks noisy.
+
+        Such a camera must find its way back through ``find_shift``.
+        """
+        *others, noisiest = sorted(self.columns, key=lambda column: self.noise[column])
+        if len(others) < 3 or self.noise[noisiest] < SUSPECT * self.noise[others[-1]]:
+            return False
+        self.columns.remove(noisiest)
+        self.coefficients[noisiest] = 0
+        return True
 
     def _add_cameras(self, others: Sequence[int]) -> bool:
         before = len(self.columns)

@@ -14,6 +14,7 @@ FEWEST = 4
 @dataclass(frozen=True, eq=False)
 class Peak:
     centre: Array
+    radius: float
     spread: float  # per axis
     excess: float  # how many more it holds than chance would
     score: float
@@ -50,5 +51,15 @@ def find_peak(residuals: Array, points: Array, reach: float, volume: float) -> P
             score = held * math.log(held / expected) - held + expected + math.log(share)
             if score > (best.score if best else SIGNIFICANT):
                 spread = float(np.sqrt(np.square(residuals[inside] - centre).mean()))
-                best = Peak(centre, max(spread, 0.05 * radius), held - expected, score)
+                best = Peak(centre, radius, max(spread, 0.05 * radius), held - expected, score)
     return best
+
+
+def is_ridge(peak: Peak, residuals: Array, plane: Array) -> bool:
+    """Whether it is hardly higher than its surroundings in the plane of two directions."""
+    offsets, angles = (residuals - peak.centre) / peak.radius, np.arange(6) * np.pi / 3
+    offsets = offsets[np.square(offsets).sum(axis=1) < 16]
+    around = 3 * np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.qr(plane.T)[0].T
+    top, *others = (np.count_nonzero(np.square(offsets - place).sum(axis=1) < 1) for place in (0, *around))
+    level = np.mean(sorted(others)[-2:])  # the others may lie beyond the reach
+    return bool(top < 1.3 * level + 2 * math.sqrt(level))

@@ -13,7 +13,7 @@ import numpy as np
 from ..checks import Array
 from ..errors import TooManyCandidates
 from .fit import Problem, Solution, Tuples
-from .peaks import find_peak
+from .peaks import find_peak, is_ridge
 from .scene import Scene
 
 REACHES = (0.012, 0.035, 0.1)  # of the views' radius; the first is about 4 px on a sensor of a megapixel
@@ -135,7 +135,10 @@ def _seed_in(scene: Scene, tuples: Tuples, group: Sequence[int], box: Array, rea
     trials = np.random.default_rng(0).uniform(-1, 1, (20_000, 2 * size - 3)) * np.sqrt(size)
     admitted = (np.square(trials @ basis.T).reshape(-1, size, 2).sum(axis=2) <= 1).all(axis=1).mean()
     peak = find_peak(residuals @ basis, points, reach, admitted * (2 * np.sqrt(size) * reach) ** (2 * size - 3))
-    return Seed(group, box, -(basis @ peak.centre).reshape(size, 2), peak.spread) if peak else None
+    # Cameras that agree make a ridge with the stray rays of one more, which runs along that camera's shifts.
+    if not peak or (size > 2 and any(is_ridge(peak, residuals @ basis, own) for own in basis.reshape(size, 2, -1))):
+        return None
+    return Seed(group, box, -(basis @ peak.centre).reshape(size, 2), peak.spread)
 
 
 def find_shift(

@@ -57,6 +57,23 @@ def test_it_is_as_good_as_a_perfect_calibration_on_a_new_frame(rig, bump, sizes)
     assert np.abs((after - before).mean(axis=0)).max() < 0.3 * new.pixel
 
 
+SHEET = np.random.default_rng(2).uniform(-0.5, 0.5, (2000, 3)) * [1, 1, 0.15]
+
+
+@pytest.mark.parametrize(
+    ("rig", "clouds", "seed"),
+    [
+        ("tetrahedral", [SHEET + 0.002 * frame for frame in range(3)], 25),
+        ("three", np.random.default_rng(1).uniform(-0.5, 0.5, (3, 2000, 3)), 145),
+    ],
+)
+def test_a_camera_beyond_the_first_reach_is_not_joined_by_its_stray_rays(rig, clouds, seed):
+    shots = [synthetic.imaged_scene(cloud, RIGS.get(rig, rig), zoom=0.4, seed=n) for n, cloud in enumerate(clouds)]
+    cameras = synthetic.miscalibrated(shots[0], 0.3, bump=4, seed=seed)
+    correction = gpumatch.calibrate([altered(scene.rays(cameras), sizes=None) for scene in shots])
+    assert (correction.after < 0.15 * shots[0].pixel).all()
+
+
 def test_a_right_calibration_is_left_alone():
     frames = [scene.rays() for scene in scenes("tetrahedral")]
     correction = gpumatch.calibrate(frames)
