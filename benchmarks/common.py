@@ -101,6 +101,12 @@ def imaged(
     return synthetic.imaged_scene(round(particles * shrink**2), rig, zoom=zoom * shrink, **more)
 
 
+def ratio(scene: synthetic.Scene, slow: dict[str, Any], fast: dict[str, Any]) -> float:
+    """The median over alternating runs, since a shared machine's speed drifts."""
+    times = ([measure(scene, 1, **{"min_cameras": 4} | each).seconds for each in (slow, fast)] for _ in range(9))
+    return statistics.median(a / b for a, b in times)
+
+
 def seconds_of(call: Callable[[], object], repeats: int = 5) -> float:
     return statistics.median(timeit.repeat(call, number=1, repeat=repeats))
 

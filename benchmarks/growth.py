@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import statistics
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,13 +9,7 @@ import numpy as np
 
 from gpumatch import synthetic, tune_divisions
 
-from .common import SCENES, Row, alone, measure, parse_options, percent, print_table
-
-
-def ratio(scene: synthetic.Scene, slow: dict[str, Any], fast: dict[str, Any]) -> float:
-    """The median over alternating runs, since a shared machine's speed drifts."""
-    times = ([measure(scene, 1, min_cameras=4, **each).seconds for each in (slow, fast)] for _ in range(9))
-    return statistics.median(a / b for a, b in times)
+from .common import SCENES, Row, alone, measure, parse_options, percent, print_table, ratio
 
 
 def grids(options: argparse.Namespace) -> Iterator[Row]:

@@ -75,10 +75,13 @@ def against_disturbance(options: argparse.Namespace, axes: Axes) -> Iterator[Row
 def largest_run(options: argparse.Namespace) -> Iterator[Row]:
     scene = synthetic.scene(options.scaled(50_000))
     rule = SharedVoxel(scene.tolerance, 75 if options.small else 758)
-    run = alone(measure, scene, 0, rule=rule, min_cameras=3, max_candidates=10**9)
-    yield "Candidates in the largest run", "about 16 million", f"{run.stats.candidates:,}"
-    yield "Peak MB in that run", "29,000", round(run.peak_mb)
-    yield "Found in that run, with the tolerance as the largest error", "over 90%", f"{run.score.found:.1%}"
+    for cameras in 3, 4:
+        run = alone(measure, scene, 0, rule=rule, min_cameras=cameras, max_candidates=10**9)
+        name = f"Largest run, {cameras} cameras required, with the tolerance as the largest error"
+        yield f"{name}: visits", "about 850 million", f"{run.stats.visits:,}"
+        yield "Candidates", "about 16 million", f"{run.stats.candidates:,}"
+        yield "Peak MB", "29,000", round(run.peak_mb)
+        yield "Particles found; matches that are right", "over 90%", f"{run.score.found:.1%}; {1 - run.score.wrong:.1%}"
 
 
 def accuracy_and_divisions(options: argparse.Namespace, axes: Axes) -> Iterator[Row]:

@@ -9,7 +9,7 @@ from typing import Any
 from gpumatch import Rays, SharedVoxel, synthetic
 
 from . import openlpt
-from .common import SCENES, Row, alone, has_gpu, measure, parse_options, percent, print_table, seconds_of
+from .common import SCENES, Row, alone, has_gpu, measure, parse_options, percent, print_table, ratio, seconds_of
 
 
 @cache
@@ -19,10 +19,10 @@ def peer(scene: synthetic.Scene, threads: int) -> tuple[float, synthetic.Score]:
 
 
 def against_the_peer(scenes: list[synthetic.Scene], threads: int, backend: str) -> Iterator[Row]:
-    for scene, (_, ratio, rig) in zip(scenes, SCENES):
+    for scene, (_, disturbance, rig) in zip(scenes, SCENES):
         seconds, score = peer(scene, threads)
         ours = alone(measure, scene, min_cameras=4, threads=threads, backend=backend)
-        name = f"{len(scene.points):,} {rig.replace('_', ' ')}, {ratio}"
+        name = f"{len(scene.points):,} {rig.replace('_', ' ')}, {disturbance}"
         yield (
             name,
             seconds,
@@ -61,13 +61,12 @@ def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Iterator[Ro
 def profile(scene: synthetic.Scene, threads: int) -> None:
     rays, seconds = scene.rays, measure(scene, 5, min_cameras=4, threads=threads).stats.seconds
     stages = {"checks": seconds_of(lambda: Rays(rays.origins, rays.directions, rays.cameras)), **seconds}
-    stages["host's share"] = stages["checks"] + stages["order"] + stages["select"]
     print_table("Milliseconds per stage", list(stages), [[round(1000 * each) for each in stages.values()]])
 
 
 def main() -> None:
     options = parse_options(__doc__)
-    scenes = [synthetic.scene(options.scaled(particles), ratio, rig) for particles, ratio, rig in SCENES]
+    scenes = [synthetic.scene(options.scaled(count), noise, rig) for count, noise, rig in SCENES]
     for backend in ["cpu", "cuda"] if has_gpu() else ["cpu"]:
         header = [
             "Scene",
@@ -90,6 +89,10 @@ def main() -> None:
         "Found / wrong",
     ]
     print_table("The headline frame", header, variants(scenes[0], options))
+    usual = {"min_cameras": 3, "threads": options.threads}
+    print(
+        f"\nWith default options, joint takes {ratio(scenes[0], usual | {'select': 'joint'}, usual):.2f} times as long."
+    )
     profile(scenes[0], options.threads)
 
     scene = synthetic.scene(options.scaled(10_000))

@@ -48,8 +48,8 @@ class CpuDevice(Device):
     """``threads`` share the kernels that allow it. All others run on the calling thread."""
 
     visit_type = "int32"
-    slab_visits = 1_300_000  # larger slabs fall out of the cache; smaller ones spend their time in Python
-    longest_list = 800_000
+    slab_visits = 1_600_000  # larger slabs fall out of the cache; smaller ones spend their time in Python
+    longest_list = 1_100_000
     width = 1
 
     def __init__(self, threads: int = 1) -> None:

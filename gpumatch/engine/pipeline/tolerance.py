@@ -27,6 +27,7 @@ class Slab:
     lower: grid.Triple  # relative to the volume's centre
     upper: grid.Triple
     parent: Table
+    late: bool = False  # among the last to be searched
 
 
 class ToleranceJob:
@@ -43,7 +44,7 @@ class ToleranceJob:
         rays = rays_on(device, frame)
         self.table = first_table(device, search, rays, self.scale)
         self.fitter = Fitter(search, device, rays, Store(workers.room))
-        self.slab_visits = 0.0  # that a slab is meant to have
+        self.all_visits = 0.0  # as expected
         self.grower = TupleGrower(search, workers, self.reaches, self.fitter)
 
     def run(self) -> list[tuple[Kept, Kept]]:
@@ -66,10 +67,11 @@ class ToleranceJob:
         expected = sum(table.counts) * share * keys.voxels
         can_cut = max(sides) >= 8 * self.reach or keys.voxels > 1
         if slab.parent is self.table:  # the whole volume
-            self.slab_visits = self.workers.visits_per_slab(expected)
+            self.all_visits = expected
+        wanted = expected / self.workers.visits_per_slab(self.all_visits, slab.late)
         excess = keys.excess(device, capacity)
-        if can_cut and (expected > 1.5 * self.slab_visits or excess > 1):
-            return self._cut(device, slab, box, table, shape, max(expected / self.slab_visits, excess))
+        if can_cut and (wanted > 1.5 or excess > 1):
+            return self._cut(device, slab, box, table, shape, max(wanted, excess))
 
         # 1. Traverse: all rays write their visits.
         most = capacity if can_cut else max(capacity, sum(table.counts))
@@ -156,4 +158,6 @@ class ToleranceJob:
             cuts.append([low, *inner, high])
         kept = cull(device, slab.parent, box, keep_for=table.counts)
         self.search.tally.add()
-        return [Slab(lower, upper, kept) for lower, upper in grid.boxes(cuts)]
+        boxes = list(grid.boxes(cuts))  # the first is searched last
+        late = min(self.workers.count, len(boxes) // 3) if slab.parent is self.table else 0
+        return [Slab(lower, upper, kept, slab.late or place < late) for place, (lower, upper) in enumerate(boxes)]

@@ -22,10 +22,13 @@ class Workers:
     room: int | None  # bytes for results, where the device's memory is scarce
     stopped: bool = False  # long tasks look at this, and give up
 
-    def visits_per_slab(self, total: float) -> float:
-        """Half of what the buffers hold, or fewer if some workers would otherwise be idle."""
-        shared = max(total / (SLABS_EACH * self.count), FEWEST_SHARED) if self.count > 1 else total
-        return min(self.capacity / 2, shared)
+    def visits_per_slab(self, total: float, late: bool) -> float:
+        """Half of what the buffers hold, or fewer if some workers would otherwise be idle, as they are at the end."""
+        most = self.capacity / 2
+        if self.count == 1:
+            return most
+        shared = min(total / (SLABS_EACH * self.count), most / 4 if late else most)
+        return min(most, max(shared, FEWEST_SHARED))
 
     def drain(self, tasks: list[Task], work: Callable[[Device, Task], Iterable[Task]]) -> None:
         """Do all tasks, and those that they return, last first. The first error ends everything.
