@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import tifffile
 
 import gpumatch
 from gpumatch import synthetic
 from gpumatch.checks import Array
+from gpumatch.io.images import Page, read_image
 from gpumatch.synthetic import ImagedScene
 
 from . import openlpt
@@ -60,15 +60,16 @@ def beside_the_peer(options: argparse.Namespace) -> Iterator[Row]:
     for particles, choices in PEER.items():
         # OpenLPT's driver has one size of sensor, so a small run keeps it.
         scene = synthetic.imaged_scene(options.scaled(particles))
-        seconds, points, mb = alone(ours, scene, options.threads)
-        yield f"{particles:,}", f"gpumatch, in {mb:.0f} MB", *scored(scene, points), seconds, ""
-        for name, settings in choices.items():
-            theirs, points = alone(openlpt.reconstruct, scene, settings, options.threads)
+        before, ours_found, mb = alone(ours, scene, options.threads)
+        peers = {name: alone(openlpt.reconstruct, scene, ipr, options.threads) for name, ipr in choices.items()}
+        seconds = (before + alone(ours, scene, options.threads)[0]) / 2  # since a shared machine's speed drifts
+        yield f"{particles:,}", f"gpumatch, in {mb:.0f} MB", *scored(scene, ours_found), seconds, ""
+        for name, (theirs, points) in peers.items():
             yield "", f"OpenLPT, {name}", *scored(scene, points), theirs, theirs / seconds
 
 
 def on_the_peers_images(folder: Path, threads: int) -> Iterator[Row]:
-    images = [tifffile.imread(path) for path in sorted(folder.glob("img_cam*"))]
+    images = [read_image(Page(path)) for path in sorted(folder.glob("img_cam*"))]
     truth, volume = np.loadtxt(folder / "pt3d_list_img.csv", delimiter=",")[:, :3], np.array([[-20.1, 20.1]] * 3)
     scene = ImagedScene(images, gpumatch.read_cameras(folder), truth, np.ones(len(truth)), volume, 0.04, [])
     seconds, points, _ = alone(ours, scene, threads)

@@ -106,6 +106,13 @@ SPREAD_KERNEL list_peaks(const int* images, const Sensor* sensor, i64 margin, i6
   }
 }
 
+// Spots lie all over the images, so a CPU asks for a window's pixels a few particles ahead.
+INLINE void prefetch_window(const int* images, const Sensor& sensor, const Spots& shape, const Spot& spot) {
+  if (!spot.u) return;
+  const int* row = images + shape.corner(sensor, spot.u, spot.v);
+  for (int y = 0; y < shape.side; y++, row += sensor.pitch) prefetch(row), prefetch(row + shape.taps - 1);
+}
+
 INLINE void add_spot(int* images, const Sensor& sensor, const Spots& shape, const float* profiles, i64 camera, int u,
                      int v, int peak) {
   if (!peak) return;
@@ -128,6 +135,7 @@ SPREAD_KERNEL draw_spots(Spot* spots, i64 count, Spots shape, const Sensor* sens
     const Sensor sensor = sensors[camera];
     Spot& spot = spots[i * shape.cameras + camera];
     if (spot.u == spot.next_u && spot.v == spot.next_v && spot.peak == spot.next_peak) continue;
+    if (LANES > 1 && i + 6 < count) prefetch_window(images, sensor, shape, (&spot)[6 * shape.cameras]);
     add_spot(images, sensor, shape, profiles, camera, spot.u, spot.v, spot.peak);
     add_spot(images, sensor, shape, profiles, camera, spot.next_u, spot.next_v, -spot.next_peak);
     spot.u = spot.next_u, spot.v = spot.next_v, spot.peak = spot.next_peak;

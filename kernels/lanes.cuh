@@ -16,6 +16,7 @@ typedef unsigned long long u64;
 #define FOR_GROUPS(group, groups, i, count)      \
   for (i64 group = 0; group < (groups); group++) \
     FOR_SHARE (i, count)
+#define FOR_FOUR(k) for (int k = 0; k < 4; k++)
 #define INLINE __device__ __forceinline__
 
 constexpr int LANES = 1;

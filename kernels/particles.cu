@@ -80,7 +80,7 @@ INLINE Wish wish_of(const int* images, const Sensor& sensor, const Spots& shape,
     const int* row = images + shape.corner(sensor, spot.u, spot.v) + x;
     float sums[4] = {}, slopes[4] = {};
     for (int y = 0; y < shape.side; y++, row += sensor.pitch)
-      for (int k = 0; k < 4; k++) {
+      FOR_FOUR (k) {
         // A saturated pixel is only a lower bound.
         const int pixel = row[k], silent = (pixel >> 1 | (pixel & pixel >> 31)) & 1;
         const float value = (float)(pixel >> 2 & (silent - 1));
@@ -136,6 +136,7 @@ SPREAD_KERNEL refine_particles(Particle* particles, Spot* spots, i64 count, Spac
     int views = 0;
     for (int c = 0; c < shape.cameras; c++) {
       Spot& spot = own[c];
+      if (LANES > 1 && i + 2 < count) prefetch_window(images, sensors[c], shape, own[2 * shape.cameras + c]);
       if (!spot.u) continue;
       const Wish wish = wish_of(images, sensors[c], shape, profiles, c, spot);
       const float *map = maps + c * space.map_size, share = (float)spot.peak * per_brightness;

@@ -4,6 +4,8 @@ import argparse
 import platform
 import re
 import time
+from collections.abc import Callable
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -16,6 +18,7 @@ from ..errors import CudaUnavailable, GpumatchError, import_extra
 from ..io import shell
 from ..matcher import Matcher
 from ..matches import Matches
+from ..reconstruction import Reconstructor
 from ..rules import SharedVoxel
 from ..version import __version__
 
@@ -91,17 +94,19 @@ def _driver() -> str:
 def _compare(particles: int, count: int) -> bool:
     dense, sparse = (synthetic.scene(n, missed=0.03, spurious=0.03) for n in (particles, particles // 10))
     shared = SharedVoxel(sparse.tolerance, round(4 * (particles / 10) ** 0.5) + 1)
+    shot = synthetic.imaged_scene(particles // 2, zoom=min(max((particles / 20_000) ** 0.5, 0.1), 1))
+    trials: dict[str, tuple[Callable[..., Any], Any]] = {
+        f"tolerance rule, {particles}": (partial(Matcher, dense.volume, dense.tolerance), dense.rays),
+        f"shared-voxel rule, {particles // 10}": (partial(Matcher, sparse.volume, rule=shared), sparse.rays),
+        f"reconstruction, {particles // 2}": (partial(Reconstructor, shot.cameras, shot.volume), shot.images),
+    }
     sound = True
-    for name, scene, tolerance, rule in (
-        ("tolerance", dense, dense.tolerance, None),
-        ("shared-voxel", sparse, None, shared),
-    ):
-        print(f"\n{name} rule, {len(scene.points)} particles; milliseconds, summed over threads for the stages")
-        expected = _timed("cpu", Matcher(scene.volume, tolerance, rule=rule, backend="cpu"), scene)
+    for name, (build, frame) in trials.items():
+        print(f"\n{name} particles; milliseconds, summed over threads for the stages")
+        expected = _timed("cpu", build(backend="cpu"), frame)
         for number in range(count):
             try:
-                matcher = Matcher(scene.volume, tolerance, rule=rule, backend="cuda", device=number)
-                matches = _timed(f"GPU {number}", matcher, scene)
+                matches = _timed(f"GPU {number}", build(backend="cuda", device=number), frame)
                 same = all(
                     np.array_equal(getattr(matches, n), getattr(expected, n)) for n in ("rays", "points", "errors")
                 )
@@ -113,11 +118,12 @@ def _compare(particles: int, count: int) -> bool:
     return sound
 
 
-def _timed(label: str, matcher: Matcher, scene: synthetic.Scene) -> Matches:
+def _timed(label: str, worker: Matcher | Reconstructor, frame: Any) -> Matches:
+    work = worker.match if isinstance(worker, Matcher) else worker.reconstruct
     began = time.perf_counter()
-    matcher.match(scene.rays)
+    work(frame)
     first = time.perf_counter() - began
-    matches = matcher.match(scene.rays)
+    matches = work(frame)
     assert matches.stats
     stages = ", ".join(f"{stage} {1000 * seconds:.1f}" for stage, seconds in matches.stats.seconds.items())
     print(f"  {label}: {len(matches)} matches; first call {1000 * first:.1f}; then {stages}")

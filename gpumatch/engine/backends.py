@@ -81,10 +81,11 @@ def _trial(backend: Backend) -> list[bytes]:
     )
     directions = np.tile(points, (4, 1)) + random.normal(0, 0.02, origins.shape) - origins
     rays, results = Rays(origins, directions, np.repeat(np.arange(4), 70)), []
-    for rule in (Tolerance(0.06, (12, 12, 12)), SharedVoxel(0.06, 12, 6)):
+    tolerance = Tolerance(0.06, (12, 12, 12))
+    for rule, size in (tolerance, 4), (tolerance, 3), (SharedVoxel(0.06, 12, 6), 3):
         settings = Settings(as_volume([[-1, 1]] * 3), rule)
         frame = backend.order(Unordered(rays, settings))
-        found = backend.find(Search(frame, settings, 3, np.arange(len(frame), dtype=np.int32), Tally()))
+        found = backend.find(Search(frame, settings, size, np.arange(len(frame), dtype=np.int32), Tally()))
         results += [frame.rays, frame.rows, found.rows, found.fits]
     if len(found):
         results.append(backend.by_votes(found.rows, len(frame)))

@@ -11,6 +11,8 @@
 #define FOR_GROUPS(group, groups, i, count) \
   FOR_SHARE (group, groups)                 \
     for (i64 i = 0; i < (count); i++)
+// Four items in one vector. Unrolled, they would make the compiler vectorise the loop around them instead.
+#define FOR_FOUR(k) _Pragma("GCC unroll 1") for (int k = 0; k < 4; k++)
 #define INLINE inline __attribute__((always_inline))
 
 #if defined(__AVX512F__)

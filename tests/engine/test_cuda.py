@@ -222,7 +222,7 @@ def test_doctor_compares_each_card(emulate, capsys):
     emulate(cards=2)
     assert main(["doctor", "--particles", "300"]) == 0
     report = capsys.readouterr().out
-    assert report.count("equals the CPU bit for bit") == 4 and "GPU 1: " in report and "traverse" in report
+    assert report.count("equals the CPU bit for bit") == 6 and "GPU 1: " in report and "traverse" in report
 
 
 def test_import_is_light():

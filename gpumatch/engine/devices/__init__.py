@@ -15,6 +15,7 @@ class Device(ABC):
 
     visit_type: Kind  # of a visit's sort key
     slab_visits: int  # how large a slab runs best
+    shared_voxel_visits: int  # the same under the shared-voxel rule
     longest_list: int  # of tuples, beyond which a slab is better enumerated in batches
     rays_per_voxel: int  # per camera; fewer mean more visits, and more mean longer scans
     width: int  # how many items a launch needs to keep the device busy

@@ -49,6 +49,7 @@ class CpuDevice(Device):
 
     visit_type = "int32"
     slab_visits = 1_600_000  # larger slabs fall out of the cache; smaller ones spend their time in Python
+    shared_voxel_visits = 400_000
     longest_list = 1_100_000
     width = 1
 

@@ -40,7 +40,7 @@ def _give_back(cupy: Any, number: int, *held: dict[Any, Any]) -> None:
 
 class CudaDevice(Device):
     visit_type = "uint64"
-    slab_visits = 2**23  # few slabs mean few launches and waits
+    slab_visits = shared_voxel_visits = 2**23  # few slabs mean few launches and waits
     longest_list = 2**24
     rays_per_voxel = 12  # not tuned on a GPU; a thread scans one ray at a time, as narrow vectors nearly do
 

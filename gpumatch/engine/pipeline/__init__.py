@@ -93,7 +93,7 @@ class Pipeline:
         """Search, and retreat to smaller slabs for as long as memory runs out."""
         rule = search.settings.rule
         while True:
-            workers = self._workers(search.frame.cameras)
+            workers = self._workers(search.frame.cameras, isinstance(rule, Tolerance))
             try:
                 if isinstance(rule, Tolerance):
                     return ToleranceJob(search, rule, workers).run()
@@ -112,12 +112,13 @@ class Pipeline:
             search.tally.counts.clear()
             search.grids.clear()
 
-    def _workers(self, cameras: int) -> Workers:
+    def _workers(self, cameras: int, by_tolerance: bool) -> Workers:
         device = self.device
         if self._bytes is None:
             self._bytes = min(self._memory_limit or 2**62, device.free_bytes() or 2**62)
         visits = self._bytes // bytes_per_visit(cameras)
         count = max(1, min(self._threads, visits // FEWEST_VISITS))
-        capacity = max(FEWEST_VISITS, min(2 * device.slab_visits, visits // count))
+        best = device.slab_visits if by_tolerance else device.shared_voxel_visits
+        capacity = max(FEWEST_VISITS, min(2 * best, visits // count))
         room = None if isinstance(device, CpuDevice) else self._bytes // FOR_RESULTS
         return Workers(self._devices, self._open_device, count, capacity, room)
