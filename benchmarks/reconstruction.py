@@ -39,7 +39,7 @@ def scored(scene: ImagedScene, points: Array) -> tuple[str, str]:
 
 
 def in_eight_bits(scene: ImagedScene) -> ImagedScene:
-    """With twice the noise, a background that rises by 60 across the image, and a fifth of the spots saturated."""
+    """With twice the noise, a background that rises by 60 across the image, and a quarter of the spots saturated."""
     random, slope = np.random.default_rng(0), np.linspace(0, 60, len(scene.images[0]))
     images = [1.3 * image + slope + random.normal(0, 5, image.shape) for image in scene.images]
     return replace(scene, images=[np.rint(image).clip(0, 255).astype(np.uint8) for image in images])
@@ -74,7 +74,7 @@ def on_the_peers_images(folder: Path, threads: int) -> Iterator[Row]:
     scene = ImagedScene(images, gpumatch.read_cameras(folder), truth, np.ones(len(truth)), volume, 0.04, [])
     seconds, points, _ = alone(ours, scene, threads)
     yield "gpumatch", *scored(scene, points), seconds
-    files = sorted(folder.glob("cam*.txt"))
+    files = sorted(folder.resolve().glob("cam*.txt"))
     seconds, points = alone(openlpt.reconstruct_images, images, files, volume, scene.pixel, openlpt.Ipr(), threads)
     yield "OpenLPT", *scored(scene, points), seconds
 
