@@ -171,3 +171,9 @@ def test_an_append_a_claim_and_sums_that_are_not_atomic_are_caught(with_fault, k
         code = code.replace(sound, faulty)
     with pytest.raises(Fault, match=f"{kernel} touches .* in a race"):
         agrees(with_fault(kernel, code), kernel in IMAGE_FAULTS)
+
+
+def test_a_loop_that_runs_past_its_end_is_caught(with_fault):
+    code = source.source().replace("i < (count)", "i < (count) + 64")
+    with pytest.raises(Fault, match="code_rays touches .* outside any live allocation"):
+        agrees(with_fault("code_rays", code))
