@@ -50,5 +50,6 @@ def _owners(points: Array) -> Array | None:
     if not crowded.any():
         return None
     pairs = tree.query_pairs(RADII[1 + np.flatnonzero(crowded)[-1]], output_type="ndarray")
-    links = coo_array((np.ones(len(pairs)), pairs.T), (len(points), len(points)))
+    ends = pairs.T.astype(np.int32)  # with wider indices, SciPy 1.11 returns nonsense and raises nothing
+    links = coo_array((np.ones(len(pairs)), ends), (len(points), len(points)))
     return csgraph.connected_components(links, directed=False)[1]
