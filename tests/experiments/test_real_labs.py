@@ -21,13 +21,18 @@ def test_myptvs_folder_gives_the_matches_of_its_ray_table(outside_data):
 
 
 def test_the_cavitys_folder_gives_the_particles_of_its_ray_table(outside_data, tmp_path):
-    """The table is from another calibration and other detections of the same images, so both are mended first."""
+    """The table is from another calibration and other detections of the same images, so both are mended first.
+
+    Ghosts differ between the two, and their number follows the volume that is found. Confident matches must agree.
+    """
     for name, source in ("a.csv", "labs/openptv_cavity"), ("b.csv", "openptv_cavity_rays.csv"):
         flags = [outside_data / source, "-o", tmp_path / name, "--calibrate", "--select", "joint"]
         assert main(["match", *map(str, flags)]) == 0
-    ours, theirs = (next(gpumatch.read_matches(tmp_path / name)).points for name in ("a.csv", "b.csv"))
-    near, by_chance = ((KDTree(ours).query(theirs + aside)[0] < 0.7).mean() for aside in (0, 5))
-    assert near > 0.65 and by_chance < 0.02
+    ours, theirs = (next(gpumatch.read_matches(tmp_path / name)) for name in ("a.csv", "b.csv"))
+    near, by_chance = (KDTree(ours.points).query(theirs.points + aside)[0] < 0.7 for aside in (0, 5))
+    sure = theirs.confidence > 0.9
+    assert sure.sum() > 150 and near[sure].mean() > 0.95
+    assert near.mean() > 0.5 and by_chance.mean() < 0.02
 
 
 def test_most_of_openptvs_close_matches_are_found(outside_data):
