@@ -28,7 +28,7 @@ struct Singles {
   INLINE int run_of(i64 i) const { return runs.keys.run_of(visits[i]); }
   INLINE Ints runs_from(i64 i, Mask live) const { return high_bits(load(visits + i, live), runs.keys.ray_bits); }
   INLINE int number(i64 i) const { return runs.keys.place_of(visits[i]); }
-  INLINE Ints numbers_from(i64 i) const { return runs.keys.places_of(load(visits + i)); }
+  INLINE Ints numbers_from(i64 i, Mask live) const { return runs.keys.places_of(load(visits + i, live)); }
   // Negative where a line of this camera is within both reaches of them.
   template <class Read>
   INLINE auto test(i64 i, int camera, Read read) const {
@@ -53,7 +53,7 @@ struct Balls {
   INLINE int run_of(i64 i) const { return last_runs[i]; }
   INLINE Ints runs_from(i64 i, Mask live) const { return load(last_runs + i, live); }
   INLINE int number(i64 i) const { return (int)i; }
-  INLINE Ints numbers_from(i64 i) const { return count_from((int)i); }
+  INLINE Ints numbers_from(i64 i, Mask) const { return count_from((int)i); }
   // Negative where a line of this camera comes within reach of them.
   template <class Read>
   INLINE auto test(i64 i, int camera, Read read) const {
@@ -77,7 +77,7 @@ INLINE void link_to_next_camera(const Runs& runs, const Tuples& tuples, i64 firs
     const int own = tuples.run_of(i), next = own + runs.keys.run(1, 0);
     const Mask live = first_lanes(end - i);
     if (LANES > 1) taken = lowest_bit(~live | differ(tuples.runs_from(i, live), splat(own)));
-    const Ints numbers = tuples.numbers_from(i);
+    const Ints numbers = tuples.numbers_from(i, live);
     const auto test = tuples.test(i, runs.keys.camera_of(next), Each());
     for (int visit = runs.firsts[next], last = runs.ends[next]; visit < last; visit += 32) {
       Ints hits = splat(0);
