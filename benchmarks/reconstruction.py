@@ -18,7 +18,6 @@ from gpumatch.synthetic import ImagedScene
 from . import openlpt
 from .common import Row, alone, imaged, parse_options, peak_mb, percent, print_table, seconds_of
 
-# No other settings that we know are faster than those of its own test.
 PEER = {
     25_000: {"as in its test": openlpt.Ipr(), "most accurate": openlpt.Ipr(spot=0.6)},
     50_000: {"as in its test": openlpt.Ipr(), "most accurate": openlpt.Ipr(spot=0.6, peak_threshold=50)},
