@@ -55,7 +55,8 @@ def calibration(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def sizes(options: argparse.Namespace) -> Iterator[Row]:
-    scene, random = synthetic.scene(options.scaled(50_000)), np.random.default_rng(0)
+    scene = synthetic.scene(options.scaled(50_000))
+    random = np.random.default_rng(0)
     measured = random.lognormal(0, 0.3, len(scene.points))[scene.particle] * random.uniform(0.9, 1.1, len(scene.rays))
     scene = replace(
         scene, rays=gpumatch.Rays(scene.rays.origins, scene.rays.directions, scene.rays.cameras, sizes=measured)
@@ -65,7 +66,8 @@ def sizes(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def plot_against_noise(options: argparse.Namespace) -> None:
-    particles, ratios = options.scaled(10_000), [0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35]
+    particles = options.scaled(10_000)
+    ratios = [0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35]
     scenes = [synthetic.scene(particles, ratio) for ratio in ratios]
     curves = {select: [synthetic.score(scene, match(scene, 4, select)) for scene in scenes] for select in SELECTIONS}
     curves["OpenLPT"] = [synthetic.score(scene, alone(openlpt.match, scene, options.threads)[1]) for scene in scenes]

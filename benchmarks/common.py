@@ -64,11 +64,14 @@ def has_gpu() -> bool:
 def _clock(on_gpu: bool, call: Callable[[], Matches]) -> tuple[float, float, Matches]:
     if on_gpu:
         cuda = cards.import_cupy().cuda
-        start, end = cuda.Event(), cuda.Event()
+        start = cuda.Event()
+        end = cuda.Event()
         start.record()
-    began, cpu_began = time.perf_counter(), time.process_time()
+    began = time.perf_counter()
+    cpu_began = time.process_time()
     matches = call()
-    seconds, cpu_seconds = time.perf_counter() - began, time.process_time() - cpu_began
+    seconds = time.perf_counter() - began
+    cpu_seconds = time.process_time() - cpu_began
     if on_gpu:
         end.record()
         end.synchronize()

@@ -16,7 +16,8 @@ def smoothness(clouds: Sequence[Array], step: float, bend: float) -> list[Array]
     """
     firsts = [_firsts(cloud, 2 * bend) for cloud in clouds]
     trees = [KDTree(cloud[first]) for cloud, first in zip(clouds, firsts)]
-    asides, scores = 2 * step * np.vstack([np.eye(3)[:2], -np.eye(3)[:2]]), []
+    asides = 2 * step * np.vstack([np.eye(3)[:2], -np.eye(3)[:2]])
+    scores = []
     for before, now, after, first in zip(trees, trees[1:], trees[2:], firsts[1:]):
         sources = before.query_ball_point(now.data, step)
         middles = np.repeat(np.arange(now.n), list(map(len, sources)))

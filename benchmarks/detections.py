@@ -24,7 +24,8 @@ def selections(options: argparse.Namespace) -> Iterator[Row]:
     for particles, rig in SCENES:
         scene = imaged(options, particles, rig)
         first, joint = (match(scene, scene.rays(), select) for select in ("best_first", "joint"))
-        right, confidence = nearest_to_a_particle(scene, joint.points)[0], np.asarray(joint.confidence)
+        right = nearest_to_a_particle(scene, joint.points)[0]
+        confidence = np.asarray(joint.confidence)
         tenths = np.array_split(confidence.argsort(kind="stable"), 10)
         yield (
             f"{particles:,} {rig}",

@@ -18,7 +18,8 @@ def count(title: str, prepare: Callable[[str], Callable[[], Matches]]) -> None:
     standin: Any = importlib.import_module("tests.emulator.standin")
     machine = standin.Machine(memory=40 * 2**30, multiprocessors=108, races=False)
     sys.modules["cupy"] = machine.cupy
-    on_card, on_cpu = prepare("cuda"), prepare("cpu")
+    on_card = prepare("cuda")
+    on_cpu = prepare("cpu")
     machine.counts.clear()  # of the self-check
     machine.blocks.clear()
     matches = on_card()
@@ -32,7 +33,8 @@ def count(title: str, prepare: Callable[[str], Callable[[], Matches]]) -> None:
 
 def main() -> None:
     options = parse_options(__doc__)
-    scene, shot = synthetic.scene(options.scaled(50_000)), imaged(options, 12_500)
+    scene = synthetic.scene(options.scaled(50_000))
+    shot = imaged(options, 12_500)
 
     def matching(backend: str) -> Callable[[], Matches]:
         return partial(Matcher(scene.volume, scene.tolerance, min_cameras=4, backend=backend).match, scene.rays)

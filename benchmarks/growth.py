@@ -14,7 +14,8 @@ from .common import SCENES, Row, alone, measure, parse_options, percent, print_t
 
 def grids(options: argparse.Namespace) -> Iterator[Row]:
     for particles, disturbance, rig in SCENES[:3]:
-        scene, threads = (synthetic.scene(options.scaled(particles), disturbance, rig), {"threads": options.threads})
+        scene = synthetic.scene(options.scaled(particles), disturbance, rig)
+        threads = {"threads": options.threads}
         best = tune_divisions(scene.rays, scene.volume, scene.tolerance, min_cameras=4, backend="cpu", **threads)
         automatic = measure(scene, 0, min_cameras=4, **threads).stats.grid
         yield rig, automatic, best, ratio(scene, threads, threads | {"divisions": best})
@@ -30,7 +31,8 @@ def counts(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def cliffs(options: argparse.Namespace) -> Iterator[Row]:
-    random, count = np.random.default_rng(0), options.scaled(50_000)
+    random = np.random.default_rng(0)
+    count = options.scaled(50_000)
     even = synthetic.scene(count, 0.09)
     clustered = np.vstack([even.points[::2], even.points[1::2] * 0.01 ** (1 / 3) + 0.2])
     sheet = synthetic.scene(even.points * [1, 1, 0.01], 0.09)

@@ -64,7 +64,8 @@ def main() -> None:
     options = parse_options(__doc__)
     if not options.data:
         raise SystemExit("give the folder of real recordings as --data")
-    counts, confidences = [], []
+    counts = []
+    confidences = []
     for name, motion in RECORDINGS.items():
         folder = options.data / "labs" / name
         results = [run(folder, command) for command in COMMANDS[: 2 + (folder / "img").exists()]]

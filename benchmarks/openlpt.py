@@ -17,7 +17,9 @@ from gpumatch.checks import Array
 from gpumatch.synthetic import CAMERA_DISTANCE, ImagedScene, Scene
 from gpumatch.synthetic.imaged import DARK
 
-MILLIMETRES, SENSOR, FOCAL = 40.0, 1280, 3600.0  # the cube's side; pixels; pixels
+MILLIMETRES = 40.0
+SENSOR = 1280
+FOCAL = 3600.0  # the cube's side; pixels; pixels
 K = np.array([[FOCAL, 0, SENSOR / 2], [0, FOCAL, SENSOR / 2], [0, 0, 1]])
 
 
@@ -39,11 +41,14 @@ def match(scene: Scene, threads: int) -> tuple[float, Matches]:
     import pyopenlpt as lpt
 
     ctypes.CDLL(lpt.__file__).omp_set_num_threads(threads)
-    rays, cameras, tracers = scene.rays, [], []
+    rays = scene.rays
+    cameras = []
+    tracers = []
     row_at: list[dict[tuple[float, float], int]] = []
     with tempfile.TemporaryDirectory() as folder:
         for camera in rays.rig:
-            rows, path = np.flatnonzero(rays.cameras == camera), Path(folder, f"{camera}.txt")
+            rows = np.flatnonzero(rays.cameras == camera)
+            path = Path(folder, f"{camera}.txt")
             R = _facing_the_origin(centre := rays.origins[rows[0]] * MILLIMETRES)
             _camera_file(path, centre, R, K)
             image = rays.directions[rows] @ (K @ R).T
@@ -51,15 +56,18 @@ def match(scene: Scene, threads: int) -> tuple[float, Matches]:
             cameras.append(lpt.Camera(str(path)))
             tracers.append([lpt.Tracer2D(lpt.Pt2D(*pixel)) for pixel in pixels])
             row_at.append(dict(zip(pixels, rows.tolist())))
-        settings, config = lpt.BasicSetting(), lpt.TracerConfig()
-        settings._n_cam, settings._voxel_to_mm = len(cameras), 1
+        settings = lpt.BasicSetting()
+        config = lpt.TracerConfig()
+        settings._n_cam = len(cameras)
+        settings._voxel_to_mm = 1
         settings._axis_limit = lpt.AxisLimit(*(scene.volume.ravel() * MILLIMETRES))
         Path(folder, "config.txt").write_text("4\n" * 15)  # unless this is read, the volume is empty
         config.readCommonConfig(str(Path(folder, "config.txt")), settings)
 
     # The fastest settings found that keep its accuracy.
     options: Any = config._sm_param
-    options.match_cam_count, options.idmap_cell_px = len(cameras), 16
+    options.match_cam_count = len(cameras)
+    options.idmap_cell_px = 16
     options.tol_2d_px = 2.1 * scene.disturbance * FOCAL / CAMERA_DISTANCE
     options.tol_3d_mm = 0.9 * scene.disturbance * MILLIMETRES
     began = time.perf_counter()
@@ -128,12 +136,14 @@ def reconstruct_images(
         ]
         for file, values in ("tracer", tracer), ("settings", lines):
             (folder / file).write_text("".join(f"{each}\n" for each in values))
-        settings, config = lpt.BasicSetting(), lpt.TracerConfig()
+        settings = lpt.BasicSetting()
+        config = lpt.TracerConfig()
         settings.readConfig(str(folder / "settings"))
         config.readConfig(str(folder / "tracer"), settings)
         if ipr.spot:
             _set_spot(config._otf, folder / "spots", ipr.spot, len(images))
-    config._sm_param.match_cam_count, config._sm_param.idmap_cell_px = len(images), 16
+    config._sm_param.match_cam_count = len(images)
+    config._sm_param.idmap_cell_px = 16
     config._ipr_param.n_obj2d_process_max = 0
     given = [lpt.Image.from_numpy(image.astype(float)) for image in images]
     began = time.perf_counter()

@@ -26,7 +26,8 @@ def found(scenes: list[synthetic.Scene], divisions: int) -> float:
 
 
 def against_divisions(options: argparse.Namespace, time: Axes, memory: Axes) -> Iterator[Row]:
-    scene, grids = synthetic.scene(options.scaled(256), 0), [16, 24, 34, 48, 58, 68, 80, 96, 136, 192, 272]
+    scene = synthetic.scene(options.scaled(256), 0)
+    grids = [16, 24, 34, 48, 58, 68, 80, 96, 136, 192, 272]
     runs = [
         alone(measure, scene, 9, rule=SharedVoxel(NO_LIMIT, n), threads=1) for n in grids[:: 5 if options.small else 1]
     ]
@@ -44,7 +45,9 @@ def against_divisions(options: argparse.Namespace, time: Axes, memory: Axes) -> 
 
 
 def against_particles(options: argparse.Namespace, grid: Axes, time: Axes) -> Iterator[Row]:
-    counts, best, seconds = 2 ** np.arange(*(4, 7) if options.small else (7, 15)), [], []
+    counts = 2 ** np.arange(*(4, 7) if options.small else (7, 15))
+    best = []
+    seconds = []
     for count in counts:
         scene = synthetic.scene(count, 0)
         best.append(
@@ -64,7 +67,9 @@ def against_disturbance(options: argparse.Namespace, axes: Axes) -> Iterator[Row
     ratios = [0.05, 0.1, 0.18, 0.2, 0.3, 0.4, 0.5]
     for particles, frames, divisions, claim in (256, 50, 68, 0.2), (50_000, 1, 758, 0.18):
         if options.small:
-            particles, frames, divisions = particles // 100 + 20, 1, divisions // 10
+            particles = particles // 100 + 20
+            frames = 1
+            divisions = divisions // 10
         shares = [found([synthetic.scene(particles, r, seed=s) for s in range(frames)], divisions) for r in ratios]
         axes.plot(ratios, shares, "o-", label=f"{particles:,} particles")
         yield (f"Found for {particles:,} particles at ratio {claim}", "over 90%", f"{shares[ratios.index(claim)]:.1f}%")
@@ -85,7 +90,8 @@ def largest_run(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def accuracy_and_divisions(options: argparse.Namespace, axes: Axes) -> Iterator[Row]:
-    ratios, shares = [0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5], np.full((4, 7), np.nan)
+    ratios = [0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5]
+    shares = np.full((4, 7), np.nan)
     for row, divisions in enumerate((34, 48, 68, 136)):
         for column, ratio in enumerate(ratios):
             scenes = [synthetic.scene(256, ratio, seed=seed) for seed in range(1 if options.small else 10)]
@@ -99,7 +105,8 @@ def accuracy_and_divisions(options: argparse.Namespace, axes: Axes) -> Iterator[
 
 def against_pair_matching(options: argparse.Namespace, axes: Axes) -> Iterator[Row]:
     count, frames = (20, 2) if options.small else (100, 100)
-    random, ratios = np.random.default_rng(0), [0.02, 0.05, 0.1, 0.2, 0.3, 0.4]
+    random = np.random.default_rng(0)
+    ratios = [0.02, 0.05, 0.1, 0.2, 0.3, 0.4]
     keeps = {"pairs": count, "pairs, best 10": 10, "pairs, best 5": 5}
     curves: dict[str, list[float]] = {name: [] for name in ("voxels", *keeps)}
     for ratio in ratios:
@@ -123,7 +130,8 @@ def against_pair_matching(options: argparse.Namespace, axes: Axes) -> Iterator[R
 
 
 def experiments(options: argparse.Namespace) -> Iterator[Row]:
-    cost, accuracy = (Figure(figsize=(9, 6.5), layout="constrained"), Figure(figsize=(12, 3.8), layout="constrained"))
+    cost = Figure(figsize=(9, 6.5), layout="constrained")
+    accuracy = Figure(figsize=(12, 3.8), layout="constrained")
     yield from against_divisions(options, cost.add_subplot(221), cost.add_subplot(222))
     yield from against_particles(options, cost.add_subplot(223), cost.add_subplot(224))
     yield from against_disturbance(options, accuracy.add_subplot(131))

@@ -39,7 +39,8 @@ def scored(scene: ImagedScene, points: Array) -> tuple[str, str]:
 
 def in_eight_bits(scene: ImagedScene) -> ImagedScene:
     """With twice the noise, a background that rises by 60 across the image, and a quarter of the spots saturated."""
-    random, slope = np.random.default_rng(0), np.linspace(0, 60, len(scene.images[0]))
+    random = np.random.default_rng(0)
+    slope = np.linspace(0, 60, len(scene.images[0]))
     images = [1.3 * image + slope + random.normal(0, 5, image.shape) for image in scene.images]
     return replace(scene, images=[np.rint(image).clip(0, 255).astype(np.uint8) for image in images])
 
@@ -69,7 +70,8 @@ def beside_the_peer(options: argparse.Namespace) -> Iterator[Row]:
 
 def on_the_peers_images(folder: Path, threads: int) -> Iterator[Row]:
     images = [read_image(Page(path)) for path in sorted(folder.glob("img_cam*"))]
-    truth, volume = np.loadtxt(folder / "pt3d_list_img.csv", delimiter=",")[:, :3], np.array([[-20.1, 20.1]] * 3)
+    truth = np.loadtxt(folder / "pt3d_list_img.csv", delimiter=",")[:, :3]
+    volume = np.array([[-20.1, 20.1]] * 3)
     scene = ImagedScene(images, gpumatch.read_cameras(folder), truth, np.ones(len(truth)), volume, 0.04, [])
     seconds, points, _ = alone(ours, scene, threads)
     yield "gpumatch", *scored(scene, points), seconds
@@ -92,7 +94,8 @@ def growth(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def main() -> None:
-    options, scores = parse_options(__doc__), ("Found / ghosts", "Error, px", "s")
+    options = parse_options(__doc__)
+    scores = ("Found / ghosts", "Error, px", "s")
     print_table("Beside OpenLPT", ("Particles", "Program", *scores, "Times as long"), beside_the_peer(options))
     if options.data:
         rows = on_the_peers_images(options.data / "labs/openlpt_images", options.threads)

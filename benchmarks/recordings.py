@@ -16,7 +16,8 @@ def main() -> None:
     scene = synthetic.scene(options.scaled(50_000))
     rays = scene.rays
     with tempfile.TemporaryDirectory() as folder:
-        table, output = Path(folder, "rays.csv"), Path(folder, "matches.csv")
+        table = Path(folder, "rays.csv")
+        output = Path(folder, "matches.csv")
         columns = np.column_stack([rays.cameras, rays.ids, rays.origins, rays.directions])
         np.savetxt(table, columns, "%.17g", ",", header="camera,ray,ox,oy,oz,dx,dy,dz", comments="")
         reading = seconds_of(lambda: list(gpumatch.read_rays(table)))

@@ -68,7 +68,9 @@ def compare(pythons: list[Path], work: tuple[int, float, str, dict[str, Any]], f
 
 def share_under_lock(particles: int) -> float:
     """At most this share of one thread's time holds Python's lock: all that is outside the compiled library."""
-    scene, (kernels, run), released = synthetic.scene(particles), cpu._entries(), [0.0]
+    scene = synthetic.scene(particles)
+    kernels, run = cpu._entries()
+    released = [0.0]
 
     def timed(function: Any) -> Any:
         def call(*arguments: Any) -> Any:
@@ -85,7 +87,8 @@ def share_under_lock(particles: int) -> float:
     ):
         matcher = Matcher(scene.volume, scene.tolerance, min_cameras=4, backend="cpu", threads=1)
         matcher.match(scene.rays)
-        released[0], began = 0.0, time.perf_counter()
+        released[0] = 0.0
+        began = time.perf_counter()
         for _ in range(5):
             matcher.match(scene.rays)
         return 1 - released[0] / (time.perf_counter() - began)

@@ -59,7 +59,8 @@ def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Iterator[Ro
 
 
 def profile(scene: synthetic.Scene, threads: int) -> None:
-    rays, seconds = scene.rays, measure(scene, 5, min_cameras=4, threads=threads).stats.seconds
+    rays = scene.rays
+    seconds = measure(scene, 5, min_cameras=4, threads=threads).stats.seconds
     stages = {"checks": seconds_of(lambda: Rays(rays.origins, rays.directions, rays.cameras)), **seconds}
     print_table("Milliseconds per stage", list(stages), [[round(1000 * each) for each in stages.values()]])
 

@@ -92,7 +92,8 @@ class Rays:
         A list labels the cameras from 0; a dict gives the labels. ``sizes`` holds one array per camera.
         """
         pairs = dict(cameras) if isinstance(cameras, Mapping) else dict(enumerate(cameras))
-        origins, directions = [np.empty((0, 3))], [np.empty((0, 3))]
+        origins = [np.empty((0, 3))]
+        directions = [np.empty((0, 3))]
         for label, pair in pairs.items():
             if len(pair) != 2:
                 raise ValueError(f"camera {label} must be a pair (origins, directions), not {len(pair)} items")
@@ -141,7 +142,8 @@ class Rays:
         frame: int | None = None,
     ) -> "Rays":
         """Make rays from one (n, 2) array of pixels a camera, as column and row. Cameras get labels from 0."""
-        cameras, views = as_cameras(cameras), []
+        cameras = as_cameras(cameras)
+        views = []
         if len(pixels) != len(cameras):
             raise ValueError(f"pixels has {len(pixels)} entries, but there are {len(cameras)} cameras")
         for label, (camera, seen) in enumerate(zip(cameras, pixels)):

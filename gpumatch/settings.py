@@ -96,7 +96,8 @@ class Settings:
 
     def describe(self) -> dict[str, Any]:
         """The options that decide the result, as JSON can hold them."""
-        volume, rule = self.volume, self.rule
+        volume = self.volume
+        rule = self.rule
         return {
             "volume": list(zip(volume.lower, volume.upper)) if isinstance(volume, Box) else asdict(volume),
             **({"tolerance": rule.describe()} if isinstance(rule, Tolerance) else {"shared_voxel": asdict(rule)}),
@@ -121,12 +122,16 @@ class Settings:
 
     @cached_property
     def limits(self) -> Limits:
-        box, rule, volume = self.box, self.rule, self.volume
+        box = self.box
+        rule = self.rule
+        volume = self.volume
         if isinstance(rule, Tolerance):
-            lower, upper = np.array(box.lower), np.array(box.upper)
+            lower = np.array(box.lower)
+            upper = np.array(box.upper)
             max_error = math.inf
         else:  # STM keeps points outside its box
-            lower, upper = np.full(3, -np.inf), np.full(3, np.inf)
+            lower = np.full(3, -np.inf)
+            upper = np.full(3, np.inf)
             max_error = rule.max_error
         walls = (np.zeros(3), np.zeros(3), 0.0, 0.0, 0.0)
         if isinstance(volume, Cylinder):

@@ -56,7 +56,8 @@ def open_source(
 ) -> Source:
     paths = as_paths(given)
     _refuse_repeats(paths)
-    watch, experiment = Watch(path for path in paths if not path.is_dir()), None
+    watch = Watch(path for path in paths if not path.is_dir())
+    experiment = None
     try:
         if folders := [path for path in paths if is_experiment(path)]:
             if paths[1:] or calibration:

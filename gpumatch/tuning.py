@@ -40,7 +40,8 @@ def tune_divisions(
     """
     first = choose_rule(tolerance, rule, None)
     settings = Settings(as_volume(volume), first, min_cameras, backend=backend, threads=threads)
-    engine, sides = Engine(settings), 2 * settings.box.half
+    engine = Engine(settings)
+    sides = 2 * settings.box.half
 
     def run(with_rule: Rule) -> tuple[float, Grid]:
         began = time.perf_counter()
@@ -48,7 +49,8 @@ def tune_divisions(
         return time.perf_counter() - began, stats.grid if stats else (1, 1, 1)
 
     if isinstance(first, Tolerance):
-        guess, smallest = np.array(run(first)[1], float), first.tolerance
+        guess = np.array(run(first)[1], float)
+        smallest = first.tolerance
     else:
         smallest = first.max_error
         if smallest > sides.min():
@@ -88,14 +90,17 @@ def minimise(cost: Callable[[float], float], least: float, most: float) -> float
 
     Starts near 0, since far from the valley one evaluation can take very long.
     """
-    step, middle = math.log(1.6), min(max(0, least), most)
+    step = math.log(1.6)
+    middle = min(max(0, least), most)
     for direction in (1, -1):
         while (beside := min(max(middle + direction * step, least), most)) != middle and (
             cost(beside) < cost(middle) or cost(middle) == math.inf
         ):
             middle = beside
-    low, high = max(middle - step, least), min(middle + step, most)
-    left, right = high - GOLDEN * (high - low), low + GOLDEN * (high - low)
+    low = max(middle - step, least)
+    high = min(middle + step, most)
+    left = high - GOLDEN * (high - low)
+    right = low + GOLDEN * (high - low)
     while high - low > PRECISION:
         if cost(left) < cost(right):
             high, right, left = right, left, right - GOLDEN * (right - low)

@@ -94,22 +94,27 @@ def bounding_box(volume: Volume) -> Box:
         return volume
     squares = axis_of(volume)[0] ** 2
     rim = volume.radius * np.sqrt(np.roll(squares, 1) + np.roll(squares, 2))
-    lower, upper = np.minimum(volume.start, volume.end) - rim, np.maximum(volume.start, volume.end) + rim
+    lower = np.minimum(volume.start, volume.end) - rim
+    upper = np.maximum(volume.start, volume.end) + rim
     return Box(tuple(lower.tolist()), tuple(upper.tolist()))
 
 
 def first_hits(cylinder: Cylinder, radius: float, origins: Array, directions: Array) -> Array:
     """How far past its origin each whole line enters a solid cylinder of this radius; infinity if never."""
     axis, length = axis_of(cylinder)
-    offsets, headings = origins - cylinder.start, unit(directions)
-    height, climb = dot(offsets, axis), dot(headings, axis)
-    across, drift = offsets - height[:, None] * axis, headings - climb[:, None] * axis
+    offsets = origins - cylinder.start
+    headings = unit(directions)
+    height = dot(offsets, axis)
+    climb = dot(headings, axis)
+    across = offsets - height[:, None] * axis
+    drift = headings - climb[:, None] * axis
     speed = dot(drift, drift)
     with np.errstate(all="ignore"):
         nearest = np.where(speed > 0, -dot(across, drift) / speed, 0)
         gap = across + nearest[:, None] * drift
         half_chord = np.sqrt((radius * radius - dot(gap, gap)) / speed)  # NaN for a miss
-        bottom, top = -height / climb, (length - height) / climb
+        bottom = -height / climb
+        top = (length - height) / climb
         enter = np.maximum(nearest - half_chord, np.minimum(bottom, top))
         leave = np.minimum(nearest + half_chord, np.maximum(bottom, top))
         # A hair early, so that rounding cannot carry a ray through an end face that lies in a grid plane.

@@ -49,7 +49,8 @@ def tolerance_candidates(rays, allowed, tolerance, min_cameras):
     """Every set of rays that are pairwise near is fitted. Pairs farther apart cannot share a point."""
     origins, directions = lines(rays)
     normals = np.cross(directions[:, None], directions[None])
-    sines, gaps = (np.linalg.norm(normals, axis=2), np.abs(((origins[:, None] - origins[None]) * normals).sum(axis=2)))
+    sines = np.linalg.norm(normals, axis=2)
+    gaps = np.abs(((origins[:, None] - origins[None]) * normals).sum(axis=2))
     near = (rays.cameras[:, None] < rays.cameras[None]) & ((gaps <= 2.01 * np.max(tolerance) * sines) | (sines < 1e-5))
     later = [set(np.flatnonzero(row).tolist()) for row in near]
 
@@ -66,11 +67,14 @@ def tolerance_candidates(rays, allowed, tolerance, min_cameras):
 
 def shared_voxel_tuples(rays, volume, divisions, offsets, min_cameras, stops=None):
     """The distinct tuples and the count of visits, from testing every ray against every voxel."""
-    (low, high), cells = np.asarray(volume, float).T, np.array(list(np.ndindex(*divisions)))
-    lower, upper = low + cells * (high - low) / divisions, low + (cells + 1) * (high - low) / divisions
+    low, high = np.asarray(volume, float).T
+    cells = np.array(list(np.ndindex(*divisions)))
+    lower = low + cells * (high - low) / divisions
+    upper = low + (cells + 1) * (high - low) / divisions
     voxels = defaultdict(lambda: defaultdict(set))
     for row, (origin, direction) in enumerate(zip(*lines(rays))):
-        a, b = (lower - origin) / direction, (upper - origin) / direction
+        a = (lower - origin) / direction
+        b = (upper - origin) / direction
         leave = np.minimum(np.maximum(a, b).min(axis=1), np.inf if stops is None else stops[row])
         crossed = cells[np.minimum(a, b).max(axis=1) < leave]
         for voxel in (crossed[:, None] + np.array([(0, 0, 0), *offsets])).reshape(-1, 3).tolist():
@@ -87,7 +91,8 @@ def best_first(candidate):
 
 
 def select(candidates, quota=1, min_separation=0, meet_once=True, key=best_first):
-    accepted, served = [], defaultdict(list)
+    accepted = []
+    served = defaultdict(list)
     for rows, point, error in sorted(candidates, key=key):
         others = [other for row in rows for other in served[row]]
         if any(len(served[row]) >= quota for row in rows):
@@ -106,7 +111,8 @@ def assert_same(matches, expected, scale=1.0, in_order=True):
     got = [tuple(row for row in rows if row >= 0) for rows in matches.rays.tolist()]
     order = list(range(len(got)))
     if not in_order:
-        order, expected = sorted(order, key=got.__getitem__), sorted(expected, key=lambda each: each[0])
+        order = sorted(order, key=got.__getitem__)
+        expected = sorted(expected, key=lambda each: each[0])
     assert [got[i] for i in order] == [rows for rows, _, _ in expected]
     points = np.reshape([point for _, point, _ in expected], (-1, 3))
     np.testing.assert_allclose(matches.points[order], points, rtol=1e-14, atol=1e-7 * scale)

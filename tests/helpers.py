@@ -19,7 +19,8 @@ def random_scene(seed, cameras=None):
     if cameras is None and seed % 2:
         rig = list(synthetic.RIGS)[seed // 2 % 3]
     missed, spurious = random.choice([0, 0.15], 2)
-    particles, ratio = int(random.integers(15, 50)), random.uniform(0.02, 0.2)
+    particles = int(random.integers(15, 50))
+    ratio = random.uniform(0.02, 0.2)
     return synthetic.scene(particles, ratio, rig, missed=missed, spurious=spurious, seed=seed)
 
 
@@ -34,7 +35,8 @@ def assert_identical(a, b, names=("rays", "points", "errors", "cameras", "confid
 
 
 def assert_same_frames(got, expected):
-    got, expected = list(got), list(expected)
+    got = list(got)
+    expected = list(expected)
     assert [each.frame for each in got] == [each.frame for each in expected]
     for a, b in zip(got, expected):
         rays = isinstance(b, gpumatch.Rays)

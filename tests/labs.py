@@ -20,8 +20,10 @@ def write(path, *lines):
 
 def make_openptv(root, particles=150, frames=3, off=0.0, names=(1, 2, 3, 4), zoom=0.25):
     """Returns each frame's scene. The particles turn slowly about z, and the calibration is `off` by so many pixels."""
-    random, scenes = np.random.default_rng(0), []
-    start, rig = random.uniform(-0.45, 0.45, (particles, 3)), synthetic.RIGS["one_sided"][: len(names)]
+    random = np.random.default_rng(0)
+    scenes = []
+    start = random.uniform(-0.45, 0.45, (particles, 3))
+    rig = synthetic.RIGS["one_sided"][: len(names)]
     for frame in range(frames):
         turned = (start[:, 0] + 1j * start[:, 1]) * np.exp(0.02j * frame)
         points = np.column_stack([turned.real, turned.imag, start[:, 2]]) + 0.004 * frame
@@ -37,7 +39,8 @@ def make_openptv(root, particles=150, frames=3, off=0.0, names=(1, 2, 3, 4), zoo
         rows = [-MM * R.T @ t, angles, *M, 0.01 * off * random.normal(size=2), [0.01 * K[0, 0]], [0, 0, 50]]
         write(root / f"cal/cam{name}.tif.ori", *(" ".join(f"{x:.10f}" for x in row) for row in rows))
         write(root / f"cal/cam{name}.tif.addpar", "0 0 0 0 0 1 0")
-    pairs, side = [f"{kind}/cam{n}.{end}" for n in names for kind, end in (("img", 10001), ("cal", "tif"))], len(image)
+    pairs = [f"{kind}/cam{n}.{end}" for n in names for kind, end in (("img", 10001), ("cal", "tif"))]
+    side = len(image)
     write(root / "parameters/ptv.par", len(names), *pairs, 1, 0, 1, side, side, 0.01, 0.01, 0, 1, 1, 1, 2)
     write(root / "parameters/sequence.par", *(f"img/cam{name}." for name in names), 10001, 10000 + frames)
     write(root / "parameters/criteria.par", -21, -21, 21, 21, -21, 21, 0.02, 0.02, 0.02, 0.02, 33, 0.02)

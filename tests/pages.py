@@ -23,7 +23,8 @@ def run_page(page, languages=("python", "sh")):
             for command in code.replace("\\\n", "").splitlines():
                 program, *words = shlex.split(command)
                 words = [each for word in words for each in sorted(glob.glob(word)) or [word]]
-                assert program == "gpumatch" and main(words) == 0
+                assert program == "gpumatch"
+                assert main(words) == 0
     return names
 
 

@@ -12,7 +12,8 @@ from .pages import ROOT, run_page
 def test_the_tutorial_leads_from_images_to_tracks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_page("docs/tutorial.md")
-    assert (names["lengths"] == 8).sum() > 1850 and 1600 < np.mean(list(map(len, names["sure"]))) < 2000
+    assert (names["lengths"] == 8).sum() > 1850
+    assert 1600 < np.mean(list(map(len, names["sure"]))) < 2000
     assert all(1985 < len(frame) < 2015 for frame in gpumatch.read_matches("particles.h5"))
     assert all((ROOT / "docs/figures" / picture.name).exists() for picture in tmp_path.glob("*.png"))
 

@@ -130,7 +130,8 @@ def test_an_npz_takes_a_tables_names_and_no_seeking(tmp_path, monkeypatch):
 def test_any_wrong_bit_in_an_npz_is_harmless_or_named(tmp_path):
     rays = FRAMES[0]
     np.savez(path := tmp_path / "r.npz", origins=rays.origins, directions=rays.directions, camera=rays.cameras)
-    good, refused = path.read_bytes(), 0
+    good = path.read_bytes()
+    refused = 0
     for place in [*range(200), *range(200, len(good) - 200, 97), *range(len(good) - 200, len(good))]:
         path.write_bytes(good[:place] + bytes([good[place] ^ 1 << place % 8]) + good[place + 1 :])
         try:

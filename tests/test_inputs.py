@@ -96,14 +96,16 @@ def test_rays_are_private_copies():
     origins = np.zeros((3, 3))
     rays = Rays(origins, np.eye(3, dtype=np.float32)[::-1], np.array([7.0, -2.0, 7.0]))
     origins[0] = np.nan
-    assert not rays.origins.any() and not rays.origins.flags.writeable
+    assert not rays.origins.any()
+    assert not rays.origins.flags.writeable
     assert (rays.rig.tolist(), rays.ids.tolist()) == ([-2, 7], [0, 0, 1])
 
 
 @pytest.mark.parametrize("as_vectors", [False, True])
 def test_pinhole_rays_meet_where_the_pixels_came_from(as_vectors):
     random = np.random.default_rng(0)
-    points, turns = random.uniform(-0.5, 0.5, (25, 3)), Rotation.from_rotvec(random.normal(size=(3, 3)))
+    points = random.uniform(-0.5, 0.5, (25, 3))
+    turns = Rotation.from_rotvec(random.normal(size=(3, 3)))
     K = [np.array([[900 + 50 * c, 0.5, 640], [0, 950, 512], [0, 0, 1]]) for c in range(3)]
     t = random.normal(size=(3, 3, 1)) + np.array([[0], [0], [6]])
     images = [K[c] @ (turns[c].as_matrix() @ points.T + t[c]) for c in range(3)]
@@ -114,7 +116,10 @@ def test_pinhole_rays_meet_where_the_pixels_came_from(as_vectors):
 
 def test_pickles_of_the_first_release_load_and_work():
     old = pickle.loads((Path(__file__).parent / "data/version_1/objects.pickle").read_bytes())
-    assert isinstance(old["cylinder"], gpumatch.Cylinder) and isinstance(old["rule"], gpumatch.SharedVoxel)
+    assert isinstance(old["cylinder"], gpumatch.Cylinder)
+    assert isinstance(old["rule"], gpumatch.SharedVoxel)
     for matcher, matches in zip(old["matchers"], old["matches"], strict=True):
-        assert len(matches) and matches.brightness is None and matches.stats.backend
+        assert len(matches)
+        assert matches.brightness is None
+        assert matches.stats.backend
         np.testing.assert_array_equal(matcher.match(old["rays"]).points, matches.points)

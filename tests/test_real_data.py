@@ -40,11 +40,14 @@ def test_finds_all_of_openlpts_particles(outside_data, select):
     (rays,) = gpumatch.read_rays(path)
     matches = gpumatch.match(rays, [[-20.01, 20.01]] * 3, 0.001, select=select)
     particles = np.load(path)["particle"][matches.rays]
-    assert len(matches) == 32_926 and (matches.rays >= 0).all() and (particles == particles[:, :1]).all()
+    assert len(matches) == 32_926
+    assert (matches.rays >= 0).all()
+    assert (particles == particles[:, :1]).all()
 
 
 def test_a_cavity_frame_on_every_back_end(outside_data, backend):
-    rays, volume = next(gpumatch.read_rays(outside_data / CAVITY[0])), np.array(CAVITY[1].split(), float)
+    rays = next(gpumatch.read_rays(outside_data / CAVITY[0]))
+    volume = np.array(CAVITY[1].split(), float)
     matches = gpumatch.match(rays, volume, 0.3, backend=backend)
     assert len(matches) == 545
     assert_identical(matches, gpumatch.match(rays, volume, 0.3, backend="cpu", divisions=5))

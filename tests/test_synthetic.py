@@ -12,12 +12,14 @@ def test_the_headline_frame():
     assert scene.spacing == pytest.approx(0.00272, rel=0.01)
     offsets = scene.points[scene.particle] - scene.rays.origins
     distances = np.linalg.norm(np.cross(offsets, scene.rays.directions), axis=1) / (0.18 * scene.spacing)
-    assert 0.99 < distances.max() <= 1 and np.mean(distances**2) == pytest.approx(0.4, rel=0.01)
+    assert 0.99 < distances.max() <= 1
+    assert np.mean(distances**2) == pytest.approx(0.4, rel=0.01)
 
 
 @pytest.mark.parametrize("rig", synthetic.RIGS)
 def test_spacing_against_a_tree(rig):
-    scene, spacings = synthetic.scene(500, 0, rig), []
+    scene = synthetic.scene(500, 0, rig)
+    spacings = []
     for camera in range(4):
         origins, directions = (
             each[scene.rays.cameras == camera] for each in (scene.rays.origins, scene.rays.directions)
@@ -29,7 +31,8 @@ def test_spacing_against_a_tree(rig):
 
 def test_missed_and_spurious_rays_and_the_score():
     scene = synthetic.scene(1000, missed=0.2, spurious=0.1)
-    assert (scene.particle < 0).sum() == 400 and 3100 < (scene.particle >= 0).sum() < 3300
+    assert (scene.particle < 0).sum() == 400
+    assert 3100 < (scene.particle >= 0).sum() < 3300
     a, b = (
         np.flatnonzero(scene.particle == particle)[:2]
         for particle in np.bincount(scene.particle + 1)[1:].argsort()[-2:]

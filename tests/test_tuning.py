@@ -17,13 +17,16 @@ def test_finds_the_valley_in_few_steps(valley):
         return math.inf if at < min(valley, 3) - 1 else math.cosh(at - valley)
 
     assert minimise(cost, -3, 3) == pytest.approx(min(valley, 3), abs=PRECISION)
-    assert len(tried) < 20 and all(-3 <= at <= 3 for at in tried)
+    assert len(tried) < 20
+    assert all(-3 <= at <= 3 for at in tried)
 
 
 def test_voxels_are_never_smaller_than_the_allowed_error():
-    scene, volume = synthetic.scene(40, 0.01), [[-0.5, 0.5], [-0.5, 0.5], [-1, 1]]
+    scene = synthetic.scene(40, 0.01)
+    volume = [[-0.5, 0.5], [-0.5, 0.5], [-1, 1]]
     x, y, z = tune_divisions(scene.rays, volume, rule=SharedVoxel(0.09, 1), backend="cpu")
-    assert x == y <= 11 and x < z <= 22
+    assert x == y <= 11
+    assert x < z <= 22
     with pytest.raises(ValueError, match="no voxel is large enough"):
         tune_divisions(scene.rays, volume, rule=SharedVoxel(2, 1))
 

@@ -18,7 +18,8 @@ from ..io.drafts import whole_file
 from ..rays import Rays, moved
 from ..survey.views import TERMS, View
 
-FORMAT, VERSION = "gpumatch correction", 1
+FORMAT = "gpumatch correction"
+VERSION = 1
 STEEPEST = 1.2  # the median slope beyond which rays cannot be those of the camera that was corrected
 
 
@@ -48,7 +49,8 @@ class Correction:
         """The corrected rays, with the same rows, ids and sizes."""
         if not isinstance(rays, Rays):
             raise TypeError(f"rays must be a gpumatch.Rays, not {type(rays).__name__}")
-        origins, directions = rays.origins.copy(), rays.directions.copy()
+        origins = rays.origins.copy()
+        directions = rays.directions.copy()
         for column, label in enumerate(rays.rig.tolist()):
             if len(rows := np.flatnonzero(rays._columns == column)):
                 origins[rows], directions[rows] = self._move(label, origins[rows], directions[rows])
@@ -57,8 +59,10 @@ class Correction:
     def _move(self, label: int, origins: Array, directions: Array) -> tuple[Array, Array]:
         if label not in self.cameras:
             raise ValueError(f"the correction is for the cameras {self.cameras.tolist()}, and has none for {label}")
-        place, some = self.cameras.tolist().index(label), slice(None, None, len(origins) // 50 + 1)
-        view, coefficients = self._views[place], self._coefficients[place]
+        place = self.cameras.tolist().index(label)
+        some = slice(None, None, len(origins) // 50 + 1)
+        view = self._views[place]
+        coefficients = self._coefficients[place]
         if not coefficients.any():
             return origins, directions
         places, slopes = view.describe(origins[some], directions[some])

@@ -15,7 +15,8 @@ CELLS = 12  # across a view; an arrow is the median of the residuals in one
 
 def draw_residuals(survey: Survey, verdict: Verdict, cameras: Sequence[Camera]) -> Figure:
     """In pixels if the cameras are known, or else on a plane that faces each."""
-    columns, units = survey.columns, "px" if cameras else "units"
+    columns = survey.columns
+    units = "px" if cameras else "units"
     figure = Figure(figsize=(0.6 + 3.1 * len(columns), 6.6), layout="constrained")
     panels = figure.subplots(2, len(columns), squeeze=False)
     fields = [_in_view(survey, verdict, column, cameras[column] if cameras else None) for column in columns]
@@ -51,7 +52,8 @@ def _in_view(survey: Survey, verdict: Verdict, column: int, camera: Camera | Non
     before, after = (each.residuals[rows, column] for each in (verdict.before, verdict.after))
     if camera is None:
         return survey.tuples.places[rows, column], before, after
-    points, axes = verdict.after.points[rows], survey.scene.views[column].axes[:2]
+    points = verdict.after.points[rows]
+    axes = survey.scene.views[column].axes[:2]
     pixels, before, after = (camera._pixels_or_nan(points + each @ axes) for each in (0 * before, before, after))
     seen = np.isfinite(pixels + before + after).all(axis=1)
     return pixels[seen], (before - pixels)[seen], (after - pixels)[seen]

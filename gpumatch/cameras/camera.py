@@ -57,7 +57,8 @@ class Camera:
 
     def _require(self, results: Array, given: Array, fault: str) -> None:
         if (lacking := np.isnan(results[:, 0])).any():
-            row, others = int(lacking.argmax()), f", nor {lacking.sum() - 1} more" * int(lacking.sum() > 1)
+            row = int(lacking.argmax())
+            others = f", nor {lacking.sum() - 1} more" * int(lacking.sum() > 1)
             raise BadRay(row, f"{self.name or 'the camera'} {fault} {given[row].tolist()}{others}")
 
     def _rays_or_nan(self, pixels: Array) -> tuple[Array, Array]:
@@ -116,7 +117,8 @@ def invert_lines(lines: Callable[[Array, Array], Lines], points: Array, start: A
 
     def miss(parameters: Array, rows: Any) -> Array:
         origins, directions = lines(*parameters)
-        offsets, slopes = axes @ (origins - points[:, rows]), axes @ directions
+        offsets = axes @ (origins - points[:, rows])
+        slopes = axes @ directions
         return offsets[:2] - slopes[:2] * (offsets[2] / slopes[2])
 
     return solve(miss, np.repeat(start[:, None], points.shape[1], axis=1), scale)

@@ -60,7 +60,8 @@ class Polynomial(Chords):
                     order.append((known[0], known[1], known[2]))
                     self._products.append((earlier, axis))
         self._table = np.array([table.get(power, np.zeros((4, 2))).ravel() for power in order]).T
-        self._starts, self.size = starts, size
+        self._starts = starts
+        self.size = size
         self._orient()
 
     def _evaluate(self, points: Array) -> Array:
@@ -85,7 +86,9 @@ class Polynomial(Chords):
         points = start[:, None]
         for step in range(MOST_STEPS):
             values = self._evaluate(points)
-            (du, dv), of_u, of_v = pixels - values[0], values[1:, 0], values[1:, 1]
+            du, dv = pixels - values[0]
+            of_u = values[1:, 0]
+            of_v = values[1:, 1]
             if not step:
                 first_normal = np.cross(of_u[:, 0], of_v[:, 0])
             far = np.maximum(np.abs(du), np.abs(dv)) > CLOSE_ENOUGH

@@ -34,7 +34,8 @@ class Lens:
     @cached_property
     def _folds(self) -> Array:
         """The squared radius of the first fold, in each direction."""
-        radii, angles = self.scale * np.geomspace(1e-3, 1e2, 1500), np.arange(ANGLES) * 2 * np.pi / ANGLES
+        radii = self.scale * np.geomspace(1e-3, 1e2, 1500)
+        angles = np.arange(ANGLES) * 2 * np.pi / ANGLES
         places = np.array([np.outer(np.cos(angles), radii), np.outer(np.sin(angles), radii)])
         moved = self._apply(places)
         (a, c), (b, d) = (self._apply(places + 1e-7 * radii * axis[:, None, None]) - moved for axis in np.eye(2))

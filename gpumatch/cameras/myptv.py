@@ -12,10 +12,12 @@ class PolynomialDirections(Camera):
     def __init__(self, centre: Array, terms: Array) -> None:
         if not np.linalg.cond(terms[:, :3]) < 1e14:
             raise ValueError("the camera's directions do not spread over its pixels")
-        self._centre, self._terms = centre[:, None], terms
+        self._centre = centre[:, None]
+        self._terms = terms
 
     def _lines(self, u: Array, v: Array) -> Lines:
-        uu, vv = u * u, v * v
+        uu = u * u
+        vv = v * v
         return self._centre, self._terms @ np.array(
             [np.ones(len(u)), u, v, uu, vv, u * v, uu * v, u * vv, uu * u, vv * v]
         )

@@ -8,7 +8,8 @@ import numpy as np
 from ..checks import Array
 
 MOST_STEPS = 60
-NUDGE, CONVERGED = 1e-7, 1e-10  # of the unknowns' scale
+NUDGE = 1e-7
+CONVERGED = 1e-10  # of the unknowns' scale
 
 
 def solve(miss: Callable[[Array, Any], Array], start: Array, scale: float) -> Array:
@@ -16,24 +17,35 @@ def solve(miss: Callable[[Array, Any], Array], start: Array, scale: float) -> Ar
 
     A step that makes things worse, or leaves the function's domain, is taken back by half.
     """
-    solved, now, step = np.full(start.shape, np.nan), start, np.zeros(start.shape)
-    live, best, nudge = np.arange(start.shape[1]), np.full(start.shape[1], np.inf), NUDGE * scale
+    solved = np.full(start.shape, np.nan)
+    now = start
+    step = np.zeros(start.shape)
+    live = np.arange(start.shape[1])
+    best = np.full(start.shape[1], np.inf)
+    nudge = NUDGE * scale
     for _ in range(MOST_STEPS):
         rows = live if len(live) < start.shape[1] else slice(None)
         x, y = error = miss(now, rows)
         (a, c), (b, d) = (miss(now + nudge * axis[:, None], rows) - error for axis in np.eye(2))
         newton = np.array([b * y - d * x, c * x - a * y]) * (nudge / (a * d - b * c))
-        size, done = x * x + y * y, np.abs(newton).max(axis=0) < CONVERGED * scale
+        size = x * x + y * y
+        done = np.abs(newton).max(axis=0) < CONVERGED * scale
         better = (size < best) | done
         if better.all():
-            now, step, best = now + newton, newton, size
+            now = now + newton
+            step = newton
+            best = size
         else:
             now = np.where(better, now + newton, now - step / 2)
-            step, best = np.where(better, newton, step / 2), np.where(better, size, best)
+            step = np.where(better, newton, step / 2)
+            best = np.where(better, size, best)
         going = ~done & np.isfinite(step[0]) & (best < np.inf)
         if not going.all():
             solved[:, live[done]] = now[:, done]
-            live, now, step, best = live[going], now[:, going], step[:, going], best[going]
+            live = live[going]
+            now = now[:, going]
+            step = step[:, going]
+            best = best[going]
             if not len(live):
                 break
     return solved

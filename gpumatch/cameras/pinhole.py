@@ -22,7 +22,8 @@ class Face:
     ratio: float  # the index of the medium that a ray leaves, over that of the one that it enters
 
     def pass_through(self, origins: Array, directions: Array) -> Lines:
-        normal, cosines = self.normal[:, None], self.normal @ directions
+        normal = self.normal[:, None]
+        cosines = self.normal @ directions
         origins = origins + directions * ((self.height - self.normal @ origins) / cosines)
         if self.ratio == 1:
             return origins, directions
@@ -39,11 +40,15 @@ class Pinhole(Camera):
         for matrix, what in (to_sensor[:, :2], "pixel size or focal length"), (to_world, "focal length or rotation"):
             if not (np.isfinite(matrix).all() and np.linalg.cond(matrix) < 1e12):
                 raise ValueError(f"the camera's {what} is degenerate")
-        self._to_sensor, self._lens, self._to_world = to_sensor, lens, to_world
-        self._centre, self._faces = centre[:, None], tuple(faces)
+        self._to_sensor = to_sensor
+        self._lens = lens
+        self._to_world = to_world
+        self._centre = centre[:, None]
+        self._faces = tuple(faces)
 
     def _trace(self, x: Array, y: Array) -> Lines:
-        origins, directions = self._centre, self._to_world @ np.array([x, y, np.ones(len(x))])
+        origins = self._centre
+        directions = self._to_world @ np.array([x, y, np.ones(len(x))])
         if self._faces:
             directions = unit_columns(directions)
         for face in self._faces:

@@ -23,8 +23,10 @@ class Plane:
             self._edges = ConvexHull(pixels).equations
         except QhullError:
             raise ValueError(f"the plane at {height:g} needs four dots that are not in a line") from None
-        self.middle, self._height = pixels.mean(axis=0), height
-        (seen, from_pixels), (true, from_places) = _normalised(pixels), _normalised(places)
+        self.middle = pixels.mean(axis=0)
+        self._height = height
+        seen, from_pixels = _normalised(pixels)
+        true, from_places = _normalised(places)
         zeros = np.zeros_like(seen)
         equations = np.vstack(
             [np.hstack([seen, zeros, -true[:, :1] * seen]), np.hstack([zeros, seen, -true[:, 1:2] * seen])]
@@ -42,7 +44,8 @@ class Plane:
 
 
 def _normalised(points: Array) -> tuple[Array, Array]:
-    (x, y), spread = points.mean(axis=0), points.std(axis=0).mean()
+    x, y = points.mean(axis=0)
+    spread = points.std(axis=0).mean()
     if not spread > 0:
         raise ValueError("a plane's dots all lie in one place")
     matrix = np.array([[1 / spread, 0, -x / spread], [0, 1 / spread, -y / spread], [0, 0, 1]])
@@ -71,7 +74,8 @@ class Planes(Chords):
         held[:, outside] = True
         points = np.array([plane.points(pixels) for plane in self._planes])
         mean = np.einsum("pin,pn->in", points, held) / held.sum(axis=0)
-        offsets, along = (points - mean) * held[:, None], points[-1] - points[0]
+        offsets = (points - mean) * held[:, None]
+        along = points[-1] - points[0]
         for _ in range(4):  # the points are nearly in line, so this finds their principal axis at once
             along = unit_columns(np.einsum("pin,pn->in", offsets, np.einsum("pin,in->pn", offsets, along)))
         if not anywhere:

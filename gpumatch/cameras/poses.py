@@ -23,7 +23,8 @@ def back_project(pixels: Sequence[Any], K: Any, R: Sequence[Any], t: Sequence[An
 
 
 def _camera(index: int, pixels: Any, K: Any, R: Any, t: Any) -> tuple[Array, Array]:
-    points, matrix = checks.rows_of(f"pixels[{index}]", pixels, 2), intrinsics(f"K[{index}]", K)
+    points = checks.rows_of(f"pixels[{index}]", pixels, 2)
+    matrix = intrinsics(f"K[{index}]", K)
     to_world, centre = pose(f"R[{index}]", R, f"t[{index}]", t)
     return centre, np.column_stack([points, np.ones(len(points))]) @ (to_world @ np.linalg.inv(matrix)).T
 

@@ -29,7 +29,8 @@ def _from_rays(particles: int, options: argparse.Namespace) -> None:
         scene.volume, scene.tolerance, select=options.select, backend=options.backend, threads=options.threads
     )
     matches = matcher.match(scene.rays)
-    score, stats = synthetic.score(scene, matches), matches.stats
+    score = synthetic.score(scene, matches)
+    stats = matches.stats
     assert stats
     print(f"scene: {len(scene.points)} particles, 4 cameras, disturbed by 0.18 of their spacing")
     print(f"back end: {stats.backend}" + (f" ({stats.fallback})" if stats.fallback else ""))
@@ -40,11 +41,14 @@ def _from_rays(particles: int, options: argparse.Namespace) -> None:
 
 def _from_images(particles: int, options: argparse.Namespace) -> None:
     scenes = [synthetic.imaged_scene(particles, seed=seed) for seed in range(3)]
-    scene, speed = scenes[0], {"backend": options.backend, "threads": options.threads}
-    cameras, volume = synthetic.miscalibrated(scene), 1.02 * scene.volume
+    scene = scenes[0]
+    speed = {"backend": options.backend, "threads": options.threads}
+    cameras = synthetic.miscalibrated(scene)
+    volume = 1.02 * scene.volume
     print(f"scene: {particles} particles, 4 images of 1280 by 1280 pixels, cameras about 2 px off", flush=True)
 
-    began, frames = time.perf_counter(), [detect(each.images, cameras) for each in scenes]
+    began = time.perf_counter()
+    frames = [detect(each.images, cameras) for each in scenes]
     correction = calibrate(frames, **speed)
     before, after = (each.mean() / scene.pixel for each in (correction.before, correction.after))
     seconds = time.perf_counter() - began

@@ -30,12 +30,14 @@ def main(options: argparse.Namespace) -> None:
     source, footage = images.source(options)
     inputs.protect(options.output, options, source)
     drafts.protect(options.output, options.overwrite)
-    numbers, count = recordings.selected_frames(source, options), 0
+    numbers = recordings.selected_frames(source, options)
+    count = 0
     with drafts.whole_file(options.output) as draft, open(draft, "wb") as file:
         file.write(HEADER)
         for number in tqdm(numbers, unit="frame", disable=options.quiet or None):
             for label, (found, camera) in enumerate(zip(footage.detections(number), footage.cameras)):
-                rows, ids = found.rows(number, label, camera), np.arange(len(found.pixels))
+                rows = found.rows(number, label, camera)
+                ids = np.arange(len(found.pixels))
                 numbered = [np.full(len(ids), number), rows.cameras, ids]
                 columns = [*numbered, *found.pixels.T, found.sizes, *rows.origins.T, *rows.directions.T]
                 write_rows(file, [np.ascontiguousarray(each) for each in columns], ",")

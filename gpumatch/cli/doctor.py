@@ -45,10 +45,12 @@ def main(options: argparse.Namespace) -> int:
     print("numpy back end: available")
     print(f"cpu back end: available, {native.usable_cores()} cores, {cpu.instruction_set()}")
     try:
-        count, sound = cards.count_cards(cards.import_cupy()), True
+        count = cards.count_cards(cards.import_cupy())
+        sound = True
         print(f"cuda back end: {count} device(s), compared with the CPU below")
     except CudaUnavailable as error:
-        count, sound = 0, not error.gpu_present
+        count = 0
+        sound = not error.gpu_present
         print(f"cuda back end: unavailable: {error}")
     return 0 if _compare(options.particles, count) and sound else 1
 
@@ -83,7 +85,8 @@ def _driver() -> str:
     lines = [f"supports CUDA {cards.version_text(ask('cuDriverGetVersion'))}"]
     ask("cuInit", 0)
     for number in range(ask("cuDeviceGetCount")):
-        card, attributes = ask("cuDeviceGet", number), driver.CUdevice_attribute
+        card = ask("cuDeviceGet", number)
+        attributes = driver.CUdevice_attribute
         name = ask("cuDeviceGetName", 256, card).partition(b"\0")[0].decode()
         major = ask("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, card)
         minor = ask("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, card)
@@ -112,7 +115,8 @@ def _compare(particles: int, count: int) -> bool:
                 )
                 verdict = "equals the CPU bit for bit" if same else "DIFFERS from the CPU"
             except Exception as error:
-                same, verdict = False, f"FAILS: {error}"
+                same = False
+                verdict = f"FAILS: {error}"
             print(f"  GPU {number} {verdict}")
             sound &= same
     return sound

@@ -63,12 +63,16 @@ def _experiment(options: argparse.Namespace) -> OpenPtv:
 
 
 def source(options: argparse.Namespace) -> tuple[Source, Footage]:
-    experiment, whole = inputs.calibration(options), None
+    experiment = inputs.calibration(options)
+    whole = None
     if experiment:
-        lists, files, taken = of_paths(options.input, len(experiment.cameras)), experiment.files, []
+        lists = of_paths(options.input, len(experiment.cameras))
+        files = experiment.files
+        taken = []
     else:
         whole = experiment = _experiment(options)
-        lists, files = of_experiment(whole), [*whole.files, whole.sequence.path]
+        lists = of_experiment(whole)
+        files = [*whole.files, whole.sequence.path]
         taken = [f"program: {whole.program}", *whole.taken]
     given = {name: getattr(options, name) or [None] for name in OPTICS}
     files = [*files, *(each for values in given.values() for each in values if isinstance(each, Path))]

@@ -26,7 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_volume(parser: argparse._ActionsContainer) -> None:
     where = parser.add_mutually_exclusive_group()
-    bounds, ends = ("X0", "X1", "Y0", "Y1", "Z0", "Z1"), ("X0", "Y0", "Z0", "X1", "Y1", "Z1", "RADIUS", "INNER")
+    bounds = ("X0", "X1", "Y0", "Y1", "Z0", "Z1")
+    ends = ("X0", "Y0", "Z0", "X1", "Y1", "Z1", "RADIUS", "INNER")
     where.add_argument("--volume", type=float, nargs=6, metavar=bounds, help="a box; default: found from the data")
     where.add_argument("--cylinder", type=float, nargs=8, metavar=ends, help="the axis's ends, and both radii")
 

@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(options: argparse.Namespace) -> None:
-    source, correction = inputs.source(options), inputs.correction(options)
+    source = inputs.source(options)
+    correction = inputs.correction(options)
     frames = sample_source(source, recordings.selected_frames(source, options))
     frames = list(map(correction.apply, frames)) if correction else frames
     seen = examine(frames, options.min_cameras, inputs.volume(options), options.backend, options.threads)[0]

@@ -51,7 +51,9 @@ class CorrectedJob:
 
 class Matching:
     def __init__(self, source: Source, options: argparse.Namespace, format_name: str) -> None:
-        self.source, self._options, self._correction = source, options, inputs.correction(options)
+        self.source = source
+        self._options = options
+        self._correction = inputs.correction(options)
         self._open = [name for name in matching.STAND_INS if matching.is_open(options, name)]
         self._write = self._writer(format_name)
 
@@ -74,7 +76,8 @@ class Matching:
         return asked
 
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]:
-        options, chosen = self._options, {}
+        options = self._options
+        chosen = {}
         frames = sample_source(self.source, numbers) if self._open or options.calibrate else []
         if options.calibrate:
             chosen = choices.choose_correction(frames, options, self.source.recording.cameras)
@@ -87,7 +90,8 @@ class Matching:
     def plan(self, chosen: dict[str, Any]) -> recordings.Plan:
         if flags := choices.as_flags(chosen):
             inputs.tell(self._options, f"found from the data: {' '.join(flags)}")
-        settings, correction = self._settings(chosen), choices.correction_in(chosen, self._correction)
+        settings = self._settings(chosen)
+        correction = choices.correction_in(chosen, self._correction)
         recorded = settings.describe() | ({"correction": to_json(correction)} if correction else {})
         layout = Layout(list(self.source.recording.rig), "confidence" if settings.select == "joint" else None, recorded)
         return recordings.Plan(

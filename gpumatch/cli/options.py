@@ -70,7 +70,9 @@ def is_open(options: argparse.Namespace, name: str) -> bool:
 
 
 def settings(options: argparse.Namespace, chosen: Mapping[str, Any]) -> Settings:
-    volume, divisions, shared = inputs.volume(options) or chosen["volume"], options.divisions, None
+    volume = inputs.volume(options) or chosen["volume"]
+    divisions = options.divisions
+    shared = None
     distance = chosen["tolerance"] if is_open(options, "tolerance") else options.tolerance
     if isinstance(distance, dict):
         distance = {int(label): value for label, value in distance.items()}
@@ -80,7 +82,8 @@ def settings(options: argparse.Namespace, chosen: Mapping[str, Any]) -> Settings
         if divisions is None:
             raise ValueError("--max-error needs --divisions, since the shared-voxel rule depends on the grid")
         neighbours = 6 if options.neighbours is None else options.neighbours
-        shared, divisions = SharedVoxel(options.max_error, divisions, neighbours), None
+        shared = SharedVoxel(options.max_error, divisions, neighbours)
+        divisions = None
     elif options.neighbours is not None:
         raise ValueError("--neighbours goes with --max-error, not with --tolerance")
     keywords = {field.name: getattr(options, field.name) for field in fields(Settings)[2:]}

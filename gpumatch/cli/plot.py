@@ -30,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def survey(path: Path) -> Overview:
-    random, pool = np.random.default_rng(0), [np.empty((0, 5))]
+    random = np.random.default_rng(0)
+    pool = [np.empty((0, 5))]
     overview = Overview([], [], np.empty(0, int), np.zeros(1, int), np.empty((0, 4)))
 
     def thin() -> Array:
@@ -40,7 +41,8 @@ def survey(path: Path) -> Overview:
     for matches in read_matches(path):
         overview.frames.append(matches.frame)
         overview.counts.append(len(matches))
-        overview.cameras, overview.uses = matches.cameras, overview.uses + (matches.ids >= 0).sum(axis=0)
+        overview.cameras = matches.cameras
+        overview.uses = overview.uses + (matches.ids >= 0).sum(axis=0)
         pool.append(np.column_stack([matches.points, matches.errors, random.random(len(matches))]))
         if len(pool) > 100 or len(matches) > SAMPLE // 10:
             pool = [thin()]
@@ -54,7 +56,8 @@ def main(options: argparse.Namespace) -> None:
     protect(options.output, options.overwrite)
     figure = Figure(figsize=(11, 6.2), layout="constrained")
     overview = survey(options.matches)
-    total, (x, y, z, errors) = sum(overview.counts), overview.sample.T
+    total = sum(overview.counts)
+    x, y, z, errors = overview.sample.T
     if not total:
         raise GpumatchError(f"{options.matches} holds no matches, so there is nothing to plot")
     name = options.matches.name.encode(errors="replace").decode()

@@ -20,10 +20,14 @@ class Progress:
     def __init__(self, total: int, recording: Recording, earlier: Iterable[Entry], quiet: bool) -> None:
         from tqdm import tqdm
 
-        rig, self._names = recording.rig, recording.camera_names
-        self._total, self._rig, self._quiet = total, rig, quiet
+        rig = recording.rig
+        self._names = recording.camera_names
+        self._total = total
+        self._rig = rig
+        self._quiet = quiet
         self.frames = self.skipped = self._matches = self._missing = 0
-        self._rays, self._used = np.zeros(len(rig), int), np.zeros(len(rig), int)
+        self._rays = np.zeros(len(rig), int)
+        self._used = np.zeros(len(rig), int)
         self._warnings: Counter[str] = Counter()
         self._backends: set[str] = set()
         for entry in earlier:
@@ -31,7 +35,8 @@ class Progress:
         self._resumed = self.frames
         if self.frames and not quiet:
             print(f"resuming after {self.frames} of {total} frames", file=sys.stderr)
-        self._began, self._logged = time.monotonic(), -float("inf")
+        self._began = time.monotonic()
+        self._logged = -float("inf")
         self._on_terminal = sys.stderr.isatty()
         self._bar = tqdm(total=total, initial=self.frames, unit="frame", disable=quiet or not self._on_terminal)
 
@@ -68,7 +73,8 @@ class Progress:
     def summarise(self, output: Path) -> None:
         if self._quiet:
             return
-        seconds, fresh = time.monotonic() - self._began, self.frames - self._resumed
+        seconds = time.monotonic() - self._began
+        fresh = self.frames - self._resumed
         shares = (f"cam{c} {used / max(rays, 1):.1%}" for c, used, rays in zip(self._rig, self._used, self._rays))
         names = ", ".join(f"cam{label} = {name}" for label, name in zip(self._rig, self._names))
         lines = {

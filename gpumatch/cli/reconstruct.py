@@ -50,7 +50,9 @@ def main(options: argparse.Namespace) -> None:
 
 class Reconstruction:
     def __init__(self, options: argparse.Namespace, format_name: str) -> None:
-        self._options, self._format, self._correction = options, format_name, inputs.correction(options)
+        self._options = options
+        self._format = format_name
+        self._correction = inputs.correction(options)
         self.source, self._footage = images.source(options)
         for path in filter(None, (options.output, options.preview)):
             inputs.protect(path, options, self.source)
@@ -80,7 +82,9 @@ class Reconstruction:
         return asked
 
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]:
-        options, chosen, given = self._options, {}, inputs.volume(self._options)
+        options = self._options
+        chosen = {}
+        given = inputs.volume(self._options)
         if given and not options.calibrate:
             return {}
         frames = sample_source(self.source, numbers)
@@ -92,7 +96,8 @@ class Reconstruction:
     def plan(self, chosen: dict[str, Any]) -> recordings.Plan:
         if flags := choices.as_flags(chosen):
             inputs.tell(self._options, f"found from the data: {' '.join(flags)}")
-        settings, correction = self._settings(chosen), choices.correction_in(chosen, self._correction)
+        settings = self._settings(chosen)
+        correction = choices.correction_in(chosen, self._correction)
         job = Job(settings, list(self._footage.cameras), correction, self._footage.overrides, chosen.get("widest"))
         if (preview := self._options.preview) and (self._options.overwrite or not preview.exists()):
             self._draw(job, preview)

@@ -106,7 +106,8 @@ class Work(Protocol):
 
 
 def run(work: Work, output: Output, options: argparse.Namespace, executor: Executor | None) -> None:
-    source, numbers = work.source, selected_frames(work.source, options)
+    source = work.source
+    numbers = selected_frames(work.source, options)
     identity = {"input": source.fingerprint(), "frames": numbers[:1] + numbers[-1:], **work.asked()}
     with closing(output):
         if output.is_complete(identity, lambda: map(work.digest, work.frames(set(numbers).__contains__))):
@@ -133,7 +134,8 @@ def run(work: Work, output: Output, options: argparse.Namespace, executor: Execu
 
 def _frames_left(work: Work, numbers: list[int], output: Output, progress: Progress, count_all: bool) -> Iterator[Any]:
     """The frames of a resumed run are read again only to complete a receipt, or the count of skipped rows."""
-    left, digests = set(numbers[progress.frames :]), output.format == "hdf5"
+    left = set(numbers[progress.frames :])
+    digests = output.format == "hdf5"
     for frame in work.frames((set(numbers) if digests or count_all else left).__contains__):
         if digests:
             output.inputs.append(work.digest(frame))

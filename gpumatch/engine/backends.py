@@ -75,12 +75,11 @@ def _agrees_with_cpu(cupy: Any, number: int) -> bool:
 def _trial(backend: Backend) -> list[bytes]:
     """The results of all the matcher's kernels on a tiny frame."""
     random = np.random.default_rng(0)
-    points, origins = (
-        random.uniform(-1, 1, (70, 3)),
-        np.repeat([[5, 4, 3], [5, -4, -3], [-4, 5, -3], [-3, -4, 5]], 70, 0),
-    )
+    points = random.uniform(-1, 1, (70, 3))
+    origins = np.repeat([[5, 4, 3], [5, -4, -3], [-4, 5, -3], [-3, -4, 5]], 70, 0)
     directions = np.tile(points, (4, 1)) + random.normal(0, 0.02, origins.shape) - origins
-    rays, results = Rays(origins, directions, np.repeat(np.arange(4), 70)), []
+    rays = Rays(origins, directions, np.repeat(np.arange(4), 70))
+    results = []
     tolerance = Tolerance(0.06, (12, 12, 12))
     for rule, size in (tolerance, 4), (tolerance, 3), (SharedVoxel(0.06, 12, 6), 3):
         settings = Settings(as_volume([[-1, 1]] * 3), rule)

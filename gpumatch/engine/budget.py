@@ -42,13 +42,17 @@ class Finder:
     """Runs the searches of one frame within ``max_candidates``, and keeps their record."""
 
     def __init__(self, frame: Frame, settings: Settings, backend: Backend, sampler: Backend) -> None:
-        self.frame, self.settings, self.backend, self._sampler = frame, settings, backend, sampler
+        self.frame = frame
+        self.settings = settings
+        self.backend = backend
+        self._sampler = sampler
         self.searches: list[Search] = []
         self.seconds = 0.0
 
     def find(self, size: int, chosen: Array, taken_by: Array | None = None, held: int = 0) -> Candidates:
         """Run a ``Search``, given that ``held`` candidates count against the limit already."""
-        began, unguarded = time.perf_counter(), Search(self.frame, self.settings, size, chosen, Tally(), taken_by)
+        began = time.perf_counter()
+        unguarded = Search(self.frame, self.settings, size, chosen, Tally(), taken_by)
         self.searches.append(replace(unguarded, tally=Tally(_Budget(unguarded, self._sampler, held))))
         found = self.backend.find(self.searches[-1])
         self.seconds += time.perf_counter() - began
@@ -65,15 +69,20 @@ class _Budget:
     """Guards one search. ``sampler`` must be free while it runs."""
 
     def __init__(self, search: Search, sampler: Backend, held: int) -> None:
-        self._search, self._sampler, self._held = search, sampler, held
-        self._frame, self._settings = search.frame, search.settings
+        self._search = search
+        self._sampler = sampler
+        self._held = held
+        self._frame = search.frame
+        self._settings = search.settings
         self._predicted = False
 
     def check(self, tally: Tally) -> None:
-        limit, so_far = self._settings.max_candidates, self._held + _load(tally)
+        limit = self._settings.max_candidates
+        so_far = self._held + _load(tally)
         over = so_far > limit or tally.counts["overflow"] > max(LONGEST_LIST, limit // 16)
         if over or (not self._predicted and _effort(tally) > SUSPICIOUS + 2 * len(self._search.chosen)):
-            self._predicted, total = True, self._predict(self._search)
+            self._predicted = True
+            total = self._predict(self._search)
             if over or total > 2 * limit:
                 raise TooManyCandidates(self._advice(self._search, max(total, so_far, limit)))
 
@@ -84,7 +93,8 @@ class _Budget:
         draws = np.random.default_rng(0).random(len(search.chosen))
         share = self._frame.cameras / len(draws)
         while share < 0.6:
-            chosen, tally = search.chosen[draws < share], Tally(_SampleGuard())
+            chosen = search.chosen[draws < share]
+            tally = Tally(_SampleGuard())
             try:
                 if len(chosen):
                     self._sampler.find(Search(self._frame, self._settings, size, chosen, tally, search.taken_by))
@@ -99,7 +109,8 @@ class _Budget:
         return 0
 
     def _advice(self, search: Search, load: float) -> str:
-        rule, limit = self._settings.rule, self._settings.max_candidates
+        rule = self._settings.rule
+        limit = self._settings.max_candidates
         raise_it = f"The limit, max_candidates={limit}, can be raised."
         # Chance candidates of k rays grow as the tolerance, or the voxel, to the power 2k - 3.
         power = 1 / (2 * search.size - 3)
@@ -109,7 +120,8 @@ class _Budget:
                 f"divisions={rule.divisions} would give about {load:.0e} candidates or more; "
                 f"try divisions={finer}. {raise_it}"
             )
-        spacing, radius = ray_spacing(self._frame), np.linalg.norm(self._settings.box.half)
+        spacing = ray_spacing(self._frame)
+        radius = np.linalg.norm(self._settings.box.half)
         if max(rule.tolerance, spacing / 10) < 1e-5 * radius:
             return (
                 f"the volume is too large for rays that are {spacing:.2g} apart, which the search cannot tell "

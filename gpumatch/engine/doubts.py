@@ -69,7 +69,8 @@ def _geometry(rays: Rays, points: Array, rows: Array, angles: bool) -> dict[str,
 def _twins(points: Array, present: Array, distance: float) -> dict[str, int]:
     """Matches whose nearest neighbour shares no camera with them, and is far nearer than the next."""
     picks = np.arange(0, len(points), len(points) // TWIN_SAMPLE + 1)
-    twins, cameras = 0, present @ (1 << np.arange(present.shape[1]))
+    twins = 0
+    cameras = present @ (1 << np.arange(present.shape[1]))
     for pick in picks:
         near = np.flatnonzero(np.abs(points[:, 0] - points[pick, 0]) < 100 * distance)
         gaps = np.append(np.linalg.norm(points[near] - points[pick], axis=1), [np.inf, np.inf])
@@ -110,7 +111,8 @@ class Doubts:
         if self._used.total() < 0.1 * (self._counts["rays"] - self._counts["missing"]) and max(shares.values()) < 0.2:
             return [("unused", UNUSED)]
         # A camera with many rays of its own is fine, as long as it takes part in the matches.
-        best, most = max(shares.values()), max(self._used.values(), default=0)
+        best = max(shares.values())
+        most = max(self._used.values(), default=0)
         idle = [str(c) for c, share in sorted(shares.items()) if share < 0.25 * best and self._used[c] < 0.25 * most]
         return [("idle", IDLE.format(" and camera ".join(idle)))] if idle and most >= 20 else []
 

@@ -50,7 +50,8 @@ class Engine:
         return publish(rays, finder.frame, chosen, confidence, stats), finder
 
     def _stats(self, rays: Rays, finder: Finder, ordering: float, total: float) -> Stats:
-        frame, searches = finder.frame, finder.searches
+        frame = finder.frame
+        searches = finder.searches
         seconds = {
             "order": ordering,
             "search": finder.seconds,

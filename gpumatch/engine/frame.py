@@ -15,7 +15,8 @@ from ..rules import Tolerance
 from ..settings import Settings
 from ..volumes import Box, Cylinder, first_hits
 
-ROW_BITS, CODE_BITS = 26, 30  # as in kernels/order.cu
+ROW_BITS = 26
+CODE_BITS = 30  # as in kernels/order.cu
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +53,16 @@ class Unordered:
     """A frame's rays as the settings bear on them, for a back end to order."""
 
     def __init__(self, rays: Rays, settings: Settings) -> None:
-        self.origins, self.directions, self.columns = rays.origins, rays.directions, rays._columns
-        self.cameras, self.sizes = len(rays.rig), rays.sizes if settings.max_size_ratio else None
+        self.origins = rays.origins
+        self.directions = rays.directions
+        self.columns = rays._columns
+        self.cameras = len(rays.rig)
+        self.sizes = rays.sizes if settings.max_size_ratio else None
         self.box: Box = settings.box
-        self.stops, self._missing = None, None
-        volume, rule = settings.volume, settings.rule
+        self.stops = None
+        self._missing = None
+        volume = settings.volume
+        rule = settings.rule
         if isinstance(volume, Cylinder):
             self._missing = int(np.isposinf(first_hits(volume, volume.radius, rays.origins, rays.directions)).sum())
             if volume.inner_radius:
@@ -83,7 +89,8 @@ class Unordered:
     ) -> Frame:
         """The frame, given a back end's results, in which empty cameras come last."""
         columns = columns[: np.count_nonzero(starts[:-1] < len(rows))]
-        tolerances, weights = np.full(len(columns), self._tolerance), np.ones(len(columns))
+        tolerances = np.full(len(columns), self._tolerance)
+        weights = np.ones(len(columns))
         if self.tolerances is not None:
             tolerances = self.tolerances[columns]
             weights = np.square(self.tolerances.min() / tolerances)
@@ -131,5 +138,6 @@ def publish(
     rows = np.full((len(found), len(rays.rig)), -1, np.int64)
     rows[:, frame.columns] = np.append(frame.rows, np.int32(-1)).take(found.rows)
     ids = np.append(rays.ids, -1).take(rows)
-    points, errors = found.fits[:, :3].copy(), found.fits[:, 3].copy()
+    points = found.fits[:, :3].copy()
+    errors = found.fits[:, 3].copy()
     return Matches(points, errors, rows, rays.rig, ids, rays.frame or 0, confidence, stats)

@@ -40,7 +40,8 @@ def open_cameras(paths: list[Path], volume: ArrayLike | Volume | None) -> Experi
     parts = [_open_camera_file(path, box) for path in paths]
     if not parts:
         raise BadFile("give each camera's soloff_c<k>x.txt")
-    cameras, files = [each for part in parts for each in part.cameras], [each for part in parts for each in part.files]
+    cameras = [each for part in parts for each in part.cameras]
+    files = [each for part in parts for each in part.files]
     return _oriented(Experiment(parts[0].program, paths[0].parent, cameras, files, []), box)
 
 
@@ -75,7 +76,8 @@ def _open_folder(folder: Folder, box: Box | None) -> Experiment:
         return _open_parameters(own)
     sets = parameter_sets(folder) or [path for path in folder.current(r".*\.ya?ml") if _kind(path) == "pyptv"]
     sets = [path for path in sets if path.suffix.lower() == ".par" or _kind(path) != "params"]
-    parameters, soloffs = myptv.parameter_files(folder), proptv.calibration_files(folder)
+    parameters = myptv.parameter_files(folder)
+    soloffs = proptv.calibration_files(folder)
     if len(signs := [each[0] for each in (sets, parameters, soloffs) if each]) > 1:
         raise BadFile(
             f"{folder.root} holds the files of several programs; give one in its place: {', '.join(map(str, signs))}"
@@ -144,19 +146,26 @@ def _open_camera_file(path: Path, box: Box | None) -> Experiment:
     path.stat()
     if path.is_dir():
         return _open_folder(Folder(path), box)
-    kind, files = _kind(path), [path]
+    kind = _kind(path)
+    files = [path]
     if kind == "ori":
         return _one_of_openptv(path)
     if kind in OPENCV:
-        program, cameras = "OpenCV", opencv.read_cameras(path, kind)
+        program = "OpenCV"
+        cameras = opencv.read_cameras(path, kind)
     elif kind == "mat":
-        program, cameras = "4D-PTV", ptv4d.read_cameras(path)
+        program = "4D-PTV"
+        cameras = ptv4d.read_cameras(path)
     elif kind == "soloff x":
-        program, cameras, files = "proPTV", [proptv.read_camera(path, box)], [path, proptv.partner(path)]
+        program = "proPTV"
+        cameras = [proptv.read_camera(path, box)]
+        files = [path, proptv.partner(path)]
     elif kind == "openlpt":
-        program, cameras = "OpenLPT", [openlpt.read_camera(path)]
+        program = "OpenLPT"
+        cameras = [openlpt.read_camera(path)]
     elif kind == "myptv":
-        program, cameras = "MyPTV", [myptv.read_camera(path)]
+        program = "MyPTV"
+        cameras = [myptv.read_camera(path)]
     else:
         raise BadFile(f"{path} is no camera file of OpenPTV, MyPTV, OpenLPT, proPTV, OpenCV or 4D-PTV, or is damaged")
     return Experiment(program, path.parent, cameras, files, [])
@@ -166,7 +175,8 @@ def _one_of_openptv(path: Path) -> Experiment:
     """An .ori file lacks the sensor and the media, so those come from the experiment around it."""
     for root in path.absolute().parents[:3]:
         if sets := parameter_sets(folder := Folder(root)):
-            parameters, distortion = choose_parameters(sets), folder.entry(path.parent, path.name[:-3] + "addpar")
+            parameters = choose_parameters(sets)
+            distortion = folder.entry(path.parent, path.name[:-3] + "addpar")
             files = [parameters.path, path, *filter(None, [distortion])]
             return Experiment("OpenPTV", root, [read_camera(path, distortion, parameters)], files, [])
     raise BadFile(f"{path} needs its experiment's parameters/ptv.par or parameters_*.yaml, in a folder above it")
@@ -184,10 +194,12 @@ def _oriented(experiment: Experiment, box: Box | None) -> Experiment:
 
 def _meeting_point(cameras: Iterable[Camera]) -> np.ndarray:
     """Of the central rays. Where those leave it open, the world's origin decides: a calibration target stood there."""
-    matrix, target = 1e-4 * np.eye(3), np.zeros(3)
+    matrix = 1e-4 * np.eye(3)
+    target = np.zeros(3)
     for camera in cameras:
         (origin,), (direction,) = camera._rays_or_nan(camera._middle()[None])
         if np.isfinite(direction).all():
             across = np.eye(3) - np.outer(direction, direction)
-            matrix, target = matrix + across, target + across @ origin
+            matrix = matrix + across
+            target = target + across @ origin
     return np.linalg.solve(matrix, target)

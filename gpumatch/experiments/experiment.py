@@ -37,7 +37,8 @@ class Detections:
     ids: Array | None = None
 
     def rows(self, frame: int, label: int, camera: Camera) -> Rows:
-        labels, rays = np.full(len(self.pixels), label), camera._rays_or_nan(self.pixels)
+        labels = np.full(len(self.pixels), label)
+        rays = camera._rays_or_nan(self.pixels)
         return Rows(frame, *rays, labels, self.ids, self.sizes, self.locate, camera._facing)
 
 
@@ -47,8 +48,11 @@ class FilePerFrame(Recording):
     def __init__(
         self, cameras: Sequence[Camera], lists: Sequence[Mapping[int, Path]], read: Callable[[Path], Detections]
     ) -> None:
-        self._cameras, self.lists, self._read = cameras, lists, read
-        self.numbers, self.rig = sorted(set().union(*lists)), range(len(lists))
+        self._cameras = cameras
+        self.lists = lists
+        self._read = read
+        self.numbers = sorted(set().union(*lists))
+        self.rig = range(len(lists))
         self.files = [path for number in self.numbers for path in self.files_of(number)]
         gaps = [(n, camera.name) for n in self.numbers for camera, own in zip(cameras, lists) if n not in own]
         if gaps:

@@ -46,7 +46,8 @@ class Folder:
         A copy of an experiment should read its own files, so a path's end is sought inside it before all else.
         """
         *parts, name = re.split(r"[\\/]", written)
-        absolute, parts = written.startswith("/"), [part for part in parts if part not in ("", ".")]
+        absolute = written.startswith("/")
+        parts = [part for part in parts if part not in ("", ".")]
         inside = [(self.root, parts[first:]) for first in range(len(parts))]
         outside = [(Path("/") if absolute else self.root.resolve().parent, parts)] if parts else []
         for start, steps in [*inside, (self.root, []), *outside]:

@@ -31,7 +31,10 @@ class ImageLists:
 
 
 def of_experiment(experiment: OpenPtv) -> ImageLists:
-    sequence, folder, pages, patterns = experiment.sequence, experiment.folder, [], []
+    sequence = experiment.sequence
+    folder = experiment.folder
+    pages = []
+    patterns = []
     if experiment.parameters.splitter and len(experiment.cameras) > len(QUARTERS):
         raise BadFile(f"{sequence.path}: a splitter has four views, not {len(experiment.cameras)}")
     for name in sequence.base_names:

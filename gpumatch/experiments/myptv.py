@@ -41,13 +41,16 @@ def read_camera(path: Path) -> Camera:
         centre, terms = _tsai(words, size)
     with blamed_on(path):
         camera = PolynomialDirections(centre, terms)
-    camera.name, camera.size = path.name, size
+    camera.name = path.name
+    camera.size = size
     return camera
 
 
 def _tsai(words: Words, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    centre, angles = words.numbers("the position", 3), words.numbers("the angles", 3)
-    focal, (xh, yh) = words.number("the focal length"), words.numbers("the principal point", 2)
+    centre = words.numbers("the position", 3)
+    angles = words.numbers("the angles", 3)
+    focal = words.number("the focal length")
+    xh, yh = words.numbers("the principal point", 2)
     terms = np.zeros((3, 10))
     terms[:, :3] = [[-size[0] / 2 - xh, 1, 0], [-size[1] / 2 - yh, 0, 1], [focal, 0, 0]]
     terms[:, 1:6] += words.numbers("the correction", 3, 5)
@@ -57,7 +60,8 @@ def _tsai(words: Words, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _zolof(words: Words) -> tuple[np.ndarray, np.ndarray]:
-    centre, terms = np.full(3, np.nan), np.full((3, 10), np.nan)
+    centre = np.full(3, np.nan)
+    terms = np.full((3, 10), np.nan)
     while len(words):
         kind = words.word("")
         if kind not in ("O", "A", "B"):

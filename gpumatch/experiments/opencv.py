@@ -49,7 +49,8 @@ def read_cameras(path: Path, kind: str) -> list[Camera]:
 def _views(stored: dict[str, Any]) -> list[tuple[Array, Array]]:
     if "extrinsicparameters" in stored and _find(stored, "R") is None:
         return [(row[:3], row[3:]) for row in _array(stored, "extrinsicparameters").reshape(-1, 6)]
-    rotations, shifts = _require(stored, "R"), _require(stored, "t")
+    rotations = _require(stored, "R")
+    shifts = _require(stored, "t")
     if shifts.size % 3 or rotations.size not in (shifts.size, 3 * shifts.size) or not shifts.size:
         raise ValueError(f"a rotation of {rotations.size} numbers does not go with a translation of {shifts.size}")
     return list(zip(rotations.reshape(shifts.size // 3, 3, -1), shifts.reshape(-1, 3)))

@@ -14,7 +14,8 @@ from ..errors import GpumatchWarning
 from .text import Words, blamed_on
 
 MODELS = ("PINHOLE", "PINPLATE", "POLYNOMIAL")
-MOST_TERMS, HIGHEST_POWER = 500, 9
+MOST_TERMS = 500
+HIGHEST_POWER = 9
 
 
 def read_camera(path: Path) -> Camera:
@@ -30,7 +31,8 @@ def read_camera(path: Path) -> Camera:
         size = int(columns), int(rows)
     with blamed_on(path):
         camera = _polynomial(words, size) if model == "POLYNOMIAL" else _pinhole(words, model == "PINPLATE")
-    camera.name, camera.size = path.name, size
+    camera.name = path.name
+    camera.size = size
     return camera
 
 
@@ -48,10 +50,13 @@ def _pinhole(words: Words, plates: bool) -> Camera:
     words.numbers("the rotation", 9)
     to_world = words.numbers("the inverse rotation", 3, 3)  # as stored, since it is not quite orthogonal
     words.numbers("the translation", 3)
-    centre, faces = words.numbers("the inverse translation", 3), []
+    centre = words.numbers("the inverse translation", 3)
+    faces = []
     if plates:
-        point, normal = words.numbers("the plate's point", 3), words.numbers("the plate's normal", 3)
-        indices, widths = words.listed("the refractive indices"), words.listed("the plates' widths")
+        point = words.numbers("the plate's point", 3)
+        normal = words.numbers("the plate's normal", 3)
+        indices = words.listed("the refractive indices")
+        widths = words.listed("the plates' widths")
         if len(indices) != len(widths) + 2 or min(indices) <= 0:
             raise words.fault(f"{len(widths)} plates need {len(widths) + 2} positive refractive indices")
         if abs(np.linalg.norm(normal) - 1) > 1e-3:
@@ -69,7 +74,8 @@ def _polynomial(words: Words, size: tuple[int, int] | None) -> Camera:
     name, *planes = words.word("the reference planes").split(",")
     if name not in ("REF_X", "REF_Y", "REF_Z") or len(planes) != 2:
         raise words.fault("the reference planes must be REF_X, REF_Y or REF_Z and two numbers")
-    fixed, count = np.eye(3, dtype=int)["XYZ".index(name[-1])], words.whole("the number of terms", 1, MOST_TERMS)
+    fixed = np.eye(3, dtype=int)["XYZ".index(name[-1])]
+    count = words.whole("the number of terms", 1, MOST_TERMS)
     rows = words.numbers("the polynomials' terms", 2 * count, 4)
     words.end()
     if not np.isin(rows[:, 1:], range(HIGHEST_POWER + 1)).all():

@@ -26,17 +26,22 @@ SCRATCH_FRAME = 123456789
 
 def read_camera(orientation: Path, distortion: Path | None, parameters: Parameters) -> Camera:
     words = Words.of(orientation)
-    centre, angles = words.numbers("the position", 3), words.numbers("the angles", 3)
+    centre = words.numbers("the position", 3)
+    angles = words.numbers("the angles", 3)
     words.numbers("the rotation matrix", 9)  # OpenPTV recomputes it from the angles
-    (xh, yh), focal = words.numbers("the principal point", 2), words.number("the focal length")
+    xh, yh = words.numbers("the principal point", 2)
+    focal = words.number("the focal length")
     glass = words.numbers("the glass vector", 3)
     words.end()
     k1, k2, k3, p1, p2, scale, shear = NO_DISTORTION if distortion is None else _distortion(distortion)
 
-    (width, height), (pix_x, pix_y) = parameters.size, parameters.pixel
+    width, height = parameters.size
+    pix_x, pix_y = parameters.pixel
     rows, first_row = ((1, 0), (2, 1), (2, 0))[parameters.interlacing]
-    x, y = np.array([pix_x, 0, -pix_x * width / 2]), np.array([0, -rows * pix_y, (height / 2 - first_row) * pix_y])
-    (air, window, fluid), faces = parameters.indices, []
+    x = np.array([pix_x, 0, -pix_x * width / 2])
+    y = np.array([0, -rows * pix_y, (height / 2 - first_row) * pix_y])
+    air, window, fluid = parameters.indices
+    faces = []
     with blamed_on(orientation):
         if len({air, window, fluid}) > 1:
             distance = float(np.linalg.norm(glass))
@@ -50,7 +55,8 @@ def read_camera(orientation: Path, distortion: Path | None, parameters: Paramete
         to_world = turned(*angles) @ np.array([[1, 0, -xh], [0, 1, -yh], [0, 0, -focal]])
         lens = Lens((k1, k2, p2, p1, k3, *[0] * 7), abs(focal))  # OpenCV's p1 and p2 have the opposite roles
         camera = Pinhole(to_sensor, lens, to_world, centre, faces)
-    camera.name, camera._first_pixel = re.sub(r"(\.tiff?)?\.ori$", "", orientation.name, flags=re.I), 0.5
+    camera.name = re.sub(r"(\.tiff?)?\.ori$", "", orientation.name, flags=re.I)
+    camera._first_pixel = 0.5
     camera.size = (width, height // rows)
     return camera
 
@@ -115,7 +121,8 @@ class OpenPtv(Experiment):
     @cached_property
     def targets(self) -> list[Targets]:
         """Under the sequence's base names, or under PyPTV's own, cam1 and so on. Its YAML means the second."""
-        names, sequence = self.sequence.base_names, self.sequence
+        names = self.sequence.base_names
+        sequence = self.sequence
         own = [re.sub(r"[^\\/]*$", f"cam{number}.", name, count=1) for number, name in enumerate(names, 1)]
         bases = [PLACEHOLDER.split(name)[0] for name in names]
         schemes = [own, bases] if self.parameters.is_yaml else [bases] if bases == names else [bases, own]
@@ -145,7 +152,8 @@ class OpenPtv(Experiment):
 
 
 def open_openptv(folder: Folder, sets: list[Path]) -> OpenPtv:
-    parameters, calibrations = choose_parameters(sets), []
+    parameters = choose_parameters(sets)
+    calibrations = []
     for name in parameters.calibrations:
         orientation = folder.require(name.removesuffix(".ori") + ".ori", parameters.path)
         calibrations.append((orientation, folder.entry(orientation.parent, orientation.name[:-3] + "addpar")))

@@ -13,7 +13,8 @@ from .openptv import NO_DISTORTION, PLACEHOLDER, OpenPtv, target_lines
 from .openptv_parameters import par_words
 from .text import read_lines, read_yaml
 
-MOST_CAMERAS, MOST_PER_FRAME = 4, 20_000  # the tracker's fixed buffers, which it does not check
+MOST_CAMERAS = 4
+MOST_PER_FRAME = 20_000  # the tracker's fixed buffers, which it does not check
 TARGET = "{:4d} {:>9} {:>9} {:>5} {:>5} {:>5} {:>5} {:5d}\n"
 
 
@@ -21,7 +22,9 @@ class TrackerFolder:
     """Refuses at once what the tracker cannot hold."""
 
     def __init__(self, source: OpenPtv, numbers: Sequence[int], matches_per_ray: int) -> None:
-        self._source, self._first, self._last = source, numbers[0], numbers[-1]
+        self._source = source
+        self._first = numbers[0]
+        self._last = numbers[-1]
         if len(source.cameras) > MOST_CAMERAS:
             raise GpumatchError(f"OpenPTV's tracker holds {MOST_CAMERAS} cameras, not {len(source.cameras)}")
         if matches_per_ray > 1:
@@ -77,7 +80,8 @@ class TrackerFolder:
             pixels = np.array([row[:2] for row in rows], float).reshape(-1, 2)
             order = [row for row in pixels[:, 1].argsort(kind="stable") if np.isfinite(pixels[row]).all()]
             new_place, user = np.full((2, len(rows) + 1), -1)  # the last is for the id -1
-            new_place[order], user[ids[:, camera]] = np.arange(len(order)), np.arange(len(ids))
+            new_place[order] = np.arange(len(order))
+            user[ids[:, camera]] = np.arange(len(ids))
             places[:, camera] = new_place[ids[:, camera]]
             text = "".join(TARGET.format(place, *rows[row], user[row]) for place, row in enumerate(order))
             for name in {f"{number:04}", f"{number:04}" if number else ""}:  # the C library leaves out a 0
@@ -93,7 +97,8 @@ class TrackerFolder:
             )
 
     def _write_pars(self, folder: Path) -> None:
-        parameters, target = self._source.parameters, folder / "parameters"
+        parameters = self._source.parameters
+        target = folder / "parameters"
         target.mkdir(exist_ok=True)
         for path in parameters.path.parent.iterdir():
             if path.is_file() and path.suffix.lower() in (".par", ".dat") and not path.name.startswith("."):
@@ -113,7 +118,8 @@ class TrackerFolder:
 
         path = self._source.parameters.path
         values = read_yaml(path)
-        names, count = values["sequence"]["base_name"], len(self._bases)
+        names = values["sequence"]["base_name"]
+        count = len(self._bases)
         names = names if isinstance(names, list) else self._source.sequence.base_names
         for place in range(1 if self._source.parameters.splitter else count):
             last = str(names[place]).replace("\\", "/").rpartition("/")[2]

@@ -9,7 +9,8 @@ from ..rays import MOST_CAMERAS
 from .folders import BACKUP, Folder
 from .text import Section, Words, read_lines, read_yaml
 
-LARGEST_SIDE, LAST_FRAME = 2**20, 2**31 - 1
+LARGEST_SIDE = 2**20
+LAST_FRAME = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,8 @@ def _from_yaml(path: Path) -> Parameters:
 
 
 def read_sequence(parameters: Parameters) -> Sequence:
-    count, path = len(parameters.calibrations), parameters.path
+    count = len(parameters.calibrations)
+    path = parameters.path
     if parameters.is_yaml:
         section = Section(path, read_yaml(path)).section("sequence")
         names = section.names("base_name")

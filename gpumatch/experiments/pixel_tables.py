@@ -44,7 +44,8 @@ class PixelTable(TableRecording):
         super().__init__(table)
         self.label = None if "camera" in table.names else label
         if self.label is not None:
-            self.rig, self.remarks = [label], self.remarks if self.numbers else []
+            self.rig = [label]
+            self.remarks = self.remarks if self.numbers else []
 
     def _rows(self, number: int, columns: Columns) -> Rows:
         pixels = np.column_stack([columns["u"], columns["v"]])
@@ -53,7 +54,8 @@ class PixelTable(TableRecording):
         for label, camera in self.by_label.items():
             rows = np.flatnonzero(labels == label)
             origins[rows], directions[rows] = camera._rays_or_nan(pixels[rows])
-        facing, locate = all(each._facing for each in self.by_label.values()), partial(self._locate, columns["row"])
+        facing = all(each._facing for each in self.by_label.values())
+        locate = partial(self._locate, columns["row"])
         return Rows(number, origins, directions, labels, columns.get("ray"), columns.get("size"), locate, facing)
 
 
@@ -61,7 +63,9 @@ class _Nothing(Recording):
     """The empty file of a camera that saw nothing."""
 
     def __init__(self, path: Path, label: int) -> None:
-        self.numbers, self.rig, self.files = [], [label], [path]
+        self.numbers = []
+        self.rig = [label]
+        self.files = [path]
 
 
 def _open(path: Path, label: int, schema: Schema) -> Recording:
@@ -95,7 +99,8 @@ def open_pixels(paths: Sequence[Path], cameras: Sequence[Camera], schema: Schema
         table.by_label = (
             dict(enumerate(by_name[name] for name in table.camera_names)) if joined.camera_names else by_label
         )
-    joined.rig, joined.cameras = list(by_label), list(by_label.values())
+    joined.rig = list(by_label)
+    joined.cameras = list(by_label.values())
     sources = (
         [str(path) for path in paths] if lacking else [f"camera {each}" for each in joined.camera_names or by_label]
     )

@@ -79,8 +79,6 @@ class ProPtv(Experiment):
 
 
 def open_proptv(folder: Folder, files: list[Path], box: Box | None) -> ProPtv:
-    cameras, taken = (
-        [read_camera(path, box) for path in files],
-        [f"calibration: {', '.join(folder.relative(path.parent) for path in files)}"],
-    )
+    cameras = [read_camera(path, box) for path in files]
+    taken = [f"calibration: {', '.join(folder.relative(path.parent) for path in files)}"]
     return ProPtv("proPTV", folder.root, cameras, [*files, *map(partner, files)], taken, folder)

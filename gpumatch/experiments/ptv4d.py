@@ -47,7 +47,8 @@ def read_cameras(path: Path) -> list[Camera]:
 
 
 def _plane(stored: Any) -> Plane:
-    pixels, places = checks.rows_of("pimg", stored["pimg"], 2), checks.rows_of("pos3D", stored["pos3D"], 3)
+    pixels = checks.rows_of("pimg", stored["pimg"], 2)
+    places = checks.rows_of("pos3D", stored["pos3D"], 3)
     if len(pixels) != len(places):
         raise ValueError(f"a plane has {len(pixels)} rows of pimg, but {len(places)} of pos3D")
     return Plane(pixels, places[:, :2], float(checks.finite_array("posPlane", np.ravel(stored["posPlane"]), (1,))[0]))
@@ -80,17 +81,16 @@ class Centers(Recording):
     def __init__(self, paths: Sequence[Path], cameras: Sequence[Camera]) -> None:
         numbers = [last_number(path.stem) or 0 for path in paths]
         if len(set(numbers)) == len(paths) and all(1 <= number <= len(cameras) for number in numbers):
-            paths, cameras = (
-                [paths[numbers.index(n)] for n in sorted(numbers)],
-                [cameras[n - 1] for n in sorted(numbers)],
-            )
+            paths = [paths[numbers.index(n)] for n in sorted(numbers)]
+            cameras = [cameras[n - 1] for n in sorted(numbers)]
         elif len(paths) != len(cameras):
             raise BadFile(f"{len(paths)} centers files cannot be paired with {len(cameras)} cameras")
-        self.files, self.cameras, self.rig, self._counts = paths, cameras, range(len(paths)), []
-        self._paths, self.taken = (
-            paths,
-            [f"{path} is seen through {camera.name}" for path, camera in zip(paths, cameras)],
-        )
+        self.files = paths
+        self.cameras = cameras
+        self.rig = range(len(paths))
+        self._counts = []
+        self._paths = paths
+        self.taken = [f"{path} is seen through {camera.name}" for path, camera in zip(paths, cameras)]
         for path in paths:
             with _open_centers(path) as file:
                 self._counts.append(_count_frames(file))

@@ -40,7 +40,9 @@ class Words:
     """A file's words, taken in turn."""
 
     def __init__(self, path: Path, words: list[tuple[int, str]]) -> None:
-        self.path, self._words, self._line = path, words[::-1], 1
+        self.path = path
+        self._words = words[::-1]
+        self._line = 1
 
     @classmethod
     def of(cls, path: Path) -> "Words":
@@ -145,7 +147,9 @@ class Section:
     def __init__(self, path: Path, values: Any, name: str = "the file") -> None:
         if not isinstance(values, dict):
             raise BadFile(f"{path}: {name} is absent, or is no mapping of names to values")
-        self.path, self.values, self._name = path, values, name
+        self.path = path
+        self.values = values
+        self._name = name
 
     def section(self, key: str) -> "Section":
         return Section(self.path, self.values.get(key), f"the section {key}")

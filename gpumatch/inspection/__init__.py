@@ -117,11 +117,15 @@ def examine(
 
 def _volume(survey: Survey) -> Array:
     """Around the largest matches in all frames, then as far as the rays that those leave give smaller ones."""
-    scene, region = survey.scene, survey.scene.region.box
-    tolerances, box = np.minimum(survey.tolerances, WIDTH * survey.noise), None
-    frames, widest = [scene.corrected(rays, survey.coefficients) for rays in scene.all_frames], float(tolerances.max())
+    scene = survey.scene
+    region = survey.scene.region.box
+    tolerances = np.minimum(survey.tolerances, WIDTH * survey.noise)
+    box = None
+    frames = [scene.corrected(rays, survey.coefficients) for rays in scene.all_frames]
+    widest = float(tolerances.max())
     for size in range(max(survey.usual_size, min(scene.needed, 4)), min(scene.needed, 4) - 1, -1):
-        settings, aside = scene.settings(region, tolerances, size), aside_for(size) * widest
+        settings = scene.settings(region, tolerances, size)
+        aside = aside_for(size) * widest
         real = [scene.search(rays, survey.columns, settings, every=False) for rays in frames]
         chance = [scene.search(moved_aside(rays, aside), survey.columns, settings, every=False)[1] for rays in frames]
         points = [each[1] for each in real]
@@ -136,7 +140,8 @@ def _volume(survey: Survey) -> Array:
 
 def _tolerance(survey: Survey, agreement: Agreement, box: Array) -> tuple[float, Array]:
     """That of the finest cameras if they suffice, and each camera's multiple of it."""
-    scene, scales = survey.scene, agreement.scales
+    scene = survey.scene
+    scales = agreement.scales
     fine = [column for column in agreement.agreeing if scales[column] == 1]
     usable = np.isin(np.arange(len(scales)), fine if len(fine) >= scene.needed else agreement.agreeing)
     patterns, counts = np.unique(survey.problem.present[survey.trusted] & usable, axis=0, return_counts=True)
@@ -151,7 +156,8 @@ def _tolerance(survey: Survey, agreement: Agreement, box: Array) -> tuple[float,
 
 def _require_particles(survey: Survey, results: list[Matches]) -> None:
     """The advice must give back a fair part of the particles that the survey found with its correction."""
-    tuples, kept = survey.tuples.take(survey.trusted), 0
+    tuples = survey.tuples.take(survey.trusted)
+    kept = 0
     for frame, (rays, matches) in enumerate(zip(survey.scene.frames, results)):
         owners = np.full(len(rays) + 1, -1)
         owners[matches.rays] = np.arange(len(matches))[:, None]
@@ -161,7 +167,8 @@ def _require_particles(survey: Survey, results: list[Matches]) -> None:
         kept += int(((theirs[:, step:] == theirs[:, :-step]) & (theirs[:, step:] >= 0)).any(axis=1).sum())
     if kept < 0.25 * len(tuples):
         raise GpumatchError(ONLY_GHOSTS)
-    count, rays_used = sum(map(len, results)), sum(int((each.rays >= 0).sum()) for each in results)
+    count = sum(map(len, results))
+    rays_used = sum(int((each.rays >= 0).sum()) for each in results)
     if count < FEWEST_MATCHES and rays_used < 0.2 * sum(map(len, survey.scene.frames)):
         raise GpumatchError(
             f"only {count} matches were found, which leave most rays unexplained. If fewer cameras see each "

@@ -46,7 +46,8 @@ def compare_cameras(survey: Survey, verdict: Verdict) -> Agreement:
         # The others' excess may be no more than noise, so it is the excess beyond that which must fall.
         if not (excess > 1.5 and excess**2 - 1 > OFF**2 * max(without[worst] ** 2 - 1, 0.1)):
             break
-        suspects[worst], excess = "is off beside the others, as if it were bumped", without[worst]
+        suspects[worst] = "is off beside the others, as if it were bumped"
+        excess = without[worst]
         agreeing.remove(worst)
     noise = survey.noise
     if excess > 1.5:  # what a calibration lacks does not tell which camera is the finer

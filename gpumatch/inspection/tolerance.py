@@ -17,9 +17,11 @@ STEPS = np.geomspace(1e-2, 1, 100)  # of the tolerance that is searched
 
 def best_tolerance(scene: Scene, group: Sequence[int], box: Array, widest: float) -> float | None:
     """For the matches of all cameras in ``group``. None if they never clearly outnumber chance."""
-    frames, best = [of_cameras(rays, group)[0] for rays in scene.frames], None
+    frames = [of_cameras(rays, group)[0] for rays in scene.frames]
+    best = None
     for _ in range(4):
-        settings, aside = scene.settings(box, widest, len(group)), aside_for(len(group)) * widest / 2
+        settings = scene.settings(box, widest, len(group))
+        aside = aside_for(len(group)) * widest / 2
         try:
             real = sum(_counts(scene, rays, settings) for rays in frames)
             chance = sum(_counts(scene, moved_aside(rays, aside), settings) for rays in frames)
@@ -43,7 +45,8 @@ def best_tolerance(scene: Scene, group: Sequence[int], box: Array, widest: float
 
 def _counts(scene: Scene, rays: Rays, settings: Settings) -> Array:
     """The matches at each step, from one search."""
-    finder, counts = scene.engine.finder(rays, settings), np.zeros(len(STEPS), int)
+    finder = scene.engine.finder(rays, settings)
+    counts = np.zeros(len(STEPS), int)
     frame = finder.frame
     if frame.cameras != settings.min_cameras:
         return counts

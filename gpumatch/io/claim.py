@@ -38,7 +38,8 @@ def _birth(process: str) -> str | None:
 
 class Claim:
     def __init__(self, path: Path, place: Path) -> None:
-        self._path, self._place = path, place
+        self._path = path
+        self._place = place
         self.token = secrets.token_hex(4)
         self.contested = False  # whether the run before may yet wake up
         self._name = f"{_machine()} {os.getpid()} {_birth(str(os.getpid()))} {self.token} ".encode()
@@ -71,7 +72,8 @@ class Claim:
         if machine == _machine() and birth != "None":
             alive = _birth(process) == birth
         else:
-            self.contested, deadline = bool(rival), time.monotonic() + SILENT_BEATS * BEAT * bool(rival)
+            self.contested = bool(rival)
+            deadline = time.monotonic() + SILENT_BEATS * BEAT * bool(rival)
             while not (alive := self._read() not in (rival, b"")) and time.monotonic() < deadline:
                 time.sleep(BEAT / 5)
         if not alive and self._read() in (rival, b""):

@@ -23,7 +23,8 @@ class Layout:
     receipt: str | None = None
 
     def empty_columns(self) -> dict[str, Array]:
-        ids, cameras = np.empty((0, len(self.cameras)), np.int64), np.array(self.cameras, np.int64)
+        ids = np.empty((0, len(self.cameras)), np.int64)
+        cameras = np.array(self.cameras, np.int64)
         extra: dict[str, Any] = {self.extra: np.empty(0)} if self.extra else {}
         return table_columns(Matches(np.empty((0, 3)), np.empty(0), ids, cameras, ids, **extra))
 
@@ -37,7 +38,8 @@ def batches(frames: Iterable[Matches]) -> Iterator[tuple[list[Matches], dict[str
         size += len(matches) + 64
         if size >= BATCH:
             yield batch, _join(batch)
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         yield batch, _join(batch)
 

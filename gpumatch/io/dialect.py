@@ -41,7 +41,8 @@ def _wide_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 3 and min(even, odd) < len(head) / 16:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

@@ -75,7 +75,9 @@ class Grouped:
         self._parsed = {}
 
     def _survey(self) -> None:
-        table, row, latest = self._table, 0, -np.inf
+        table = self._table
+        row = 0
+        latest = -np.inf
         keys = [name for name in ("frame", "camera") if name in table.names] or table.names[:1]
         for index, read in enumerate(table.blocks()):
             whole = len(self._counts) <= 1
@@ -134,7 +136,8 @@ class Grouped:
 
     def _pieces(self, first: int, last: int, wanted: Wanted) -> Iterator[tuple[int, Columns]]:
         """Each block's rows of each wanted frame."""
-        parsed, self._parsed = self._parsed, {}
+        parsed = self._parsed
+        self._parsed = {}
         blocks: Iterator[Any] = itertools.repeat(None) if len(parsed) == len(self._spans) else self._table.blocks()
         for index, ((row, span), read) in enumerate(zip(self._spans, blocks)):
             columns = parsed.pop(index, None)

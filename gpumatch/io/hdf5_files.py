@@ -74,7 +74,8 @@ class _UndoFile(io.FileIO):
         self._overwritten: list[tuple[int, bytes]] = []
 
     def commit(self) -> None:
-        self._size, self._overwritten = os.fstat(self.fileno()).st_size, []
+        self._size = os.fstat(self.fileno()).st_size
+        self._overwritten = []
 
     def undo(self) -> None:
         with suppress(OSError):
@@ -83,7 +84,9 @@ class _UndoFile(io.FileIO):
                 os.pwrite(self.fileno(), data, place)
 
     def write(self, data: Any) -> int:
-        view, place, done = memoryview(data).cast("B"), self.tell(), 0
+        view = memoryview(data).cast("B")
+        place = self.tell()
+        done = 0
         before = os.pread(self.fileno(), min(len(view), self._size - place), place) if place < self._size else b""
         try:
             while done < len(view) and not self.error:

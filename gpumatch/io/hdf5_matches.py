@@ -63,7 +63,8 @@ def read_receipt(path: Path) -> str | None:
 def read(path: PathLike[str]) -> Iterator[Matches]:
     with _open(path) as file:
         datasets = dict(file["matches"])
-        numbers, counts = file["frames/number"][()], file["frames/count"][()]
+        numbers = file["frames/number"][()]
+        counts = file["frames/count"][()]
         lengths = {len(dataset) for dataset in datasets.values()}
         if lengths != {counts.sum()} or len(numbers) != len(counts) or ((counts < 0) | (counts > MOST_RAYS)).any():
             raise BadFile(f"{path} is damaged: its frames list {counts.sum()} matches, and its columns hold {lengths}")
@@ -71,7 +72,8 @@ def read(path: PathLike[str]) -> Iterator[Matches]:
         start = first = end = 0
         for number, count in zip(numbers.tolist(), counts.tolist()):
             if not held or start + count > end:
-                first, end = start, start + max(count, BATCH)
+                first = start
+                end = start + max(count, BATCH)
                 held = {name: dataset[first:end] for name, dataset in datasets.items()}
             yield from_columns(number, {n: column[start - first :][:count] for n, column in held.items()})
             start += count

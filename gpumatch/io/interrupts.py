@@ -40,7 +40,8 @@ class Once:
     seen = False
 
     def __enter__(self) -> "Once":
-        self._over, self._hook = threading.Event(), sys.unraisablehook
+        self._over = threading.Event()
+        self._hook = sys.unraisablehook
         self._before = signal.signal(signal.SIGINT, self._interrupt) if _is_ours() else None
         sys.unraisablehook = self._unraisable
         return self

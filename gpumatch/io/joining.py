@@ -73,7 +73,8 @@ class Joined(Recording):
             for index in self._holders[number]:
                 if index not in streams:
                     streams[index] = self._parts[index].frames(own[index].__contains__)
-                rows, labels = next(streams[index], None), self._labels[index]
+                rows = next(streams[index], None)
+                labels = self._labels[index]
                 if rows is None:
                     raise BadFile(f"{self._parts[index].files[0]} changed while it was being read")
                 pieces.append(replace(rows, cameras=labels[rows.cameras.astype(int)]) if len(labels) else rows)

@@ -30,7 +30,8 @@ class _Forward:
     """A member, read from front to back. Seeking in one gives wrong bytes under Python 3.12.1 and 3.13.0."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self.position = file, 0
+        self._file = file
+        self.position = 0
 
     def read(self, size: int = -1, /) -> bytes:
         data = self._file.read(size)
@@ -48,10 +49,12 @@ class _Member:
 
     def __init__(self, archive: zipfile.ZipFile, name: str, stack: ExitStack) -> None:
         file = _Forward(stack.enter_context(archive.open(name)))
-        version, formats = np.lib.format.read_magic(file), np.lib.format
+        version = np.lib.format.read_magic(file)
+        formats = np.lib.format
         read_header = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
         self.shape, by_column, self.dtype = read_header(file)
-        self.start, self.end = file.position, archive.getinfo(name).file_size
+        self.start = file.position
+        self.end = archive.getinfo(name).file_size
         if not self.dtype.hasobject and self.start + math.prod(self.shape) * self.dtype.itemsize != self.end:
             raise ValueError(f"{name} claims the shape {self.shape}, which its size does not bear out")
         others = self.shape[1] - 1 if by_column and self.shape[1:] in ((2,), (3,)) else 0  # a reader per column
@@ -69,7 +72,9 @@ class _Member:
 
 class NpzTable:
     def __init__(self, file: Unpacked, schema: Schema) -> None:
-        self.path, self._file, self.camera_names = file.path, file, CameraNames()
+        self.path = file.path
+        self._file = file
+        self.camera_names = CameraNames()
         self._columns: dict[str, tuple[str, ...]] = {}  # of each array that is read
         self.passed_over: list[str] = []
         with self._errors(), zipfile.ZipFile(file) as archive:
@@ -99,7 +104,8 @@ class NpzTable:
                 raise BadFile(f"{self.path} has no array named {whole}{name}")
         self._count = next((m.shape or (0,))[0] for n, m in members.items() if schema.required[-1] in self._columns[n])
         for stored, member in members.items():
-            name, columns = stored.removesuffix(".npy"), self._columns[stored]
+            name = stored.removesuffix(".npy")
+            columns = self._columns[stored]
             if member.dtype.kind not in ("fiuUS" if columns == ("camera",) else "fiu"):
                 raise BadFile(f"{self.path}: {name} holds {member.dtype}, not numbers")
             shape = (self._count, len(columns)) if columns[1:] else (self._count,)

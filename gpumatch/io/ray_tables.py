@@ -37,9 +37,13 @@ SCHEMA = Schema(("camera", *GEOMETRY), _recognise, may_lack=(*GEOMETRY, "ray"))
 
 class TableRecording(Recording):
     def __init__(self, table: Table) -> None:
-        self._table, self._grouped = table, Grouped(table)
-        self.numbers, self.rig, self.files = self._grouped.numbers, self._grouped.rig, [table.path]
-        self.camera_names, self.numbered = list(table.camera_names), "frame" in table.names
+        self._table = table
+        self._grouped = Grouped(table)
+        self.numbers = self._grouped.numbers
+        self.rig = self._grouped.rig
+        self.files = [table.path]
+        self.camera_names = list(table.camera_names)
+        self.numbered = "frame" in table.names
         self.remarks = list(_remarks(table)) if self.numbers else [f"{table.path} has a header, but no rows"]
 
     def forget(self) -> None:

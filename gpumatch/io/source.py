@@ -46,7 +46,8 @@ class Source:
                     f"{or_else} (frame {rows.frame}). To skip such rows, pass --skip-missing, or skip_missing=True "
                     "in Python"
                 )
-            kept, ids = np.flatnonzero(~missing), count_per_camera(rows.cameras) if ids is None else ids
+            kept = np.flatnonzero(~missing)
+            ids = count_per_camera(rows.cameras) if ids is None else ids
         try:
             rays = Rays(
                 rows.origins[kept],

@@ -27,9 +27,11 @@ class _RowError(Exception):
 
 class TextTable:
     def __init__(self, path: Path, schema: Schema) -> None:
-        self.path, self._schema = path, schema
+        self.path = path
+        self._schema = schema
         self._dialect = sniff(path, schema)
-        self.names, self.camera_names = list(self._dialect.places), CameraNames()
+        self.names = list(self._dialect.places)
+        self.camera_names = CameraNames()
         self.passed_over = [cell for cell in self._dialect.header if not schema.recognise(cell)]
 
     def blocks(self) -> Iterator[Block]:
@@ -47,12 +49,14 @@ class TextTable:
 
     def locate(self, row: int) -> str:
         """The place of a row of numbers, counted from 0."""
-        line, key = self._dialect.header_line + 1, self._schema.required[0]
+        line = self._dialect.header_line + 1
+        key = self._schema.required[0]
         for block in self._bodies():
             count = len(self._parse(block, [key])[key])
             if row < count:
                 return f"{self.path}, line {line + next(itertools.islice(self._rows(block), row, None))[0]}"
-            row, line = row - count, line + len(block.splitlines())
+            row = row - count
+            line = line + len(block.splitlines())
         return str(self.path)
 
     def _bodies(self) -> Iterator[bytes]:
@@ -60,7 +64,8 @@ class TextTable:
         for block in blocks_of_lines(self.path):
             if skip:
                 head = block[: 2**20 + 2].splitlines(keepends=True)[:skip]
-                block, skip = block[sum(map(len, head)) :], skip - len(head)
+                block = block[sum(map(len, head)) :]
+                skip = skip - len(head)
             yield block
 
     def _parse(self, block: bytes, names: Sequence[str]) -> dict[str, Array]:
@@ -133,7 +138,8 @@ class TextTable:
         raise ValueError(f"{name} is {cell[:40]!r}, not a number{hint}" if cell else f"{name} is empty")
 
     def _parse_rows(self, block: bytes, names: Sequence[str]) -> dict[str, Array]:
-        places, values = self._dialect.places, []
+        places = self._dialect.places
+        values = []
         for place, cells in self._rows(block):
             try:
                 values += [self._value(name, cells[places[name]]) for name in names]
@@ -143,7 +149,8 @@ class TextTable:
 
     def _rows(self, block: bytes) -> Iterator[tuple[int, list[str]]]:
         """Each row's line in the block, and its cells. Only blanks, comments and repeats of the header are passed."""
-        separator, header = self._dialect.separator, self._dialect.header
+        separator = self._dialect.separator
+        header = self._dialect.header
         width = max(place for place, name in enumerate(header) if name) + 1
         lines = enumerate(map(decode, block.splitlines()))
         for place, line in lines:

@@ -54,6 +54,7 @@ def _poly_data(matches: Matches) -> Element:
 
 def _add_array(parent: Element, name: str, values: Array) -> None:
     kind, dtype = ("Float64", "<f8") if values.dtype.kind == "f" else ("Int64", "<i8")
-    data, width = values.astype(dtype).tobytes(), str(values.shape[1] if values.ndim == 2 else 1)
+    data = values.astype(dtype).tobytes()
+    width = str(values.shape[1] if values.ndim == 2 else 1)
     element = SubElement(parent, "DataArray", type=kind, Name=name, NumberOfComponents=width, format="binary")
     element.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()

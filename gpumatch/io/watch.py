@@ -19,7 +19,8 @@ def checksum(path: Path) -> str:
     crc = size = 0
     with open(path, "rb") as file:
         while chunk := file.read(2**22):
-            crc, size = zlib.crc32(chunk, crc), size + len(chunk)
+            crc = zlib.crc32(chunk, crc)
+            size = size + len(chunk)
     return f"{size}:{crc:08x}"
 
 
@@ -42,7 +43,8 @@ class Watch:
     def check(self, paths: Iterable[Path] | None = None) -> None:
         """Call this after reading, and before using what was read."""
         for path in list(self._stamps) if paths is None else paths:
-            before, now = self._stamps[path], _stamp(path)
+            before = self._stamps[path]
+            now = _stamp(path)
             # The last stamp also moves with a new mode or link, so there the bytes decide, if they are known.
             if now != before:
                 if now[:3] != before[:3] or (path in self._checksums and checksum(path) != self._checksums[path]):

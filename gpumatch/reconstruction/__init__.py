@@ -76,7 +76,8 @@ class Job:
     def rounds(self, engine: Engine, images: Sequence[ArrayLike]) -> Rounds:
         """Call this, and use its result, within ``on_device``."""
         optics = optics_of(images, self.cameras, self.overrides, engine.threads)
-        plan, prepared = layout_of(optics), [each.image for each in optics]
+        plan = layout_of(optics)
+        prepared = [each.image for each in optics]
         rig = Rig(self.cameras, [each.grey.shape for each in prepared], self.settings.box, self.correction)
         backend = engine.backend
         canvas: Canvas = (
@@ -183,7 +184,8 @@ class Reconstructor:
         return self._job
 
     def __setstate__(self, job: Job) -> None:
-        self._job, self._engine = job, Engine(job.settings)
+        self._job = job
+        self._engine = Engine(job.settings)
 
 
 def reconstruct(

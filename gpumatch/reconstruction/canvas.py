@@ -11,7 +11,8 @@ from ..engine.devices.arguments import Buffer, Double, Packed
 from . import layout
 from .layout import PARTICLE, SEGMENT, Layout, Prepared, Projection
 
-RECORD, SPOT = 8, 6  # words
+RECORD = 8
+SPOT = 6  # words
 WORK = 8  # a particle or a segment is worth so many simple items, in sharing a kernel among threads
 
 
@@ -32,8 +33,12 @@ class Rules(Packed):
 
 class DeviceCanvas:
     def __init__(self, device: Device, plan: Layout, images: Sequence[Prepared]) -> None:
-        self._device, self._plan, self._shape, self._count = device, plan, Spots(plan), 0
-        self._sensors, self._profiles = device.upload(plan.sensors), device.upload(plan.profiles)
+        self._device = device
+        self._plan = plan
+        self._shape = Spots(plan)
+        self._count = 0
+        self._sensors = device.upload(plan.sensors)
+        self._profiles = device.upload(plan.profiles)
         self._images = device.buffer("residual images", "int32", plan.pixels)
         self._particles, self._spots = self._allocate(0)
         self._maps: Buffer | None = None
@@ -59,7 +64,9 @@ class DeviceCanvas:
         )
 
     def peaks(self, thresholds: Sequence[int]) -> list[Array]:
-        device, images, margin = self._device, self._images, self._plan.margin
+        device = self._device
+        images = self._images
+        margin = self._plan.margin
         segments = [-(-width // SEGMENT) * height for width, height in self._plan.sensors[:, 2:].tolist()]
         counts = device.buffer("peaks per segment", "int32", sum(segments))
         for camera, own in enumerate(counts.split(*segments)):
@@ -73,10 +80,8 @@ class DeviceCanvas:
                 threshold=thresholds[camera],
                 counts=own,
             )
-        ends, lasts = (
-            device.scan("ends of peaks", counts).split(*segments),
-            device.buffer("last peaks", "int32", len(segments)),
-        )
+        ends = device.scan("ends of peaks", counts).split(*segments)
+        lasts = device.buffer("last peaks", "int32", len(segments))
         for camera, own in enumerate(ends):
             device.copy(own.part(own.length - 1, 1), lasts.part(camera, 1))
         bounds = device.read(lasts).tolist()
@@ -97,13 +102,18 @@ class DeviceCanvas:
         return np.split(device.read(peaks).reshape(-1, 7), bounds[:-1])
 
     def add(self, found: Array, round_number: int, projection: Projection) -> None:
-        device, before, count, width = self._device, self._count, len(found), SPOT * self._plan.cameras
+        device = self._device
+        before = self._count
+        count = len(found)
+        width = SPOT * self._plan.cameras
         self._maps = self._maps or device.upload(projection.maps)
         particles, spots = self._allocate(before + count)
         if before:
             device.copy(self._particles, particles)
             device.copy(self._spots, spots)
-        self._particles, self._spots, self._count = particles, spots, before + count
+        self._particles = particles
+        self._spots = spots
+        self._count = before + count
         device.launch(
             "place_particles",
             WORK * count,
@@ -155,10 +165,13 @@ class DeviceCanvas:
         self._draw()
 
     def tidy(self, cells: float, reach: float, nearest: int) -> int:
-        device, count, cameras = self._device, self._count, self._plan.cameras
+        device = self._device
+        count = self._count
+        cameras = self._plan.cameras
         if not count:
             return 0
-        items, kept = device.buffer("items", "uint64", count), device.buffer("starts", "int64", 1)
+        items = device.buffer("items", "uint64", count)
+        kept = device.buffer("starts", "int64", 1)
         device.launch("code_particles", count, particles=self._particles, count=count, cells=Double(cells), items=items)
         items = device.sort(items, 32, 63)
         device.launch("count_kept", 1, items=items, count=count, kept=kept)
@@ -184,7 +197,8 @@ class DeviceCanvas:
             index_bits=32,
             taken=spots,
         )
-        self._particles, self._spots = particles, spots
+        self._particles = particles
+        self._spots = spots
         device.launch(
             "drop_twins",
             self._work(),

@@ -25,8 +25,13 @@ STATIC_FRAMES = 9
 
 class Footage(Recording):
     def __init__(self, lists: ImageLists, cameras: Sequence[Camera], given: list[Overrides], threads: int) -> None:
-        self._lists, self.cameras, self._given, self._threads = lists, cameras, given, threads
-        self.numbers, self.rig, self.taken = list(lists.pages[0]), range(len(cameras)), lists.taken
+        self._lists = lists
+        self.cameras = cameras
+        self._given = given
+        self._threads = threads
+        self.numbers = list(lists.pages[0])
+        self.rig = range(len(cameras))
+        self.taken = lists.taken
         self.camera_names = [camera.name for camera in cameras]
         self.files = list(dict.fromkeys(page.path for own in lists.pages for page in own.values()))
         self._shapes: list[tuple[int, ...]] = []

@@ -9,8 +9,11 @@ import numpy as np
 
 from ..checks import Array
 
-SATURATED, IGNORED = 1, 2
-PHASES, TILE, SEGMENT = 64, 16, 128
+SATURATED = 1
+IGNORED = 2
+PHASES = 64
+TILE = 16
+SEGMENT = 128
 DROPPED, MOVING, RESTING = range(3)
 PARTICLE = np.dtype(
     [("position", "f4", 3), ("brightness", "f4"), ("miss", "f4"), ("round", "i4"), ("state", "i4"), ("spare", "i4")]
@@ -23,7 +26,8 @@ class Layout:
     """For images of some (height, width), with spots of some width in u and in v."""
 
     def __init__(self, shapes: Sequence[tuple[int, ...]], widths: Array) -> None:
-        self.cameras, self.side = len(shapes), 2 * max(2, math.ceil(WINDOW * widths.max()))
+        self.cameras = len(shapes)
+        self.side = 2 * max(2, math.ceil(WINDOW * widths.max()))
         self.taps = -(-self.side // 4) * 4
         self.margin = self.taps
         heights, pitches = (np.array(shapes) + 2 * self.margin).T

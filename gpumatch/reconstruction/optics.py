@@ -11,10 +11,13 @@ from ..checks import Array
 from ..io.images import MOST_PIXELS
 from .layout import SATURATED, TILE, TYPICAL_PEAK, Prepared
 
-LOW, LOWER = 0.1, 0.02  # quantiles of a tile, which even a crowd leaves to the background
-Z_LOW, Z_LOWER = 1.282, 2.054  # where those lie in a normal distribution
+LOW = 0.1
+LOWER = 0.02  # quantiles of a tile, which even a crowd leaves to the background
+Z_LOW = 1.282
+Z_LOWER = 2.054  # where those lie in a normal distribution
 SURE = 7  # times the noise: a peak that is certainly a spot
-NOISE_MARGIN, FAINTEST = 4.5, 0.1  # the threshold for peaks, over the noise and over the typical peak
+NOISE_MARGIN = 4.5
+FAINTEST = 0.1  # the threshold for peaks, over the noise and over the typical peak
 WIDTHS = (0.4, 4.0)  # px
 USUAL_WIDTH = 0.7
 SPARSE = 0.003  # peaks per pixel
@@ -202,7 +205,8 @@ def _sample_peaks(grey: Array, levels: Array, noise: float) -> tuple[Array, int]
             & (middle[:, 1:-1] >= middle[:, :-2])
         )
         at, columns = np.nonzero(high)
-        y, x = rows[at], columns + 1
+        y = rows[at]
+        x = columns + 1
         crosses = (
             np.column_stack([grey[y, x], grey[y, x - 1], grey[y, x + 1], grey[y - 1, x], grey[y + 1, x]])
             - floors[at, columns, None]
@@ -231,7 +235,8 @@ def _glare(grey: Array, levels: Array, clutter: float) -> Array:
     peaks = tiles_of(grey == ndimage.maximum_filter(np.nan_to_num(grey), 3)) & (
         tiles_of(grey) > levels[..., None] + clutter
     )
-    counts, usual = peaks.sum(axis=2), SPARSE * TILE * TILE
+    counts = peaks.sum(axis=2)
+    usual = SPARSE * TILE * TILE
     thick = (counts >= 4 * usual) & (ndimage.uniform_filter(counts.astype(float), 3) >= 2 * usual)
     return ndimage.binary_dilation(thick).repeat(TILE, axis=0).repeat(TILE, axis=1)[: len(grey), : grey.shape[1]]
 
@@ -263,7 +268,8 @@ def _widths(crosses: Array, typical: float, saturation: float) -> tuple[float, f
 
 def _mark_saturated(grey: Array, places: Array, levels: Array) -> None:
     """Set their lowest bits, and clear all others. Flat tops get a slight dome, so that they peak in the middle."""
-    flat, (height, width) = grey.reshape(-1), grey.shape
+    flat = grey.reshape(-1)
+    height, width = grey.shape
     y, x = np.divmod(places, width)
     floors = levels[y // TILE, x // TILE]
     around = [

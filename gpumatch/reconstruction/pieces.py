@@ -6,7 +6,8 @@ from ..checks import Array
 from .layout import DROPPED
 from .rounds import Rounds
 
-RADII, FAR = (0, 1.5, 2, 2.5, 3), (4, 8, 16)  # px: shells in which pieces may lie, and two that show chance
+RADII = (0, 1.5, 2, 2.5, 3)
+FAR = (4, 8, 16)  # px: shells in which pieces may lie, and two that show chance
 EXCESS = 3  # the factor by which close pairs must outnumber chance
 FEWEST = 0.005  # close pairs per particle
 
@@ -16,7 +17,8 @@ def whole_particles(rounds: Rounds) -> tuple[Array, Array]:
     particles, spots = rounds.canvas.particles()
     kept = np.flatnonzero(particles["state"] != DROPPED)
     kept = kept[np.argsort(particles["miss"][kept], kind="stable")]
-    particles, spots = particles[kept], spots[kept, :, :3]
+    particles = particles[kept]
+    spots = spots[kept, :, :3]
     owners = _owners(particles["position"].astype(float) @ rounds.rig.to_pixels / rounds.blur)
     if owners is None:
         return particles, spots
@@ -27,9 +29,12 @@ def whole_particles(rounds: Rounds) -> tuple[Array, Array]:
         return sums
 
     light = particles["brightness"].astype(float)
-    shares, firsts = light / total(light)[owners], np.unique(owners, return_index=True)[1]
-    joined, peaks = particles[firsts], spots[..., 2:].astype(float)
-    joined["position"], joined["brightness"] = total(shares[:, None] * particles["position"]), total(light)
+    shares = light / total(light)[owners]
+    firsts = np.unique(owners, return_index=True)[1]
+    joined = particles[firsts]
+    peaks = spots[..., 2:].astype(float)
+    joined["position"] = total(shares[:, None] * particles["position"])
+    joined["brightness"] = total(light)
     places = total(peaks * spots[..., :2]) / total(peaks).clip(1)
     return joined, np.concatenate([places, total(peaks)], axis=2)
 
@@ -41,7 +46,8 @@ def _owners(points: Array) -> Array | None:
 
     if len(points) < 2:
         return None
-    tree, radii = KDTree(points, balanced_tree=False), np.array([*RADII, *FAR])
+    tree = KDTree(points, balanced_tree=False)
+    radii = np.array([*RADII, *FAR])
     some = points[:: len(points) // 3000 + 1]
     *close, _, middling, far = np.diff(tree.count_neighbors(KDTree(some), radii))
     dimensions = np.log2((far + 1) / (middling + 1)).clip(2, 3)  # particles may lie in a sheet

@@ -9,25 +9,31 @@ from .layout import IGNORED, PHASES, SATURATED
 from .pieces import whole_particles
 from .rounds import Rounds
 
-SPOTS, SIDES = 120, (48, 400)  # that a crop should hold; its least and its greatest side
+SPOTS = 120
+SIDES = (48, 400)  # that a crop should hold; its least and its greatest side
 
 
 def draw_preview(rounds: Rounds, frame: int) -> Figure:
-    plan, residual, spots = layout_of(rounds.optics), rounds.canvas.residual(), whole_particles(rounds)[1]
+    plan = layout_of(rounds.optics)
+    residual = rounds.canvas.residual()
+    spots = whole_particles(rounds)[1]
     across = min(plan.cameras, 2)
     rows = -(-plan.cameras // across)
     figure = Figure(figsize=(6.6 * across, 0.4 + 3.2 * rows), layout="constrained")
     figure.suptitle(f"Frame {frame}: {len(spots):,} particles")
     for camera, optics in enumerate(rounds.optics):
-        places, grey = spots[spots[:, camera, 2] > 0, camera, :2] / PHASES - plan.margin, optics.image.grey
+        places = spots[spots[:, camera, 2] > 0, camera, :2] / PHASES - plan.margin
+        grey = optics.image.grey
         middle = _crowded_place(places) if len(places) else np.array(grey.shape[::-1]) / 2
         gaps = np.sort(np.abs(places - middle).max(axis=1, initial=0))
         side = int(np.clip(2 * gaps[SPOTS] if len(gaps) > SPOTS else SIDES[1], *SIDES))
         left, top = np.clip(middle - side / 2, 0, np.maximum(np.array(grey.shape[::-1]) - side, 0)).astype(int)
-        crop, pixels = np.s_[top : top + side, left : left + side], plan.image_in(residual, camera)
+        crop = np.s_[top : top + side, left : left + side]
+        pixels = plan.image_in(residual, camera)
         extent = (left - 0.5, left + grey[crop].shape[1] - 0.5, top + grey[crop].shape[0] - 0.5, top - 0.5)
         image, rest = (figure.add_subplot(rows, 2 * across, 2 * camera + place) for place in (1, 2))
-        dark, typical = float(np.median(optics.image.levels)), optics.typical
+        dark = float(np.median(optics.image.levels))
+        typical = optics.typical
         image.imshow(grey[crop], cmap="gray", vmin=dark, vmax=dark + 1.2 * typical, extent=extent)
         image.plot(*places.T, "+", color="tab:orange", markersize=4, markeredgewidth=0.8, scalex=False, scaley=False)
         image.set_title(f"camera {camera}, and its particles", fontsize=10)

@@ -31,7 +31,8 @@ GHOSTS = (
 
 
 def outcome(rounds: Rounds, frame: int, seconds: float) -> Outcome:
-    (particles, spots), rig = whole_particles(rounds), rounds.rig
+    particles, spots = whole_particles(rounds)
+    rig = rounds.rig
     peaks = spots[:, :, 2]
     lit = peaks > 0.1 * particles["brightness"][:, None]
     ids = np.where(lit, np.arange(len(particles))[:, None], -1)

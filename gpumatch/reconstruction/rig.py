@@ -20,7 +20,8 @@ CLOSE_ENOUGH = 0.02  # px RMS, between a polynomial and the camera
 def place_peaks(peaks: Array) -> tuple[Array, Array]:
     """Places in the image and heights, by a three-point Gaussian fit to rows of ``list_peaks``."""
     logs = np.log(np.maximum(peaks[:, 2:], 0.02 * peaks[:, 2:3]))
-    before, after = logs[:, [1, 3]], logs[:, [2, 4]]
+    before = logs[:, [1, 3]]
+    after = logs[:, [2, 4]]
     offsets = 0.5 * (before - after) / np.minimum(before - 2 * logs[:, :1] + after, -1e-9)
     return peaks[:, :2] + offsets, np.exp(logs[:, 0] + (0.25 * (after - before) * offsets).sum(axis=1))
 
@@ -42,8 +43,11 @@ class Rig:
     def __init__(
         self, cameras: Sequence[Camera], shapes: Sequence[tuple[int, ...]], box: Box, correction: Correction | None
     ) -> None:
-        self.cameras, self.shapes, self.correction = cameras, list(shapes), correction
-        self.centre, self.unit = box.centre, float(np.linalg.norm(box.half))
+        self.cameras = cameras
+        self.shapes = list(shapes)
+        self.correction = correction
+        self.centre = box.centre
+        self.unit = float(np.linalg.norm(box.half))
         samples = [self._sample(label, box) for label in range(len(cameras))]
         matrices = [_projective(points, pixels) for points, pixels, _ in samples]
         for degree in DEGREES:
@@ -68,8 +72,10 @@ class Rig:
 
     def _sample(self, label: int, box: Box) -> tuple[Array, Array, float]:
         """Points in the volume that the camera sees, their places in its image, and how far their rays stray."""
-        camera, size = self.cameras[label], np.array(self.shapes[label][::-1])
-        random, found = np.random.default_rng(0), []
+        camera = self.cameras[label]
+        size = np.array(self.shapes[label][::-1])
+        random = np.random.default_rng(0)
+        found = []
         for _ in range(20):
             points = box.centre + box.half * np.sin(np.pi * random.uniform(-0.5, 0.5, (1500, 3))) * 1.02
             places = camera._pixels_or_nan(points) - camera._first_pixel
@@ -83,7 +89,10 @@ class Rig:
             raise GpumatchError(
                 f"camera {label} sees none of the volume, or too little of it: check the volume, and its units"
             )
-        points, places, origins, directions = points[sound], places[sound], origins[sound], directions[sound]
+        points = points[sound]
+        places = places[sound]
+        origins = origins[sound]
+        directions = directions[sound]
         if self.correction:  # that was learnt on the rays, so it is they that count
             origins, directions = self.correction._move(label, origins, directions)
         feet = origins + directions * (dot(points - origins, directions) / dot(directions, directions))[:, None]
@@ -97,8 +106,11 @@ class Rig:
 
 def _projective(points: Array, pixels: Array) -> Array:
     """The (3, 4) matrix that fits best, whose last row gives 1 amid the points."""
-    middle, (centre, scale) = points.mean(axis=0), (pixels.mean(axis=0), pixels.std() or 1)
-    near, seen = np.column_stack([points - middle, np.ones(len(points))]), (pixels - centre) / scale
+    middle = points.mean(axis=0)
+    centre = pixels.mean(axis=0)
+    scale = pixels.std() or 1
+    near = np.column_stack([points - middle, np.ones(len(points))])
+    seen = (pixels - centre) / scale
     equations = np.block([[near, 0 * near, -seen[:, :1] * near[:, :3]], [0 * near, near, -seen[:, 1:] * near[:, :3]]])
     matrix = np.append(np.linalg.lstsq(equations, seen.T.ravel(), rcond=None)[0], 1).reshape(3, 4)
     matrix[:2] = scale * matrix[:2] + centre[:, None] * matrix[2]

@@ -21,10 +21,16 @@ from .optics import Optics
 from .rig import Rig, place_peaks
 
 # Tolerances in pixels, for spots up to SHARP wide. They grow with wider ones.
-FIRST_TOLERANCE, WIDENING, STRICT_TOLERANCE, LENIENT_TOLERANCE, SHARP = 0.5, 0.05, 0.8, 1.2, 0.8
+FIRST_TOLERANCE = 0.5
+WIDENING = 0.05
+STRICT_TOLERANCE = 0.8
+LENIENT_TOLERANCE = 1.2
+SHARP = 0.8
 FULL_ROUNDS = 4  # at first, which need the most cameras
-MOST_STRICT, MOST_LENIENT = 80, 3  # rounds
-STEPS, STEPS_OF_GRACE = 5, 2  # of refinement in a round; of those, before a particle can be dropped
+MOST_STRICT = 80
+MOST_LENIENT = 3  # rounds
+STEPS = 5
+STEPS_OF_GRACE = 2  # of refinement in a round; of those, before a particle can be dropped
 LEFTOVER = 2.0  # of a spot's peak, per pixel that it is off
 SETTLED = 0.002  # the share of the particles below which a gain is nothing
 
@@ -55,7 +61,11 @@ class Rounds:
         canvas: Canvas,
         widest: float | None,
     ) -> None:
-        self.engine, self.settings, self.rig, self.optics, self.canvas = engine, settings, rig, optics, canvas
+        self.engine = engine
+        self.settings = settings
+        self.rig = rig
+        self.optics = optics
+        self.canvas = canvas
         self.blur = max(1.0, float(np.mean([each.widths for each in optics])) / SHARP)
         self._widest = (widest or 0) / float(rig.pixel.max()) / self.blur
         self._thresholds = [each.least_peak for each in optics]
@@ -67,7 +77,8 @@ class Rounds:
         return self.rig.rays(*zip(*map(place_peaks, self.canvas.peaks(self._thresholds))))
 
     def run(self) -> None:
-        cameras, needed = len(self.optics), self.settings.cameras_needed(len(self.optics))
+        cameras = len(self.optics)
+        needed = self.settings.cameras_needed(len(self.optics))
         most = max(needed, cameras if cameras <= 4 else cameras - cameras // 4)
         rules = replace(
             STRICT,
@@ -76,13 +87,15 @@ class Rounds:
             fewest_views=needed,
             most_dark=cameras - most,
         )
-        counts, peaks = [0], [len(self.first)]
+        counts = [0]
+        peaks = [len(self.first)]
         for number in range(MOST_STRICT):
             pixels = min(FIRST_TOLERANCE + WIDENING * number, max(STRICT_TOLERANCE, 0.8 * self._widest))
             self._round(pixels, most if number < FULL_ROUNDS or number % 2 else max(needed, most - 1), rules)
             if number == FULL_ROUNDS - 1:
                 rules = replace(rules, faintest=self._faintest())
-            counts, peaks = [*counts[-2:], self.count], [*peaks[-2:], len(self.last)]
+            counts = [*counts[-2:], self.count]
+            peaks = [*peaks[-2:], len(self.last)]
             # Ghosts may be giving way to particles while the count stands still. Then the peaks grow fewer.
             nothing = SETTLED * self.count
             if (
@@ -112,7 +125,9 @@ class Rounds:
         return replace(self.settings, rule=rule, min_cameras=size)
 
     def _round(self, pixels: float, size: int, rules: Rules) -> None:
-        rig, canvas, rays = self.rig, self.canvas, self.last
+        rig = self.rig
+        canvas = self.canvas
+        rays = self.last
         try:
             matches = self.engine.match_only(rays, self.settings_for(pixels, size))[0]
         except TooManyCandidates as error:

@@ -9,7 +9,8 @@ from .layout import TILE
 from .optics import Overrides, learn_optics, tiles_of
 
 # The least of the frames over their median, where something stands still: in a whole tile, and in one bright patch.
-STEADY_TILE, STEADY_PATCH = 0.85, 0.9
+STEADY_TILE = 0.85
+STEADY_PATCH = 0.9
 
 
 def static_background(frames: Sequence[Array]) -> Array | None:
@@ -21,16 +22,19 @@ def static_background(frames: Sequence[Array]) -> Array | None:
 
     if len(frames) < 3:
         return None
-    optics, (height, width) = learn_optics("an image", frames[0], Overrides()), frames[0].shape
+    optics = learn_optics("an image", frames[0], Overrides())
+    height, width = frames[0].shape
     level = ndimage.zoom(optics.image.levels, TILE, order=1, mode="nearest", grid_mode=True)
-    level, stack = level[TILE : TILE + height, TILE : TILE + width], np.sort(frames, axis=0)
+    level = level[TILE : TILE + height, TILE : TILE + width]
+    stack = np.sort(frames, axis=0)
 
     def above(lowest: Array) -> Array:
         light = np.nan_to_num(lowest - level + np.float32(optics.noise))  # the least of several lies that far below
         return np.where(light > 2.5 * optics.noise, light, np.float32(0))
 
     shifted = [np.roll(frame, (3 * place, 6 * place), axis=(0, 1)) for place, frame in enumerate(frames)]
-    common, by_chance = above(stack[0]), above(np.minimum.reduce(shifted))
+    common = above(stack[0])
+    by_chance = above(np.minimum.reduce(shifted))
     lower_median, upper_median = (np.nan_to_num(stack[(len(frames) - less) // 2] - level) for less in (1, 0))
     common *= _steady_tiles(common, upper_median, by_chance) | _steady_patches(common, lower_median, optics.threshold)
     own, left = (

@@ -22,7 +22,8 @@ from ..settings import Settings, default_min_cameras
 from . import workers
 from .workers import Job, MatchJob
 
-LOOK_AHEAD_FRAMES, LOOK_AHEAD_RAYS = 32, 100_000
+LOOK_AHEAD_FRAMES = 32
+LOOK_AHEAD_RAYS = 100_000
 RECOUNT_SECONDS = 0.05  # workers may join at any time, but asking a scheduler is not free
 
 
@@ -123,13 +124,15 @@ def _submit(
     frames: Iterator[Any], job: Job, executor: Executor, in_flight: int | None
 ) -> Generator[tuple[int, Callable[[], Outcome]], None, None]:
     pending: deque[tuple[int, Future[Outcome]]] = deque()
-    count, counted = workers.count(executor), time.monotonic()
+    count = workers.count(executor)
+    counted = time.monotonic()
     neighbours = count if workers.is_local(executor) else None
     failure = None
     try:
         while True:
             if time.monotonic() > counted + RECOUNT_SECONDS:
-                count, counted = workers.count(executor), time.monotonic()
+                count = workers.count(executor)
+                counted = time.monotonic()
             room = 0 if failure else max(0, (in_flight or 2 * count) - len(pending))
             try:
                 for each in itertools.islice(frames, room):

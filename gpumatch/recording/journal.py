@@ -95,16 +95,20 @@ class Journal:
 
     def entries(self, layout: Layout) -> Iterator[Entry]:
         """Exactly the frames that were kept and appended, or an error."""
-        cameras, records = np.array(layout.cameras, np.int64), itertools.islice(self._records(), 1, None)
+        cameras = np.array(layout.cameras, np.int64)
+        records = itertools.islice(self._records(), 1, None)
         for place, expected in enumerate(self._checksums):
             checksum, record = next(records, (None, b""))
             if checksum != expected:
                 raise Resumable(f"{self._path} was damaged during the run, after its first {place} frames")
             words = np.frombuffer(record, "<i8")
             frame, count, missing = words[:3].tolist()
-            start, end = 3 + len(cameras), len(words) - count * len(cameras)
-            floats, ids = words[start:end].view("<f8"), words[end:].reshape(count, len(cameras))
-            points, errors = floats[: 3 * count].reshape(count, 3), floats[3 * count : 4 * count]
+            start = 3 + len(cameras)
+            end = len(words) - count * len(cameras)
+            floats = words[start:end].view("<f8")
+            ids = words[end:].reshape(count, len(cameras))
+            points = floats[: 3 * count].reshape(count, 3)
+            errors = floats[3 * count : 4 * count]
             extra: dict[str, Any] = {layout.extra: floats[4 * count :]} if layout.extra else {}
             yield Entry(Matches(points, errors, ids, cameras, ids, frame, **extra), missing, words[3:start])
 
@@ -125,7 +129,8 @@ class Journal:
         return data
 
     def _records(self) -> Iterator[tuple[int, bytes]]:
-        place, end = 0, os.fstat(self._file.fileno()).st_size
+        place = 0
+        end = os.fstat(self._file.fileno()).st_size
         while len(prefix := self._read(place, PREFIX.size)) == PREFIX.size:
             size, checksum = PREFIX.unpack(prefix)
             place += PREFIX.size + size

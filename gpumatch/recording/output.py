@@ -50,7 +50,8 @@ class Output:
         self.folder = self.path.with_name(self.path.name + ".partial")
         self.inputs: list[int] = []  # a digest of each frame that went in; only HDF5 keeps them
         self._marker = self.folder / "publishing"  # exists once this run has begun to put its output in place
-        self._resume, self._overwrite = resume, overwrite
+        self._resume = resume
+        self._overwrite = overwrite
         self._journal: Journal | None = None
         self._claim: Claim | None = None
         self._checked = time.monotonic()
@@ -109,7 +110,8 @@ class Output:
     def _changes(self, header: dict[str, Any]) -> str:
         if header["version"] > VERSION:
             return "a newer gpumatch wrote it"
-        before, now = header["run"], self._run
+        before = header["run"]
+        now = self._run
         return "; ".join(
             f"the {name} changed"
             if name in ("input", "correction", "optics")
@@ -120,7 +122,8 @@ class Output:
 
     def begin(self, numbers: Sequence[int], layout: Layout, chosen: dict[str, Any], write: Writer) -> None:
         assert self._journal
-        self._layout, self._write = layout, write
+        self._layout = layout
+        self._write = write
         if self._continues:
             self._journal.keep_sound_part(numbers)
         else:

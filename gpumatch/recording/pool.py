@@ -79,7 +79,8 @@ class ProcessPool(Executor):
                 except (EOFError, OSError):
                     return  # the worker is dead, which the watcher reports
                 except Exception as error:
-                    succeeded, value = False, error
+                    succeeded = False
+                    value = error
                 with self._lock, suppress(InvalidStateError):
                     self._open.discard(future)
                     future.set_result(value) if succeeded else future.set_exception(value)

@@ -45,7 +45,8 @@ def run_in_worker(job: Job, frame: Any, neighbours: int | None) -> Outcome:
     settings = job.settings
     key = (os.getpid(), settings.backend, settings.device, settings.threads, settings.memory_limit, neighbours)
     if getattr(_here, "key", None) != key:
-        _here.engine, _here.key = own_engine(own_share(settings, neighbours)), key
+        _here.engine = own_engine(own_share(settings, neighbours))
+        _here.key = key
     return job.run(_here.engine, frame)
 
 
@@ -62,7 +63,8 @@ def _from_environment(names: tuple[str, ...]) -> int | None:
 
 def own_share(settings: Settings, neighbours: int | None) -> Settings:
     """The settings with this worker's threads and GPU, unless the user chose them."""
-    cores, seat = native.usable_cores(), pool.seat
+    cores = native.usable_cores()
+    seat = pool.seat
     if neighbours is not None:
         threads = cores // neighbours
     elif _is_mpi_worker():

@@ -83,7 +83,8 @@ def _run(flags: dict[str, Any]) -> None:
 
 
 def _match_file(given: dict[str, Any], matcher: Matcher, frames: int) -> None:
-    source, folder = Path(given["input"]), Path(given["output-dir"])
+    source = Path(given["input"])
+    folder = Path(given["output-dir"])
     watch = watch_input(source)  # fails before any output is made
     folder.mkdir(parents=True, exist_ok=True)
     attributes: dict[str, Any] = {name: np.array([given[name]], np.int32) for name in WHOLE_NUMBERS}

@@ -24,7 +24,8 @@ class Option:
 
 
 def read(path: Path, options: Sequence[Option]) -> dict[str, Any]:
-    known, values = {option.name: option for option in options}, {}
+    known = {option.name: option for option in options}
+    values = {}
     lines = (line for block in blocks_of_lines(path) for line in block.splitlines())
     for number, line in enumerate((decode(line).strip() for line in lines), 1):
         if not line or line[0] in ";#" or line.lower() == "[default]":

@@ -55,7 +55,8 @@ class MatchFiles:
             if "h5" in self._drafts:
                 with self._hdf5.step() as file:
                     _write_h5(file, self.frames + 1, matches)
-            self.frames, self._size = self.frames + 1, size
+            self.frames = self.frames + 1
+            self._size = size
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         with held(), self._stack:
@@ -87,8 +88,10 @@ def as_bin(matches: Matches) -> bytes:
             raise GpumatchError(f"frame {matches.frame}: {name} id {bad[0]} does not fit the .bin format's 0 to {most}")
     pair = [("camera", "u1"), ("ray", "<u2")]
     records = np.zeros(len(matches), [("size", "u1"), ("fit", "<f4", 4), ("pairs", pair, (pairs.shape[1],))])
-    records["size"], records["fit"] = sizes, np.column_stack([matches.points, matches.errors])
-    records["pairs"]["camera"], records["pairs"]["ray"] = pairs[..., 0], pairs[..., 1]
+    records["size"] = sizes
+    records["fit"] = np.column_stack([matches.points, matches.errors])
+    records["pairs"]["camera"] = pairs[..., 0]
+    records["pairs"]["ray"] = pairs[..., 1]
     padded = records.view(np.uint8).reshape(len(matches), records.itemsize)
     return len(matches).to_bytes(4, "little") + padded[np.arange(records.itemsize) < 17 + 3 * sizes[:, None]].tobytes()
 

@@ -32,7 +32,8 @@ def _records(path: Unpacked, wanted: Wanted) -> Iterator[tuple[int, Array]]:
             if not left:
                 return
             count = int.from_bytes(file.read(4), "little")
-            size, left = count * RECORD.itemsize, left - 4
+            size = count * RECORD.itemsize
+            left = left - 4
             if left < 0:
                 raise _CutShort(f"{path} is truncated in the count of frame {number} (the first is frame 0)")
             if size > left or count > MOST_RAYS:
@@ -75,7 +76,10 @@ class DatRecording(Recording):
     numbered = False
 
     def __init__(self, path: Unpacked) -> None:
-        self._path, self.files, seen, count = path, [path.path], np.zeros(256, bool), 0
+        self._path = path
+        self.files = [path.path]
+        seen = np.zeros(256, bool)
+        count = 0
         try:
             for _, records in _records(path, lambda number: True):
                 seen[records["camera"]] = True
@@ -84,7 +88,8 @@ class DatRecording(Recording):
             if not count:
                 raise
             count += 1  # it is reported when its turn comes
-        self.numbers, self.rig = range(count), np.flatnonzero(seen).tolist()
+        self.numbers = range(count)
+        self.rig = np.flatnonzero(seen).tolist()
         if len(self.rig) > MOST_CAMERAS:
             raise BadFile(f"{path}: there are {len(self.rig)} different cameras, and the limit is {MOST_CAMERAS}")
 
@@ -102,7 +107,9 @@ class Hdf5Recording(Recording):
     def __init__(self, path: Unpacked) -> None:
         from ..io.hdf5_files import open_to_read
 
-        self._path, self.files, self._open = path, [path.path], partial(open_to_read, path)
+        self._path = path
+        self.files = [path.path]
+        self._open = partial(open_to_read, path)
         with self._open() as file:
             self._names = {camera: _groups(file[camera]) for camera in _groups(file)}
         counts = {camera: len(frames) for camera, frames in self._names.items()}
@@ -112,7 +119,8 @@ class Hdf5Recording(Recording):
             raise BadFile(f"{path}: frames cannot be paired up, as the cameras have different numbers: {counts}")
         if len(counts) > MOST_CAMERAS:
             raise BadFile(f"{path}: there are {len(counts)} cameras, and the limit is {MOST_CAMERAS}")
-        self.numbers, self.rig = range(max(counts.values())), list(range(len(counts)))
+        self.numbers = range(max(counts.values()))
+        self.rig = list(range(len(counts)))
         if any(names != sorted(names) for names in (list(self._names), *self._names.values())):
             self.variant = "in natural order"
         if len({tuple(map(last_number, names)) for names in self._names.values()}) > 1:
@@ -140,7 +148,8 @@ class Hdf5Recording(Recording):
         return f"{self._path}, {names[camera]}, row {row - starts[camera]}"
 
     def _read_camera(self, group: Any) -> tuple[Array, Array, Array]:
-        origins, directions = self._read(group, "xyz0"), self._read(group, "dd")
+        origins = self._read(group, "xyz0")
+        directions = self._read(group, "dd")
         if not directions.size:
             return np.empty((0, 3)), np.empty((0, 3)), np.empty(0)
         if directions.shape[1:] != (3,) or origins.shape not in (directions.shape, (3,), (1, 3)):

@@ -63,9 +63,13 @@ class Solution:
 
 class Problem:
     def __init__(self, tuples: Tuples, views: Sequence[View]) -> None:
-        self.present, self._views, self._places = tuples.rows >= 0, views, tuples.places
-        axes, origins = np.array([view.axes for view in views]), np.array([view.origin for view in views])
-        self._centre, self._normals = origins.mean(axis=0), axes[:, 2]
+        self.present = tuples.rows >= 0
+        self._views = views
+        self._places = tuples.places
+        axes = np.array([view.axes for view in views])
+        origins = np.array([view.origin for view in views])
+        self._centre = origins.mean(axis=0)
+        self._normals = axes[:, 2]
         self._depths_of_origins = np.einsum("cx,cx->c", origins - self._centre, self._normals)
         # A ray passes through the point x if jacobian · x = target.
         self._jacobians = (axes[:, :2] - tuples.slopes[..., None] * axes[:, 2:]) * self.present[..., None, None]
@@ -91,7 +95,8 @@ class Problem:
         return np.einsum("mct,cit->mci", self._terms, coefficients)
 
     def solve(self, coefficients: Array, noise: Array) -> Solution:
-        to_points, (count, cameras) = self._weigh(noise)[0], self.present.shape
+        to_points = self._weigh(noise)[0]
+        count, cameras = self.present.shape
         if not self._terms.any():  # the tilt's effect depends on the point's depth, which a correction hardly changes
             depths = np.einsum("mxk,mk->mx", to_points, self._targets.reshape(count, 2 * cameras)) @ self._normals.T
             for c, view in enumerate(self._views):
@@ -108,13 +113,17 @@ class Problem:
 
     def coefficients(self, solution: Solution, weights: Array, noise: Array, order: str = "cubic") -> Array:
         """(cameras, 2, TERMS), which replace those that ``solution`` had."""
-        (count, cameras), kept = self.present.shape, list(ORDERS[order])
+        count, cameras = self.present.shape
+        kept = list(ORDERS[order])
         coefficients = np.zeros((cameras, 2, TERMS))
         if not kept or not weights.any():
             return coefficients
-        (to_points, weighted), roots = self._weigh(noise), np.sqrt(weights)
-        terms, targets = self._terms[..., kept] * roots[:, None, None], self._targets * roots[:, None, None]
-        size, per_camera = 2 * cameras * len(kept), 2 * len(kept)
+        to_points, weighted = self._weigh(noise)
+        roots = np.sqrt(weights)
+        terms = self._terms[..., kept] * roots[:, None, None]
+        targets = self._targets * roots[:, None, None]
+        size = 2 * cameras * len(kept)
+        per_camera = 2 * len(kept)
         moves, pulls = (
             (each.reshape(count, 3, cameras, 2, 1) * terms[:, None, :, None]).reshape(-1, size)
             for each in (to_points, weighted)
@@ -144,12 +153,14 @@ def chances(solution: Solution, width: float) -> Array:
     """Of being a particle, for tuples found within a tolerance of ``width`` times the noise."""
     result = np.ones(len(solution.squares))
     for freedom in np.unique(solution.freedom).tolist():
-        rows, half = solution.freedom == freedom, freedom / 2
+        rows = solution.freedom == freedom
+        half = freedom / 2
         log_true = math.lgamma(FREEDOM / 2 + half) - math.lgamma(FREEDOM / 2) - half * math.log(FREEDOM * math.pi)
         log_true = log_true - (FREEDOM / 2 + half) * np.log1p(solution.squares[rows] / FREEDOM)
         # The residuals that a tolerance admits fill about a ball, with this squared radius.
         log_ghost = math.lgamma(half + 1) - half * math.log(math.pi * width**2 * max(2, 1.35 + 0.25 * freedom))
-        odds, share = np.exp(np.clip(log_true - log_ghost, -200, 200)), 0.5
+        odds = np.exp(np.clip(log_true - log_ghost, -200, 200))
+        share = 0.5
         for _ in range(25):
             result[rows] = chance = share * odds / (share * odds + 1 - share)
             share = min(float(chance.mean()), 0.999)
@@ -167,7 +178,8 @@ def order_for(particles: float) -> str:
 
 def learn_noise(solution: Solution, weights: Array, noise: Array, least: float, order: str) -> Array:
     """Each camera's, per axis. Those with few rays lean on the others."""
-    squares, shares = weights @ np.square(solution.residuals).sum(axis=2) / noise**2, 2 * weights @ solution.shares
+    squares = weights @ np.square(solution.residuals).sum(axis=2) / noise**2
+    shares = 2 * weights @ solution.shares
     squares /= np.maximum(1 - len(ORDERS[order]) / shares.clip(1e-9), 0.5)  # the fit has taken some of them up
     overall = squares.sum() / max(shares.sum(), 1e-9) or 1
     learnt = noise * np.sqrt((squares + 10 * overall) / (shares + 10))

@@ -15,7 +15,9 @@ from .views import TERMS
 from .volume import occupied
 
 WIDTH = 4.5  # a tolerance, over the noise
-GROWTH, SLOW_GROWTH, MOST_SEEDS = 1.7, 1.3, 4
+GROWTH = 1.7
+SLOW_GROWTH = 1.3
+MOST_SEEDS = 4
 CROWDED = 0.2  # a tolerance, over the spacing
 SUSPECT = 1.3  # a camera's noise in a seed, over that of the next
 MOST_SEARCHES = 7  # of one box
@@ -44,7 +46,8 @@ class Survey:
     compared: tuple[list[Array], list[Array]]  # the last result of beside_chance
 
     def __init__(self, scene: Scene) -> None:
-        self.scene, self.box = scene, scene.region.box
+        self.scene = scene
+        self.box = scene.region.box
         self.coefficients = np.zeros((len(scene.rig), 2, TERMS))
         self.noise = np.ones(len(scene.rig))
         self.columns: list[int] = []  # the cameras that are known to see the same particles as others
@@ -70,7 +73,8 @@ class Survey:
     @property
     def tolerances(self) -> Array:
         """Wider than the noise needs, where that lets in few ghosts."""
-        spacing, active = self.scene.spacing, self.noise[self.columns]
+        spacing = self.scene.spacing
+        active = self.noise[self.columns]
         harmless = min(0.12 * float(spacing[self.columns].min()), 0.01 * self.scene.radius) / active.min()
         harmless /= 4 if self.size == 2 else 1
         crowded = 0.35 * float((spacing / self.noise)[self.columns].min())
@@ -89,12 +93,14 @@ class Survey:
 
         With few cameras these are all candidates, since choosing among them would favour the present fit.
         """
-        settings, every = self.scene.settings(box, tolerances, size), len(self.columns) == size
+        settings = self.scene.settings(box, tolerances, size)
+        every = len(self.columns) == size
         return list(self.scene.search_frames(self._chosen, self.coefficients, self.columns, settings, every, aside))
 
     def beside_chance(self, box: Array) -> tuple[list[Array], list[Array]]:
         """Each frame's points under strict demands, and those when the cameras are moved aside."""
-        tolerances, size = np.minimum(self.tolerances, WIDTH * self.noise), self.usual_size
+        tolerances = np.minimum(self.tolerances, WIDTH * self.noise)
+        size = self.usual_size
         real, chance = (self._search(box, tolerances, size, aside) for aside in (0, aside_for(size) * tolerances.max()))
         return [points for _, points in real], [points for _, points in chance]
 
@@ -118,13 +124,15 @@ class Survey:
             raise NothingFound(NOT_FOUND)
         some = np.sort(np.random.default_rng(0).permutation(len(tuples))[: MOST_ENTRIES // len(self.noise)])
         self.tuples = tuples.take(some)
-        self.problem, settled = Problem(self.tuples, self.scene.views), False
+        self.problem = Problem(self.tuples, self.scene.views)
+        settled = False
         for done in range(MOST_ROUNDS + 1):
             self.solution = self.problem.solve(self.coefficients, self.noise)
             self.chance = chances(self.solution, float(np.median((tolerances / self.noise)[self.columns])))
             if settled or done == MOST_ROUNDS:
                 break
-            weights, before = robust(self.solution, self.chance), self.noise
+            weights = robust(self.solution, self.chance)
+            before = self.noise
             fitted = weights * ~self.is_held_out(self.solution.points)
             self.coefficients = self.problem.coefficients(
                 self.solution, fitted, self.noise, order := order_for(self.chance.sum())
@@ -143,7 +151,8 @@ class Survey:
         The rays themselves never come to rest, since a warp of space fits equally well.
         """
         for _ in range(MOST_SEARCHES):
-            noise, coefficients = self.noise, self.coefficients
+            noise = self.noise
+            coefficients = self.coefficients
             self.refine(box)
             change = self.solution.residuals - self.problem.solve(coefficients, self.noise).residuals
             moves = np.linalg.norm(change, axis=2) / self.noise
@@ -164,16 +173,23 @@ class Survey:
         """Whether the places that were held out have clearly more matches than chance gives."""
         self.compared = self.beside_chance(self.box)
         real, chance = map(np.vstack, self.compared)
-        held, by_chance = self.is_held_out(real).sum(), len(chance) / 4
+        held = self.is_held_out(real).sum()
+        by_chance = len(chance) / 4
         return bool(held > 1.03 * by_chance + 3 * np.sqrt(by_chance) + 1 or len(real) >= 10 * len(chance) + 4)
 
     def _grow(self, seed: Seed) -> None:
-        earlier, region = self.columns, self.scene.region.box
-        kept, self.columns, self.size = self.coefficients.copy(), list(seed.columns), min(self.size, len(seed.columns))
-        self.coefficients[self.columns, :, 0], self.noise[self.columns] = seed.shifts, seed.noise
+        earlier = self.columns
+        region = self.scene.region.box
+        kept = self.coefficients.copy()
+        self.columns = list(seed.columns)
+        self.size = min(self.size, len(seed.columns))
+        self.coefficients[self.columns, :, 0] = seed.shifts
+        self.noise[self.columns] = seed.noise
         if not earlier:
             self.noise[:] = seed.noise
-        box, centre, half = seed.box, seed.box.mean(axis=1), np.diff(seed.box).max() / 2
+        box = seed.box
+        centre = seed.box.mean(axis=1)
+        half = np.diff(seed.box).max() / 2
         self._chosen = seed.chosen  # the brightest are sparse, so they bear a wide tolerance while the fit is poor
         self._settle(box)
         if self._drop_a_hanger_on():

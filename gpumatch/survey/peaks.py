@@ -31,7 +31,8 @@ def find_peak(residuals: Array, points: Array, reach: float, volume: float) -> P
     Residuals at one point count once, as a still scene repeats them.
     """
     count, dimensions = residuals.shape
-    unit_ball, best = math.pi ** (dimensions / 2) / math.gamma(dimensions / 2 + 1), None
+    unit_ball = math.pi ** (dimensions / 2) / math.gamma(dimensions / 2 + 1)
+    best = None
     for level in range(1, 8) if count >= FEWEST else ():
         radius = 0.8 * reach / 2**level
         codes = _cell_codes(residuals, 1.5 * radius, 0.37 * level)
@@ -57,7 +58,8 @@ def find_peak(residuals: Array, points: Array, reach: float, volume: float) -> P
 
 def is_ridge(peak: Peak, residuals: Array, plane: Array) -> bool:
     """Whether it is hardly higher than its surroundings in the plane of two directions."""
-    offsets, angles = (residuals - peak.centre) / peak.radius, np.arange(6) * np.pi / 3
+    offsets = (residuals - peak.centre) / peak.radius
+    angles = np.arange(6) * np.pi / 3
     offsets = offsets[np.square(offsets).sum(axis=1) < 16]
     around = 3 * np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.qr(plane.T)[0].T
     top, *others = (np.count_nonzero(np.square(offsets - place).sum(axis=1) < 1) for place in (0, *around))

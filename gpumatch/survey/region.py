@@ -9,7 +9,8 @@ from ..checks import Array
 from ..errors import GpumatchError
 from ..volumes import dot
 
-RAYS, POINTS = 500, 9000  # sampled per camera, and in space
+RAYS = 500
+POINTS = 9000  # sampled per camera, and in space
 NARROWEST = np.sin(np.radians(1.5))  # rays that are nearer to parallel tell no depth
 
 
@@ -18,13 +19,16 @@ class Bundle:
 
     def __init__(self, origins: Array, directions: Array) -> None:
         picks = np.random.default_rng(0).permutation(len(origins))[:RAYS]
-        self.origins, self.directions = origins[picks], directions[picks]
+        self.origins = origins[picks]
+        self.directions = directions[picks]
         axis = np.linalg.eigh(self.directions.T @ self.directions)[1][:, 2]
-        self.axis, self.start = axis * (np.sign((self.directions @ axis).sum()) or 1), self.origins.mean(axis=0)
+        self.axis = axis * (np.sign((self.directions @ axis).sum()) or 1)
+        self.start = self.origins.mean(axis=0)
         cosines = self.directions @ self.axis
         slopes = self.directions / np.copysign(np.abs(cosines).clip(0.05), cosines)[:, None]
         self._feet = self.origins - self.start - slopes * ((self.origins - self.start) @ self.axis)[:, None]
-        feet, slopes = self._feet - self._feet.mean(axis=0), slopes - slopes.mean(axis=0)
+        feet = self._feet - self._feet.mean(axis=0)
+        slopes = slopes - slopes.mean(axis=0)
         self._squared_width = [dot(slopes, slopes).mean(), 2 * dot(feet, slopes).mean(), dot(feet, feet).mean()]
 
     def side(self, points: Array) -> Array:
@@ -50,18 +54,18 @@ class Region:
 
 def shared_region(bundles: list[Bundle | None], needed: int, within: Array | None) -> Region:
     """The places that lie among the rays of at least ``needed`` cameras, and inside the box ``within``."""
-    random, present = np.random.default_rng(0), [each for each in bundles if each]
+    random = np.random.default_rng(0)
+    present = [each for each in bundles if each]
     pairs = list(itertools.permutations(present, 2))
     points, sines = (
         np.concatenate(each) for each in zip(*(_crossings(*pair, POINTS // len(pairs) + 1, random) for pair in pairs))
     )
     if within is not None:
-        points, sines = (
-            np.vstack([points, random.uniform(within[:, 0], within[:, 1], (POINTS // 3, 3))]),
-            np.append(sines, [1] * (POINTS // 3)),
-        )
+        points = np.vstack([points, random.uniform(within[:, 0], within[:, 1], (POINTS // 3, 3))])
+        sines = np.append(sines, [1] * (POINTS // 3))
         inside = ((within[:, 0] <= points) & (points <= within[:, 1])).all(axis=1)
-        points, sines = points[inside], sines[inside]
+        points = points[inside]
+        sines = sines[inside]
     seen = np.column_stack([each.covers(points) if each else np.zeros(len(points), bool) for each in bundles])
     shared = seen.sum(axis=1) >= needed
     for column, bundle in enumerate(bundles):
@@ -75,8 +79,10 @@ def shared_region(bundles: list[Bundle | None], needed: int, within: Array | Non
             f"no place{' in the volume' * (within is not None)} is seen by {needed} cameras: check the calibration and "
             "the rays' units" + ", or lower min_cameras (--min-cameras)" * (needed > 2)
         )
-    points, seen = points[shared], seen[shared]
-    low, high = points.min(axis=0), points.max(axis=0)
+    points = points[shared]
+    seen = seen[shared]
+    low = points.min(axis=0)
+    high = points.max(axis=0)
     pad = (0.02 + 0.7 / np.cbrt(len(points))) * np.maximum(high - low, 0.1 * (high - low).max()) + 1e-6 * np.abs(
         points
     ).max()
@@ -89,6 +95,8 @@ def _crossings(one: Bundle, other: Bundle, count: int, random: np.random.Generat
     a, b = (random.integers(len(each.origins), size=count) for each in (one, other))
     normals = np.cross(one.directions[a], other.directions[b])
     wide = np.flatnonzero(dot(normals, normals) > NARROWEST**2)
-    a, b, normals = a[wide], b[wide], normals[wide]
+    a = a[wide]
+    b = b[wide]
+    normals = normals[wide]
     along = dot(np.cross(other.origins[b] - one.origins[a], other.directions[b]), normals) / dot(normals, normals)
     return one.origins[a] + along[:, None] * one.directions[a], np.sqrt(dot(normals, normals))

@@ -13,8 +13,11 @@ from ..rays import Rays, subset
 from ..sources import open_source
 from ..volumes import Volume
 
-ENOUGH_RAYS, FEWEST_FRAMES, MOST_FRAMES = 160_000, 5, 150
-LONGEST_STREAM, MOST_STREAMED_RAYS = 20_000, 10**8  # so that an endless one ends
+ENOUGH_RAYS = 160_000
+FEWEST_FRAMES = 5
+MOST_FRAMES = 150
+LONGEST_STREAM = 20_000
+MOST_STREAMED_RAYS = 10**8  # so that an endless one ends
 
 Frames = Rays | Iterable[Rays] | Paths
 
@@ -55,11 +58,14 @@ def sample(given: Frames, volume: ArrayLike | Volume | None = None) -> list[Rays
 def _sample_stream(stream: Iterable[object]) -> list[Rays]:
     """Its length is unknown, so whenever too many are held, every other one goes."""
     kept: list[Rays] = []
-    step, rays, last = 1, 0, []
+    step = 1
+    rays = 0
+    last = []
     for count, frame in enumerate(itertools.islice(stream, LONGEST_STREAM)):
         if not isinstance(frame, Rays):
             raise TypeError(f"frames must be a Rays, several, or a path, but holds a {type(frame).__name__}")
-        rays, last = rays + len(frame), [frame] if count % step else []
+        rays = rays + len(frame)
+        last = [frame] if count % step else []
         kept += [] if last else [frame]
         if len(kept) > 2 * _wanted(rays / (count + 1)):
             kept, step, last = kept[::2], 2 * step, last or kept[-1:] * (len(kept) % 2 == 0)

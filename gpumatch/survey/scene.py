@@ -42,7 +42,8 @@ class Scene:
             raise GpumatchError(
                 f"none of the {len(sample)} frames that were looked at has rays from {self.needed} cameras"
             )
-        self.frames, self.engine = within_budget(self.all_frames), Engine(self._settings)
+        self.frames = within_budget(self.all_frames)
+        self.engine = Engine(self._settings)
         self.all_frames.sort(key=lambda each: each not in self.frames)
         lines = [self._lines(column) for column in range(len(self.rig))]
         self.filled = [column for column, (origins, _) in enumerate(lines) if len(origins)]
@@ -81,7 +82,8 @@ class Scene:
         """The median distance to the nearest ray in the same frame, as the wide gaps tell it: glints come in clumps."""
         from scipy.spatial import KDTree
 
-        radius, gaps = self.views[column].radius, [np.empty(0)]
+        radius = self.views[column].radius
+        gaps = [np.empty(0)]
         for frame in range(0, len(self.frames), len(self.frames) // 10 + 1):
             if len(places := self.seen_by(frame, column)[:, :2]):
                 gaps.append(KDTree(places).query(places[:: len(places) // 2000 + 1], [2])[0][:, 0])
@@ -89,7 +91,8 @@ class Scene:
         return min(float(np.quantile(positive, 0.85)) / 1.65, radius) if len(positive) else radius
 
     def corrected(self, rays: Rays, coefficients: Array) -> Rays:
-        origins, directions = rays.origins.copy(), rays.directions.copy()
+        origins = rays.origins.copy()
+        directions = rays.directions.copy()
         for column, (view, own) in enumerate(zip(self.views, coefficients)):
             if own.any():
                 rows = np.flatnonzero(rays._columns == column)
@@ -106,7 +109,8 @@ class Scene:
         """Rows and points among some cameras' rays: ``every`` candidate of the least size, or the matches."""
         part, rows = of_cameras(rays, columns)
         if every:
-            finder, size = self.engine.finder(part, settings), settings.min_cameras or 0
+            finder = self.engine.finder(part, settings)
+            size = settings.min_cameras or 0
             if finder.frame.cameras < size:
                 return np.empty((0, len(self.rig)), int), np.empty((0, 3))
             found = publish(part, finder.frame, finder.find(size, np.arange(len(part), dtype=np.int32)))

@@ -18,7 +18,8 @@ from .scene import Scene
 
 REACHES = (0.012, 0.035, 0.1)  # of the views' radius; the first is about 4 px on a sensor of a megapixel
 FIRST_PARTICLES = 80  # that the first box would hold, if the region were full
-MOST_IN_A_BOX, MOST_IN_ALL = 300_000, 5_000_000  # candidates
+MOST_IN_A_BOX = 300_000
+MOST_IN_ALL = 5_000_000  # candidates
 COST_OF_A_SEARCH = 400  # in candidates
 BRIGHTEST = 10_000  # rays of a camera; from fewer, as many bright ones are taken as from this
 
@@ -34,10 +35,12 @@ class Seed:
 
 def seeds(scene: Scene, columns: Sequence[int]) -> Iterator[Seed]:
     """Among these cameras. Cheap and likely attempts come first, and the work is bounded."""
-    spent, spacing = 0, float(np.median(scene.spacing[list(columns)]))
+    spent = 0
+    spacing = float(np.median(scene.spacing[list(columns)]))
     reaches = [share * scene.radius for share in REACHES]
     reaches = [0.4 * spacing] * (spacing < reaches[0]) + reaches
-    starts, choices = list(_starts(scene, columns)), [*_brightest(scene, 12), *_brightest(scene, 40), None]
+    starts = list(_starts(scene, columns))
+    choices = [*_brightest(scene, 12), *_brightest(scene, 40), None]
     attempts = itertools.product(enumerate(reaches), enumerate(starts), choices)
     for (_, reach), (_, (centre, group)), chosen in sorted(attempts, key=lambda each: 2 * each[0][0] + each[1][0]):
         if chosen is not None and reach < REACHES[0] * scene.radius:
@@ -66,13 +69,16 @@ def box_about(centre: Array, half: float, within: Array) -> Array:
 
 def _starts(scene: Scene, columns: Sequence[int]) -> Iterator[tuple[Array, tuple[int, ...]]]:
     """Places to look at, each with up to four cameras that see it. Triples get round one bad camera."""
-    seen, least = scene.region.seen[:, list(columns)], min(scene.needed, 3)
+    seen = scene.region.seen[:, list(columns)]
+    least = min(scene.needed, 3)
     patterns, inverse, counts = np.unique(seen, axis=0, return_inverse=True, return_counts=True)
     ranks = np.argsort(-counts * 3.0 ** patterns.sum(axis=1).clip(0, 5), kind="stable")
     later = []
     for rank, index in enumerate([each for each in ranks if patterns[each].sum() >= least][:3]):
-        points, cameras = scene.region.points[inverse.ravel() == index], np.array(columns)[patterns[index]].tolist()
-        centre, group = np.median(points, axis=0), tuple(cameras[:: max(1, len(cameras) // 4)][:4])
+        points = scene.region.points[inverse.ravel() == index]
+        cameras = np.array(columns)[patterns[index]].tolist()
+        centre = np.median(points, axis=0)
+        group = tuple(cameras[:: max(1, len(cameras) // 4)][:4])
         yield centre, group
         if not rank:
             later += [(centre, tuple(cameras[-4:]))] * (len(cameras) > 4)
@@ -120,17 +126,16 @@ def _candidates(scene: Scene, chosen: list[Array] | None, group: Sequence[int], 
 def _seed_in(scene: Scene, tuples: Tuples, group: Sequence[int], box: Array, reach: float) -> Seed | None:
     if len(tuples) < 4:
         return None
-    columns, size = list(group), len(group)
+    columns = list(group)
+    size = len(group)
     own = Tuples(tuples.frames, tuples.rows[:, columns], tuples.places[:, columns], tuples.slopes[:, columns])
     views = [scene.views[column] for column in columns]
     parts = [
         Problem(own.take(slice(first, first + 20_000)), views).triangulate(np.ones(size))
         for first in range(0, len(own), 20_000)
     ]
-    points, residuals = (
-        np.vstack([each[0] for each in parts]),
-        np.vstack([each[1].reshape(-1, 2 * size) for each in parts]),
-    )
+    points = np.vstack([each[0] for each in parts])
+    residuals = np.vstack([each[1].reshape(-1, 2 * size) for each in parts])
     basis = np.linalg.eigh(residuals.T @ residuals)[1][:, 3:]  # fitting a point has removed three dimensions
     trials = np.random.default_rng(0).uniform(-1, 1, (20_000, 2 * size - 3)) * np.sqrt(size)
     admitted = (np.square(trials @ basis.T).reshape(-1, size, 2).sum(axis=2) <= 1).all(axis=1).mean()
@@ -145,7 +150,8 @@ def find_shift(
     scene: Scene, column: int, tuples: Tuples, solution: Solution, trusted: Array
 ) -> tuple[Array, float] | None:
     """The shift and the noise of one more camera, from where its rays pass the others' points."""
-    view, rows = scene.views[column], np.flatnonzero(trusted)
+    view = scene.views[column]
+    rows = np.flatnonzero(trusted)
     local = (solution.points[rows] - view.origin) @ view.axes.T
     reach = float(np.clip(7 * scene.spacing[column], 0.03 * view.radius, 0.12 * view.radius))
     sample = np.vstack([scene.seen_by(frame, column) for frame in range(len(scene.frames))])
@@ -157,7 +163,8 @@ def find_shift(
     if len(visible) < 4:
         return None
     near = visible[np.linalg.norm(local[visible] - np.median(local[visible], axis=0), axis=1).argsort()[:300]]
-    residuals, points = [], []
+    residuals = []
+    points = []
     for frame in np.unique(tuples.frames[rows[near]]).tolist():
         rays = scene.seen_by(frame, column).T.copy()
         for point in local[near[tuples.frames[rows[near]] == frame]]:

@@ -21,21 +21,27 @@ class Verdict:
 
 
 def judge(survey: Survey) -> Verdict:
-    problem, noise, solution = survey.problem, survey.noise, survey.solution
-    weights, out = robust(solution, survey.chance), survey.is_held_out(solution.points)
+    problem = survey.problem
+    noise = survey.noise
+    solution = survey.solution
+    weights = robust(solution, survey.chance)
+    out = survey.is_held_out(solution.points)
 
     def losses(order: str) -> Array:
         fitted = problem.solve(problem.coefficients(solution, weights * ~out, noise, order), noise)
         return (survey.chance * (FREEDOM + fitted.freedom) / 2 * np.log1p(fitted.squares / FREEDOM))[out]
 
-    best, least = "none", losses("none")
+    best = "none"
+    least = losses("none")
     for order in list(ORDERS)[1:]:
         gains = least - (loss := losses(order))
         sure = gains.sum() > (2.5 if best == "none" else 1) * np.sqrt(np.square(gains).sum())
         if sure and gains.sum() > LEAST_GAIN * survey.chance[out].sum() * (best == "none"):
-            best, least = order, loss
+            best = order
+            least = loss
     coefficients = problem.coefficients(solution, weights, noise, best)
-    before, after = problem.solve(0 * coefficients, noise), problem.solve(coefficients, noise)
+    before = problem.solve(0 * coefficients, noise)
+    after = problem.solve(coefficients, noise)
     return Verdict(best, coefficients, before, after, survey.trusted)
 
 
@@ -49,11 +55,13 @@ def out_of_step(survey: Survey, verdict: Verdict) -> list[int]:
     """The cameras whose corrected residuals are both large and alike among neighbours, as a flow makes them."""
     from scipy.spatial import KDTree
 
-    late, finest = [], survey.noise[survey.columns].min()
+    late = []
+    finest = survey.noise[survey.columns].min()
     for column in survey.columns:
         rows = np.flatnonzero(verdict.trusted & survey.problem.present[:, column])
         if survey.noise[column] > 3 * finest and len(rows) > 30:
-            points, residuals = verdict.after.points[rows], verdict.after.residuals[rows, column]
+            points = verdict.after.points[rows]
+            residuals = verdict.after.residuals[rows, column]
             apart = np.column_stack([points, survey.tuples.frames[rows] * 10 * survey.scene.radius])
             neighbours = residuals[KDTree(apart).query(apart, [2])[1][:, 0]]
             if (np.einsum("ij,ij->i", residuals, neighbours) > 0).mean() > 0.6 + 1.5 / np.sqrt(len(rows)):

@@ -11,7 +11,8 @@ import numpy as np
 from ..cameras.camera import axes_across
 from ..checks import Array
 
-SHIFTS, TERMS = 10, 13  # the cubic's terms, and those with the tilt's
+SHIFTS = 10
+TERMS = 13  # the cubic's terms, and those with the tilt's
 LEAST_COSINE = 0.05
 
 
@@ -33,7 +34,8 @@ class View:
 
     def describe(self, origins: Array, directions: Array) -> tuple[Array, Array]:
         """(n, 2) places and slopes."""
-        offsets, along = (origins - self.origin) @ self.axes.T, directions @ self.axes.T
+        offsets = (origins - self.origin) @ self.axes.T
+        along = directions @ self.axes.T
         least = LEAST_COSINE * np.abs(along).max(axis=1, initial=0)
         slopes = along[:, :2] / np.copysign(np.maximum(np.abs(along[:, 2]), least), along[:, 2])[:, None]
         return offsets[:, :2] - slopes * offsets[:, 2:], slopes
@@ -41,16 +43,18 @@ class View:
     def terms(self, places: Array, depths: Array | float) -> Array:
         """(n, TERMS): what the coefficients multiply, to give a ray's sideways movement at a depth."""
         a, b = np.ascontiguousarray(places.clip(*self.bounds).T) / self.radius
-        one, z, aa, bb = np.ones(len(a)), depths / self.radius, a * a, b * b
+        one = np.ones(len(a))
+        z = depths / self.radius
+        aa = a * a
+        bb = b * b
         return np.array([one, a, b, aa, a * b, bb, aa * a, aa * b, a * bb, bb * b, one * z, a * z, b * z]).T
 
     def correct(self, coefficients: Array, origins: Array, directions: Array) -> tuple[Array, Array]:
         """The moved rays, for coefficients (2, TERMS). Each origin keeps its depth."""
         terms = self.terms(self.describe(origins, directions)[0], 1.0)
         moves = coefficients.T @ self.axes[:2]
-        shifts, tilts = (
-            np.einsum("nt,tx->nx", terms[:, :SHIFTS], moves[:SHIFTS]),
-            np.einsum("nt,tx->nx", terms[:, SHIFTS:], moves[SHIFTS:]),
-        )
-        depths, speeds = (origins - self.origin) @ self.axes[2], directions @ self.axes[2]
+        shifts = np.einsum("nt,tx->nx", terms[:, :SHIFTS], moves[:SHIFTS])
+        tilts = np.einsum("nt,tx->nx", terms[:, SHIFTS:], moves[SHIFTS:])
+        depths = (origins - self.origin) @ self.axes[2]
+        speeds = directions @ self.axes[2]
         return origins + shifts + tilts * depths[:, None], directions + tilts * speeds[:, None]

@@ -13,7 +13,8 @@ THINNEST = 0.01  # the share of the mean density below which space counts as emp
 
 def occupied(real: list[Array], chance: list[Array], region: Array, tolerance: float) -> Array:
     """(3, 2): a box around where matches outnumber those of the displaced rays, given each frame's points."""
-    points, box = np.vstack([*real, *chance]), region.copy()
+    points = np.vstack([*real, *chance])
+    box = region.copy()
     is_real = np.arange(len(points)) < sum(map(len, real))
     # Few particles do not show the whole volume, however many frames they are seen in.
     margin = min(0.02 + 0.7 / math.sqrt(max(map(len, real)) + 1), 0.3)
@@ -25,14 +26,16 @@ def occupied(real: list[Array], chance: list[Array], region: Array, tolerance: f
         if 2 * is_real[inside].sum() - inside.sum() > SIGNIFICANT * math.sqrt(inside.sum()):
             pad = margin * (high - low) + 2 * tolerance
             box[axis] = np.clip([low - pad, high + pad], *region[axis])
-            points, is_real = points[inside], is_real[inside]
+            points = points[inside]
+            is_real = is_real[inside]
     return box
 
 
 def _best_stretch(positions: Array, is_real: Array) -> tuple[float, float]:
     """The interval with the most real points, less the chance ones and a rent for its length."""
     order = positions.argsort()
-    positions, is_real = positions[order], is_real[order]
+    positions = positions[order]
+    is_real = is_real[order]
     excess = max(2 * is_real.sum() - len(is_real), 0)
     weights = np.where(is_real, 1, -1 - 0.3 * excess / is_real.sum())
     low, high = np.quantile(positions[is_real], [0.05, 0.95])
@@ -53,10 +56,12 @@ def round_outwards(box: Array) -> Array:
 
 def extended(box: Array, real: Array, chance: Array, region: Array, tolerance: float) -> Array:
     """Move each face outwards, as far as the real points beyond it clearly outnumber the chance ones."""
-    points, box = np.vstack([real, chance]), box.copy()
+    points = np.vstack([real, chance])
+    box = box.copy()
     weights = np.where(np.arange(len(points)) < len(real), 1, -1.3)
     for axis, side in itertools.product([0, 1, 2] * 2, (0, 1)):
-        sides, outward = box[:, 1] - box[:, 0], 2 * side - 1
+        sides = box[:, 1] - box[:, 0]
+        outward = 2 * side - 1
         abreast = np.abs(points - box.mean(axis=1)) <= 0.55 * sides
         abreast[:, axis] = outward * (points[:, axis] - box[axis, side]) > 0
         rows = np.flatnonzero(abreast.all(axis=1))

@@ -58,7 +58,8 @@ def scene(
         spurious: extra rays per camera, as a share of the particles.
         seed: of the random numbers.
     """
-    ratio, spurious = checks.number("ratio", ratio, least=0), checks.number("spurious", spurious, least=0)
+    ratio = checks.number("ratio", ratio, least=0)
+    spurious = checks.number("spurious", spurious, least=0)
     if checks.number("missed", missed, least=0) > 1:
         raise ValueError(f"missed is a chance from 0 to 1, not {missed}")
     centres = CAMERA_DISTANCE * unit(rig_directions(rig))
@@ -67,7 +68,8 @@ def scene(
     spacing = float(np.mean([_spacing(points, centre) for centre in centres]))
     disturbance = ratio * spacing
 
-    views, truth = [], []
+    views = []
+    truth = []
     for centre in centres:
         seen = np.flatnonzero(random.random(len(points)) >= missed)
         lengths = disturbance * np.cbrt(random.random((len(seen), 1)))
@@ -130,13 +132,16 @@ def _spacing(points: Array, centre: Array) -> float:
     sample = np.arange(0, len(image), len(image) // 8000 + 1)
     nearest = np.full(len(sample), np.inf)
     for step in (1, -1):
-        live, other = np.arange(len(sample)), sample
+        live = np.arange(len(sample))
+        other = sample
         while len(live):
             other = other + step
             inside = (other >= 0) & (other < len(image))
-            live, other = live[inside], other[inside]
+            live = live[inside]
+            other = other[inside]
             gap = image[other] - image[sample[live]]
             nearest[live] = np.minimum(nearest[live], np.abs(gap))
             close = np.abs(gap.real) < nearest[live]
-            live, other = live[close], other[close]
+            live = live[close]
+            other = other[close]
     return float(nearest.mean())

@@ -13,8 +13,11 @@ from ..rays import Rays
 from ..volumes import unit
 from .ideal import CAMERA_DISTANCE, place, rig_directions
 
-SENSOR, FOCAL_LENGTH = 1280, 3600  # px
-PEAK, DARK, THRESHOLD = 150, 20, 18  # grey levels
+SENSOR = 1280
+FOCAL_LENGTH = 3600  # px
+PEAK = 150
+DARK = 20
+THRESHOLD = 18  # grey levels
 
 Pose = tuple[Array, Array, Array]  # K, R and t
 
@@ -67,15 +70,20 @@ def imaged_scene(
         zoom: multiplies both the sensor's side and the focal length.
         seed: of the random numbers.
     """
-    spot, noise = checks.number("spot", spot), checks.number("noise", noise, least=0)
+    spot = checks.number("spot", spot)
+    noise = checks.number("noise", noise, least=0)
     if spot > 10 or not 0.01 <= checks.number("zoom", zoom) <= 10:
         raise ValueError(f"spot must be at most 10, and zoom from 0.01 to 10, not {spot} and {zoom}")
-    random, directions = np.random.default_rng(checks.whole("seed", seed, 0)), unit(rig_directions(rig))
-    points, side, focal = place(particles, len(directions), random), round(SENSOR * zoom), FOCAL_LENGTH * zoom
+    random = np.random.default_rng(checks.whole("seed", seed, 0))
+    directions = unit(rig_directions(rig))
+    points = place(particles, len(directions), random)
+    side = round(SENSOR * zoom)
+    focal = FOCAL_LENGTH * zoom
     brightness = PEAK * random.lognormal(0, 0.25, len(points))
     K = np.array([[focal, 0, (side - 1) / 2], [0, focal, (side - 1) / 2], [0, 0, 1]])
     poses = [(K, axes_across(-direction), np.array([0, 0, CAMERA_DISTANCE])) for direction in directions]
-    cameras, images = [_camera(pose, None, side) for pose in poses], []
+    cameras = [_camera(pose, None, side) for pose in poses]
+    images = []
     for camera in cameras:
         peaks = brightness * random.lognormal(0, 0.1, len(points))
         image = _draw(camera._pixels_or_nan(points), peaks, spot, side) + random.normal(DARK, noise, (side, side))
@@ -94,7 +102,10 @@ def _camera(pose: Pose, distortion: list[float] | None, side: int) -> Camera:
 def _draw(pixels: Array, peaks: Array, spot: float, side: int) -> Array:
     radius = int(4.5 * spot + 0.5)
     seen = ((pixels > -radius) & (pixels < side - 1 + radius)).all(axis=1)
-    pixels, peaks, steps, wide = pixels[seen], peaks[seen], np.arange(-radius, radius + 1), side + 4 * radius
+    pixels = pixels[seen]
+    peaks = peaks[seen]
+    steps = np.arange(-radius, radius + 1)
+    wide = side + 4 * radius
     columns, rows = (np.rint(axis)[:, None] + steps for axis in pixels.T)
     across, down = (np.exp(-0.5 * ((at - axis[:, None]) / spot) ** 2) for at, axis in zip((columns, rows), pixels.T))
     places = (rows[:, :, None] + 2 * radius) * wide + columns[:, None, :] + 2 * radius
@@ -108,7 +119,8 @@ def _plain_detection(image: Array) -> tuple[Array, Array]:
     for down, right in (0, 1), (1, 0):  # of equal neighbours, the last wins
         peak = image[rows, columns]
         highest = (peak > image[rows + down, columns + right]) & (peak >= image[rows - down, columns - right])
-        rows, columns = rows[highest], columns[highest]
+        rows = rows[highest]
+        columns = columns[highest]
 
     def offset(down: int, right: int) -> Array:
         before, here, after = (np.log(image[rows + n * down, columns + n * right].clip(1)) for n in (-1, 0, 1))
@@ -122,8 +134,10 @@ def miscalibrated(scene: ImagedScene, pixels: float = 2, *, bump: float = 0, see
 
     The last is shifted by ``bump`` pixels more.
     """
-    pixels, bump = checks.number("pixels", pixels, least=0), checks.number("bump", bump, least=0)
-    random, cameras = np.random.default_rng(checks.whole("seed", seed, 0)), []
+    pixels = checks.number("pixels", pixels, least=0)
+    bump = checks.number("bump", bump, least=0)
+    random = np.random.default_rng(checks.whole("seed", seed, 0))
+    cameras = []
     edge = 0.6 / scene.pixel  # the radius of the cube's image
     for index, (K, R, t) in enumerate(scene.poses, 1):
         roll, zoom, lens = pixels / edge * random.uniform(0.5, 1, 3) * random.choice([-1, 1], 3)
@@ -160,7 +174,8 @@ def aligned(scene: ImagedScene, points: Array) -> Array:
 
     x, y, z = points.T
     terms = np.column_stack([x**a * y**b * z**c for a in range(4) for b in range(4 - a) for c in range(4 - a - b)])
-    tree, shifted = KDTree(scene.points), points
+    tree = KDTree(scene.points)
+    shifted = points
     for reach in 8, 6, 4, 2, 1, 0.5:
         gaps, nearest = tree.query(shifted, distance_upper_bound=reach * scene.pixel)
         if (near := np.isfinite(gaps)).sum() < 10 * terms.shape[1]:

@@ -44,9 +44,12 @@ def test_it_is_as_good_as_a_perfect_calibration_on_a_new_frame(rig, bump, sizes)
         [scene.rays(cameras) if sizes else altered(scene.rays(cameras), sizes=None) for scene in seen]
     )
     rays = new.rays(cameras)
-    mended, perfect = score(new, corrected := correction.apply(rays)), score(new, new.rays())
-    assert mended.found > perfect.found - 0.01 and mended.ghosts < perfect.ghosts + 0.01
-    assert (correction.after < 0.15 * new.pixel).all() and correction.before.mean() > 0.7 * new.pixel
+    mended = score(new, corrected := correction.apply(rays))
+    perfect = score(new, new.rays())
+    assert mended.found > perfect.found - 0.01
+    assert mended.ghosts < perfect.ghosts + 0.01
+    assert (correction.after < 0.15 * new.pixel).all()
+    assert correction.before.mean() > 0.7 * new.pixel
     assert_identical(corrected, rays, ("cameras", "ids", "sizes"))
 
     # The cloud stays where the uncorrected rays put it.
@@ -85,14 +88,16 @@ def test_sparse_frames_give_the_same_on_every_back_end(backend):
     shots = scenes("one_sided", 12, 8)
     frames = [scene.rays(synthetic.miscalibrated(shots[0])) for scene in shots]
     ours, theirs = (gpumatch.calibrate(frames, shots[0].volume, backend=name) for name in (backend, "cpu"))
-    assert ours._coefficients.tobytes() == theirs._coefficients.tobytes() and (ours.after < ours.before / 4).all()
+    assert ours._coefficients.tobytes() == theirs._coefficients.tobytes()
+    assert (ours.after < ours.before / 4).all()
 
 
 def test_two_cameras_are_mended_as_far_as_they_can_be():
     shots = scenes("two", 150)
     with pytest.warns(GpumatchWarning, match="two cameras show only"):
         correction = gpumatch.calibrate([scene.rays(synthetic.miscalibrated(shots[0], 1.5)) for scene in shots])
-    assert (correction.after < 0.1 * shots[0].pixel).all() and (correction.before > 0.3 * shots[0].pixel).all()
+    assert (correction.after < 0.1 * shots[0].pixel).all()
+    assert (correction.before > 0.3 * shots[0].pixel).all()
 
 
 def test_no_correction_is_made_up():
@@ -110,7 +115,8 @@ def test_no_correction_is_made_up():
 
 def test_the_file_of_version_1_pickles_and_damage(tmp_path):
     data = Path(__file__).parents[1] / "data/version_2"
-    correction, rays = gpumatch.read_correction(data / "correction.json"), next(gpumatch.read_rays(data / "rays.csv"))
+    correction = gpumatch.read_correction(data / "correction.json")
+    rays = next(gpumatch.read_rays(data / "rays.csv"))
     correction.save(tmp_path / "c.json")
     assert (tmp_path / "c.json").read_text() == (data / "correction.json").read_text()
     settings = json.loads(h5py.File(data / "matches.h5").attrs["settings"])
@@ -135,7 +141,8 @@ def test_the_commands_need_no_numbers_and_resume_keeps_what_they_found(tmp_path,
     monkeypatch.chdir(tmp_path)
     make_openptv(tmp_path / "lab", 400, off=2)
     assert main(["calibrate", "lab", "-o", "c.json", "--plot"]) == 0
-    assert " px)" in capsys.readouterr().out and np.asarray(Image.open("c.png")).std() > 10
+    assert " px)" in capsys.readouterr().out
+    assert np.asarray(Image.open("c.png")).std() > 10
     assert main(["inspect", "lab", "--correction", "c.json"]) == 0
     assert "--correction c.json" in capsys.readouterr().out.splitlines()[-1]
     assert main(["match", "lab", "-o", "two_steps.csv", "--correction", "c.json", "--select", "joint"]) == 0
@@ -147,12 +154,14 @@ def test_the_commands_need_no_numbers_and_resume_keeps_what_they_found(tmp_path,
         assert main(command) == 1
     found = [line for line in capsys.readouterr().out.splitlines() if line.startswith("found from")][-1]
     assert main(command) == 0
-    assert found in (said := capsys.readouterr().out) and "self-calibration" not in said
+    assert found in (said := capsys.readouterr().out)
+    assert "self-calibration" not in said
     assert Path("one.csv").read_bytes() == Path("two_steps.csv").read_bytes()
 
 
 def test_a_journal_of_version_2_resumes_with_what_it_had_found(tmp_path, capsys):
-    data, output = Path(__file__).parents[1] / "data/version_2", tmp_path / "matches.h5"
+    data = Path(__file__).parents[1] / "data/version_2"
+    output = tmp_path / "matches.h5"
     (tmp_path / "matches.h5.partial").mkdir()
     shutil.copyfile(data / "journal", tmp_path / "matches.h5.partial/journal")
     flags = [data / "rays.csv", "-o", output, "--correction", data / "correction.json", "--resume"]

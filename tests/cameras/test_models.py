@@ -53,7 +53,8 @@ def test_every_distortion_term_of_opencv():
     k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = terms = np.array([-20, 5, 1, -2, 3, 4, -1, 2, 1, -1, 2, 1]) / 100
     points = np.random.default_rng(0).uniform(-1, 1, (500, 3))
     x, y, z = (points @ [[0, 1, 0], [-1, 0, 0], [0, 0, 1]] + [0.1, 0, 4]).T
-    x, y = x / z, y / z
+    x = x / z
+    y = y / z
     r2 = x * x + y * y
     q = (1 + k1 * r2 + k2 * r2**2 + k3 * r2**3) / (1 + k4 * r2 + k5 * r2**2 + k6 * r2**3)
     u = 900 * (x * q + 2 * p1 * x * y + p2 * (r2 + 2 * x * x) + s1 * r2 + s2 * r2**2) + 640
@@ -95,8 +96,10 @@ def test_4d_ptv_from_files_made_here(tmp_path):
     savemat(tmp_path / "calib.mat", {"calib": calib})
     frames = list(gpumatch.read_rays(tmp_path))
     matches = gpumatch.match(frames[1], scene.volume, 1e-6)
-    assert [each.frame for each in frames] == [1, 2] and len(matches) == 40
+    assert [each.frame for each in frames] == [1, 2]
+    assert len(matches) == 40
     np.testing.assert_allclose(matches.points, scene.points[matches.ids[:, 0] - 1], atol=1e-9)
-    camera, true = gpumatch.read_cameras(tmp_path / "calib.mat")[0], scene.cameras[0]
+    camera = gpumatch.read_cameras(tmp_path / "calib.mat")[0]
+    true = scene.cameras[0]
     np.testing.assert_allclose(camera.project(scene.points), true.project(scene.points) + 1, atol=1e-6)
     np.testing.assert_allclose(camera.rays([[600, 700]])[1], true.rays([[599, 699]])[1], atol=1e-9)

@@ -59,7 +59,9 @@ def test_the_summary_and_the_log(tmp_path, capsys):
         "rays that miss the volume: 1 of 5",
         "frames with too few cameras: 1",
     ]
-    assert "frames/s" in out and log.startswith("1 of 2 frames, 1 matches\n") and "\r" not in log
+    assert "frames/s" in out
+    assert log.startswith("1 of 2 frames, 1 matches\n")
+    assert "\r" not in log
 
 
 def test_a_terminal_gets_a_bar(source, tmp_path):
@@ -86,22 +88,26 @@ def test_a_terminal_gets_a_bar(source, tmp_path):
 )
 def test_errors_are_one_message_and_leave_nothing(source, tmp_path, capsys, more, message):
     assert main(match_flags(source, tmp_path / "o.csv", *more)) == 1
-    assert message in capsys.readouterr().err and list(tmp_path.iterdir()) == [source]
+    assert message in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [source]
 
 
 def test_a_missing_file_and_a_file_without_rows(tmp_path, capsys):
     flags = match_flags(tmp_path / "rays.csv", tmp_path / "o.csv")
-    assert main(flags) == 1 and "rays.csv: No such file" in capsys.readouterr().err
+    assert main(flags) == 1
+    assert "rays.csv: No such file" in capsys.readouterr().err
     (tmp_path / "rays.csv").write_text(HEADER)
     with warnings.catch_warnings(action="default"):
-        assert main(flags) == 0 and "has a header, but no rows" in capsys.readouterr().err
+        assert main(flags) == 0
+        assert "has a header, but no rows" in capsys.readouterr().err
     assert (tmp_path / "o.csv").read_text() == "frame,x,y,z,error\n"
 
 
 def test_demo(capsys):
     assert main(["demo"]) == 0
     report = dict(line.split(": ", 1) for line in capsys.readouterr().out.splitlines())
-    assert report["scene"].startswith("50000") and {"back end", "time", "wrong"} < set(report)
+    assert report["scene"].startswith("50000")
+    assert {"back end", "time", "wrong"} < set(report)
     assert float(report["found"].rstrip("%")) >= 91
 
 
@@ -119,5 +125,6 @@ def test_the_help_waits_for_no_heavy_import(command):
         [sys.executable, "-X", "importtime", "-m", "gpumatch", *command, "--help"], capture_output=True, text=True
     )
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
-    assert "usage: gpumatch" in result.stdout and "argparse" in imported
+    assert "usage: gpumatch" in result.stdout
+    assert "argparse" in imported
     assert not imported & {"scipy", "h5py", "pyarrow", "matplotlib", "pandas", "yaml", "PIL", "tifffile", "cupy"}

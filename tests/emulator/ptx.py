@@ -86,7 +86,8 @@ def memory(opcode, operands):
         size = int(kind[1:]) // 8 * len(values)
         return f"{{ {kind}* at = ({kind}*){place(address, m[2], size, m[1].upper())}; {' '.join(moves)} }}"
     if m := re.fullmatch(r"atom\.global\.(add|cas)\.([ub](?:32|64))", opcode):
-        kind, values = c_type(m[2]), [read(each, m[2]) for each in operands[2:]]
+        kind = c_type(m[2])
+        values = [read(each, m[2]) for each in operands[2:]]
         change = f"*at += {values[0]};" if m[1] == "add" else f"if (old == {values[0]}) *at = {values[1]};"
         start = f"{kind}* at = {place(operands[1], 'global', int(kind[1:]) // 8, 'ATOM')}; {kind} old = *at;"
         return f"{{ {start} {change} {write(operands[0], kind, 'old')} }}"
@@ -97,11 +98,16 @@ def arithmetic(opcode, operands):
     m = re.fullmatch(rf"(\w+)((?:\.[a-z]+)*?)(\.ftz)?(?:\.({TYPE}))?\.({TYPE})", opcode)
     if not m:
         return None
-    name, mode, flush, result, kind = m[1], m[2][1:], bool(m[3]), m[4] or m[5], m[5]
+    name = m[1]
+    mode = m[2][1:]
+    flush = bool(m[3])
+    result = m[4] or m[5]
+    kind = m[5]
     if name in ("mov", "selp", "cvta"):
         result = kind = kind.replace("f", "u")
     a, b, c = [*(read(each, kind, flush) for each in operands[1:]), None, None][:3]
-    real, suffix = kind[0] == "f", "f" * (kind == "f32")
+    real = kind[0] == "f"
+    suffix = "f" * (kind == "f32")
     bits = 1 if kind == "pred" else int(kind[1:])
 
     if name == "mov" or opcode == "cvta.to.global.u64":
@@ -109,7 +115,8 @@ def arithmetic(opcode, operands):
     elif name == "selp":
         value = f"{read(operands[3], 'pred')} ? {a} : {b}"
     elif name == "setp" and mode.removesuffix("u") in COMPARE:
-        result, value = "pred", f"{a} {COMPARE[mode[:2]]} {b}"
+        result = "pred"
+        value = f"{a} {COMPARE[mode[:2]]} {b}"
         if real:
             value = f"isunordered({a}, {b}) ? {int(mode.endswith('u'))} : {value}"
     elif name == "cvt" and real and result[0] == "s" and mode == "rzi":
@@ -135,7 +142,8 @@ def arithmetic(opcode, operands):
     elif name in ("min", "max"):
         value = f"f{name}{suffix}({a}, {b})" if real else f"{a} {'<' if name == 'min' else '>'} {b} ? {a} : {b}"
     elif name == "popc":
-        result, value = "u32", f"__builtin_popcountll({a})"
+        result = "u32"
+        value = f"__builtin_popcountll({a})"
     elif name == "bfi":
         at, width = (f"({read(each, 'u32')} & 255)" for each in operands[3:])
         value = f"insert_bits({a}, {b}, {at}, {width})"
@@ -147,7 +155,8 @@ def arithmetic(opcode, operands):
     elif name in ("neg", "not"):
         value = ("-" if name == "neg" else "!" if kind == "pred" else "~") + a
     elif name in ("shl", "shr"):
-        by, past = read(operands[2], "u32"), f"{a} >> {bits - 1}" if kind[0] == "s" else "0"
+        by = read(operands[2], "u32")
+        past = f"{a} >> {bits - 1}" if kind[0] == "s" else "0"
         value = f"{by} >= {bits} ? {past} : {a} {'<<' if name == 'shl' else '>>'} {by}"
     else:
         return None
@@ -163,7 +172,8 @@ def translate(kernel):
         elif m := re.fullmatch(r"\$(\w+):", line):
             lines.append(f"{m[1]}:;")
         elif m := re.fullmatch(r"(?:@(!?)%(\w+)\s+)?([a-z][\w.]*)\s*(.*);", line):
-            opcode, operands = m[3], re.findall(r"[^\s,{}]+", m[4])
+            opcode = m[3]
+            operands = re.findall(r"[^\s,{}]+", m[4])
             if opcode in ("bra", "bra.uni"):
                 code = f"goto {operands[0][1:]};"
             else:

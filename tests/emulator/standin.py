@@ -41,18 +41,28 @@ class Machine:
     def __init__(
         self, memory=2**25, cards=1, seed=0, status=0, driver=12090, runtime=12090, multiprocessors=1, races=True
     ):
-        self.memory, self.reported_memory, self.cards = memory, None, cards
-        self.status, self.driver, self.runtime = status, driver, runtime
-        self.multiprocessors, self.races = multiprocessors, races
+        self.memory = memory
+        self.reported_memory = None
+        self.cards = cards
+        self.status = status
+        self.driver = driver
+        self.runtime = runtime
+        self.multiprocessors = multiprocessors
+        self.races = races
         self.random = np.random.default_rng(seed)
         self.hosts, self.shadows = np.zeros((2, SLOTS), np.uint64)
         self.sizes = np.zeros((cards, SLOTS), np.uint64)
-        self.next_slot, self.used, self.peak, self.stamp = 1, 0, 0, 0
+        self.next_slot = 1
+        self.used = 0
+        self.peak = 0
+        self.stamp = 0
         self.pooled = Counter()  # per card: freed bytes that CuPy's pool keeps from other libraries
         self.contexts = set()  # the cards on which this process has one
         self.exclusive = set()  # cards in exclusive mode that another process holds
-        self._thread, self.stream = threading.local(), 0
-        self.counts, self.places = Counter(), set()  # places: each (card, stream) that got work
+        self._thread = threading.local()
+        self.stream = 0
+        self.counts = Counter()
+        self.places = set()  # places: each (card, stream) that got work
         self.blocks = {}  # per kernel, in its largest launch
         self.cupy = _Module(self)
 
@@ -89,8 +99,12 @@ class Machine:
         # Large ones are not poisoned, so that pages appear only when touched.
         host = np.full(size, POISON, np.uint8) if size < 2**31 else _untouched(size)
         shadow = np.zeros(2 * size + 8, np.uint8) if size < 2**31 else _untouched(2 * size + 8)
-        slot, self.next_slot, self.used = self.next_slot, self.next_slot + 1, self.used + size
-        self.hosts[slot], self.shadows[slot], self.sizes[self.card, slot] = host.ctypes.data, shadow.ctypes.data, size
+        slot = self.next_slot
+        self.next_slot = self.next_slot + 1
+        self.used = self.used + size
+        self.hosts[slot] = host.ctypes.data
+        self.shadows[slot] = shadow.ctypes.data
+        self.sizes[self.card, slot] = size
         self.pooled[self.card] = max(0, self.pooled[self.card] - size)
         self.counts["allocations"] += 1
         allocation = _Allocation(host, shadow, slot << 40, self.card)
@@ -137,7 +151,10 @@ def _untouched(size):
 
 class _Allocation:
     def __init__(self, host, shadow, address, card):
-        self.host, self.shadow, self.address, self.card = host, shadow, address, card
+        self.host = host
+        self.shadow = shadow
+        self.address = address
+        self.card = card
 
 
 def _bytes_of(argument):
@@ -152,7 +169,9 @@ class ndarray:
     """One-dimensional and contiguous. The host cannot look inside."""
 
     def __init__(self, machine, allocation, host):
-        self._machine, self._allocation, self._host = machine, allocation, host
+        self._machine = machine
+        self._allocation = allocation
+        self._host = host
         self.size = host.size
         self.data = SimpleNamespace(ptr=allocation.address + host.ctypes.data - allocation.host.ctypes.data)
 
@@ -233,7 +252,8 @@ class _Module:
                 machine.card = self._card
 
             def __enter__(self):
-                self._before, machine.card = machine.card, self._card
+                self._before = machine.card
+                machine.card = self._card
 
             def __exit__(self, *error):
                 machine.card = self._before
@@ -241,7 +261,8 @@ class _Module:
         class Event:
             def record(self):
                 machine.work("events")
-                self._time, self._after = machine.counts["launches"], machine.counts["synchronisations"]
+                self._time = machine.counts["launches"]
+                self._after = machine.counts["synchronisations"]
 
             def synchronize(self):
                 machine.work("synchronisations")
@@ -271,7 +292,10 @@ class _Module:
             machine.work("copies")
             ctypes.memmove(machine.host_address(dst, size, stream), machine.host_address(src, size, stream), size)
 
-        self.empty, self.cumsum, self.RawModule, self.ndarray = empty, cumsum, RawModule, ndarray
+        self.empty = empty
+        self.cumsum = cumsum
+        self.RawModule = RawModule
+        self.ndarray = ndarray
         self.get_default_memory_pool = lambda: SimpleNamespace(
             free_bytes=lambda: machine.pooled[machine.card], free_all_blocks=lambda: machine.pooled.pop(machine.card, 0)
         )

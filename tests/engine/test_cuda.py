@@ -37,8 +37,11 @@ def test_only_candidates_come_back_and_a_second_frame_reuses_everything(emulate,
     machine.counts.clear()
     stats = matcher.match(SCENE.rays).stats
     counts = machine.counts
-    assert stats.slabs > 3 and counts["compilations"] == 0 and buffers["visits"] == before
-    assert counts["synchronisations"] <= 8 * stats.slabs and counts["uploads"] <= 10
+    assert stats.slabs > 3
+    assert counts["compilations"] == 0
+    assert buffers["visits"] == before
+    assert counts["synchronisations"] <= 8 * stats.slabs
+    assert counts["uploads"] <= 10
     assert counts["bytes to host"] <= 70 * stats.candidates + 4 * len(SCENE.rays) + 300 * stats.slabs < 4 * stats.visits
     assert counts["bytes to device"] <= 70 * len(SCENE.rays) + 3000
 
@@ -47,7 +50,8 @@ def test_only_candidates_come_back_and_a_second_frame_reuses_everything(emulate,
 def test_slabs_fit_the_free_memory_and_shrink_when_it_runs_out(emulate, rule):
     machine = emulate(memory=2**22)
     first = gpumatch.match(SCENE.rays, SCENE.volume, min_cameras=4, backend="cuda", **rule)
-    assert machine.counts["refusals"] == 0 and first.stats.slabs > 8
+    assert machine.counts["refusals"] == 0
+    assert first.stats.slabs > 8
     machine.reported_memory = 2**30  # as if another program took it after we looked
     second = gpumatch.match(SCENE.rays, SCENE.volume, min_cameras=4, backend="cuda", **rule)
     assert machine.counts["refusals"] > 0
@@ -74,16 +78,21 @@ def test_no_memory_at_all_is_a_clear_error(emulate):
 
 def test_offsets_past_2_to_the_31(emulate):
     device = cuda.CudaDevice(emulate(memory=2**36).cupy, 0)
-    keys, pitch = Keys([1], 16, (1, 1, 1)), 2**29 + 16
-    rows, visits = device.upload(np.arange(1, 9, dtype=np.float32)), device.upload(np.zeros(16, np.uint64))
-    columns, box = device.allocate("float32", 6 * pitch), Box([-1] * 3, [1] * 3, 1, 0)
+    keys = Keys([1], 16, (1, 1, 1))
+    pitch = 2**29 + 16
+    rows = device.upload(np.arange(1, 9, dtype=np.float32))
+    visits = device.upload(np.zeros(16, np.uint64))
+    columns = device.allocate("float32", 6 * pitch)
+    box = Box([-1] * 3, [1] * 3, 1, 0)
     device.launch("gather_runs", 1, visits=visits, count=1, rows=rows, keys=keys, box=box, columns=columns, pitch=pitch)
     assert [device.read(columns.part(pitch * i, 1))[0] for i in range(6)] == [1, 2, 3, 4, 5, 6]
 
     # Tuple 2^33 of a slab is the last of the three in its second voxel.
     firsts, ends, ids, voxels = (device.upload(np.int32(each)) for each in ([0, 1], [1, 4], [10, 11, 12, 13], [0, 1]))
-    visits, sums = device.upload(np.uint64([0, 5, 6, 7])), device.upload(np.array([2**33 - 2, 2**33 + 1]))
-    rows, runs = device.allocate("int32", 3), {"visits": visits, "firsts": firsts, "run_ends": ends, "ids": ids}
+    visits = device.upload(np.uint64([0, 5, 6, 7]))
+    sums = device.upload(np.array([2**33 - 2, 2**33 + 1]))
+    rows = device.allocate("int32", 3)
+    runs = {"visits": visits, "firsts": firsts, "run_ends": ends, "ids": ids}
     tuples = {"ends": sums, "voxel_count": 2, "first": 2**33 - 2, "count": 3, "rows": rows}
     device.launch("expand_voxels", 3, **runs, keys=Keys([4], 16, (2, 1, 1)), voxels=voxels, **tuples)
     assert sorted(device.read(rows)) == [11, 12, 13]
@@ -92,7 +101,8 @@ def test_offsets_past_2_to_the_31(emulate):
 @pytest.mark.parametrize("on_card", [False, True])
 def test_a_wrong_name_or_type_fails_at_the_launch(emulate, on_card):
     device = cuda.CudaDevice(emulate().cupy, 0) if on_card else CpuDevice()
-    rows, items = device.upload(np.int32([4, -1])), device.allocate("uint64", 2)
+    rows = device.upload(np.int32([4, -1]))
+    items = device.allocate("uint64", 2)
     for wrong, message in [
         ({"rows": rows, "length": 2, "items": items}, r"takes \(rows, count, items\), not \(rows, length, items\)"),
         ({"rows": items, "count": 2, "items": items}, r"rows of code_edges is int\*, not uint64 buffer"),
@@ -114,7 +124,8 @@ def test_a_small_frame_gets_small_buffers_and_a_dropped_matcher_gives_them_back(
     matches = matcher.match(SCENE.rays)
     assert 0 < machine.used <= machine.peak < 2**25
     del matcher
-    assert len(matches) and machine.used == machine.pooled[1] == 0
+    assert len(matches)
+    assert machine.used == machine.pooled[1] == 0
 
 
 def test_a_worker_touches_only_its_own_card(emulate, monkeypatch):
@@ -134,8 +145,10 @@ def test_a_worker_touches_only_its_own_card(emulate, monkeypatch):
 
 
 def test_the_chosen_card_and_the_callers_stream_are_used(emulate):
-    machine, rays = emulate(cards=3), synthetic.scene(30).rays
-    machine.card, machine.stream = 2, 77
+    machine = emulate(cards=3)
+    rays = synthetic.scene(30).rays
+    machine.card = 2
+    machine.stream = 77
     gpumatch.match(rays, CUBE, 0.01, device=1)
     assert (machine.places, machine.card) == ({(1, 77)}, 2)
     machine.places.clear()
@@ -161,7 +174,8 @@ def test_workers_share_out_cards_and_cores(emulate, monkeypatch):
 def test_rays_take_device_arrays(emulate):
     class Tensor:  # what PyTorch demands of one that is on a GPU and in a graph
         def __init__(self, values, steps=("detach", "cpu")):
-            self.values, self.steps = values, steps
+            self.values = values
+            self.steps = steps
 
         def detach(self):
             return Tensor(self.values, tuple(set(self.steps) - {"detach"}))
@@ -176,7 +190,8 @@ def test_rays_take_device_arrays(emulate):
     cameras = emulate().cupy.empty(3, np.int64)
     cameras.set(np.array([4, 5, 6]))
     rays = gpumatch.Rays(Tensor(np.zeros((3, 3))), Tensor(np.eye(3)), cameras)
-    assert rays.cameras.tolist() == [4, 5, 6] and (rays.directions == np.eye(3)).all()
+    assert rays.cameras.tolist() == [4, 5, 6]
+    assert (rays.directions == np.eye(3)).all()
 
 
 @pytest.mark.parametrize(
@@ -222,7 +237,9 @@ def test_doctor_compares_each_card(emulate, capsys):
     emulate(cards=2)
     assert main(["doctor", "--particles", "300"]) == 0
     report = capsys.readouterr().out
-    assert report.count("equals the CPU bit for bit") == 6 and "GPU 1: " in report and "traverse" in report
+    assert report.count("equals the CPU bit for bit") == 6
+    assert "GPU 1: " in report
+    assert "traverse" in report
 
 
 def test_import_is_light():

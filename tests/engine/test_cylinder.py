@@ -23,7 +23,8 @@ class Gap:
         self.turn = np.linalg.qr(random.normal(size=(3, 3)))[0] if seed else np.eye(3)
         self.start = random.normal(size=3)
         self.cylinder = Cylinder(self.start, self.start + 2 * self.turn[2], 1, 0.5)
-        angles, radii = random.uniform(0, 2 * np.pi, 30), random.uniform(0.4, 1.1, 30)
+        angles = random.uniform(0, 2 * np.pi, 30)
+        radii = random.uniform(0.4, 1.1, 30)
         points = np.column_stack([radii * np.cos(angles), radii * np.sin(angles), random.uniform(-0.1, 2.1, 30)])
         views = []
         for angle in np.arange(8) * np.pi / 4:
@@ -39,14 +40,16 @@ class Gap:
 
     def march(self, origin, direction):
         """Where a ray enters the inner cylinder, found by ever smaller steps."""
-        low, high = 0, 12
+        low = 0
+        high = 12
         for _ in range(3):
             steps = np.linspace(low, high, 5000)
             radius, height = self.local(origin + steps[:, None] * direction)
             solid = (radius < 0.5) & (height > 0) & (height < 2)
             if not solid.any():
                 return np.inf
-            low, high = steps[solid.argmax() - 1], steps[solid.argmax()]
+            low = steps[solid.argmax() - 1]
+            high = steps[solid.argmax()]
         return low
 
     def allows(self, rows, point):
@@ -67,18 +70,21 @@ def test_tolerance_rule(backend, seed):
     gap, expected = under_tolerance(seed)
     matches = gpumatch.match(gap.rays, gap.cylinder, TOLERANCE, backend=backend)
     brute.assert_same(matches, expected)
-    assert len(matches) > 12 and (matches.rays >= 0).sum(axis=1).mean() < 7
+    assert len(matches) > 12
+    assert (matches.rays >= 0).sum(axis=1).mean() < 7
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_shared_voxel_rule(backend, seed):
-    gap, rule = under_tolerance(seed)[0], SharedVoxel(TOLERANCE, 20, [(0, 0, 1)])
+    gap = under_tolerance(seed)[0]
+    rule = SharedVoxel(TOLERANCE, 20, [(0, 0, 1)])
     box = bounding_box(gap.cylinder)
     volume = np.transpose([box.lower, box.upper])
     tuples, visits = brute.shared_voxel_tuples(gap.rays, volume, rule.divisions, [(0, 0, 1)], 3, gap.stops)
     candidates = [each for each in brute.fitted(gap.rays, tuples, max_error=TOLERANCE) if gap.allows(*each[:2])]
     matches = gpumatch.match(gap.rays, gap.cylinder, rule=rule, backend=backend)
-    assert len(matches) > 8 and (matches.stats.visits, matches.stats.candidates) == (visits, len(tuples))
+    assert len(matches) > 8
+    assert (matches.stats.visits, matches.stats.candidates) == (visits, len(tuples))
     brute.assert_same(matches, brute.select(candidates, meet_once=False))
 
 

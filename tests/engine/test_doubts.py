@@ -27,7 +27,9 @@ def see(clouds, cameras=CAMERAS, noise=0.009):
 
 
 def behind():
-    points, K, shifts = cloud(50) / 40 + [0, 0, 3], np.diag([1000, 1000, 1]), np.array([[0, 0, 0], [-0.3, 0, 0]])
+    points = cloud(50) / 40 + [0, 0, 3]
+    K = np.diag([1000, 1000, 1])
+    shifts = np.array([[0, 0, 0], [-0.3, 0, 0]])
     pixels = [1000 * (points + t)[:, :2] / points[:, 2:] for t in shifts]
     return Rays.from_pinhole(pixels, K, [np.eye(3)] * 2, -shifts)
 
@@ -44,7 +46,8 @@ CASES = {
 
 @pytest.mark.parametrize("message", CASES)
 def test_each_cause_is_named_once_a_run(message):
-    rays, matcher = CASES[message](), gpumatch.Matcher(VOLUME, 0.001 if "behind" in message else 0.04)
+    rays = CASES[message]()
+    matcher = gpumatch.Matcher(VOLUME, 0.001 if "behind" in message else 0.04)
     for run in lambda: matcher.match(rays), lambda: list(gpumatch.match_frames([rays] * 3, matcher)):
         with pytest.warns(GpumatchWarning, match=message) as caught:
             run()

@@ -24,7 +24,8 @@ def test_memory_is_poisoned_private_capped_and_freed(nvrtc):
             peek(array)
     with pytest.raises(MemoryError):
         array.sort()
-    address, kernel = np.int64(array.data.ptr), kernels_of(source.source(), source.OPTIONS)["mark_fresh"]
+    address = np.int64(array.data.ptr)
+    kernel = kernels_of(source.source(), source.OPTIONS)["mark_fresh"]
     del array
     with pytest.raises(Fault, match="outside any live allocation"):
         machine.launch(kernel, (1,), (1,), (address, np.int64(1), address))
@@ -85,8 +86,10 @@ def test_other_assumptions_agree_with_the_installed_cupy(cupy):
     assert "NoDevice" in str(cupy.cuda.runtime.CUDARuntimeError(cards.NO_DEVICE))
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert "MultiProcessorCount" in cupy.cuda.Device.attributes.__doc__ + str(dir(cupy.cuda.runtime))
-    assert cupy.cuda.runtime.memcpyDeviceToDevice == 3 and hasattr(cupy.cuda.Device, "use")
+    assert cupy.cuda.runtime.memcpyDeviceToDevice == 3
+    assert hasattr(cupy.cuda.Device, "use")
     assert hasattr(cupy.cuda.MemoryPool, "free_all_blocks")
-    assert hasattr(cupy.cuda.MemoryPool, "free_bytes") and hasattr(cupy.cuda.MemoryPointer, "ptr")
+    assert hasattr(cupy.cuda.MemoryPool, "free_bytes")
+    assert hasattr(cupy.cuda.MemoryPointer, "ptr")
     compiler = Path(cupy.cuda.compiler.__file__).read_text()
     assert all(option in compiler for option in source.ADDED_BY_CUPY[1:])

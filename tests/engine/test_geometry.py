@@ -54,7 +54,8 @@ def test_nearly_parallel_rays(backend):
 @pytest.mark.filterwarnings("ignore:some rays are repeated")
 def test_a_ray_listed_twice(backend):
     scene = synthetic.scene(30, 0.01)
-    rays, rows = scene.rays, np.append(np.arange(120), [0, 50])
+    rays = scene.rays
+    rows = np.append(np.arange(120), [0, 50])
     doubled = Rays(rays.origins[rows], rays.directions[rows], rays.cameras[rows])
     plain, matches = (gpumatch.match(r, scene.volume, scene.tolerance, backend=backend) for r in (rays, doubled))
     np.testing.assert_allclose(matches.points, plain.points, atol=1e-12)

@@ -151,7 +151,8 @@ def with_fault(nvrtc, monkeypatch):
 
 
 def test_the_sound_kernels_pass_and_each_has_a_fault(nvrtc):
-    assert agrees(machine := Machine()) and agrees(machine, images=True)
+    assert agrees(machine := Machine())
+    assert agrees(machine, images=True)
     assert set(machine.blocks) == set(MATCHER_FAULTS | IMAGE_FAULTS) == set(signatures())
 
 

@@ -55,23 +55,27 @@ SCENES = {
 def test_joint_does_no_worse_than_best_first(name):
     scene = SCENES[name]()
     best, joint = (synthetic.score(scene, run(scene, select=select)) for select in ("best_first", "joint"))
-    assert joint.found >= best.found and joint.wrong <= best.wrong
+    assert joint.found >= best.found
+    assert joint.wrong <= best.wrong
 
 
 def test_joint_is_far_better_when_crowded():
     scene = synthetic.scene(4000, 0.3)
     best, joint = (synthetic.score(scene, run(scene, select=s, min_cameras=4)) for s in ("best_first", "joint"))
-    assert best.found < 0.75 and joint.found > 0.86
+    assert best.found < 0.75
+    assert joint.found > 0.86
 
 
 def test_confidence_is_calibrated():
     scene = synthetic.scene(20_000)
     matches = run(scene, select="joint", min_cameras=4)
-    right, confidence = synthetic.right_particles(scene, matches.rays) >= 0, matches.confidence
+    right = synthetic.right_particles(scene, matches.rays) >= 0
+    confidence = matches.confidence
     for low, high in (0, 0.6), (0.6, 0.8), (0.8, 0.9), (0.9, 1):
         chosen = (low < confidence) & (confidence <= high)
         assert abs(confidence[chosen].mean() - right[chosen].mean()) < 0.05
-    assert (confidence >= 0.9).mean() > 0.85 and right[confidence >= 0.9].mean() > 0.99
+    assert (confidence >= 0.9).mean() > 0.85
+    assert right[confidence >= 0.9].mean() > 0.99
     assert run(synthetic.scene(10)).confidence is None
 
 
@@ -93,7 +97,8 @@ def test_joint_takes_only_candidates_and_agrees_on_every_back_end(backend, seed,
     matches = run(scene, backend=backend, **options)
     assert_identical(matches, run(scene, memory_limit=1, **options))
     tuples = [tuple(row for row in rows if row >= 0) for rows in matches.rays.tolist()]
-    assert max(Counter(sum(tuples, ())).values()) == 1 and min(map(len, tuples)) >= options["min_cameras"]
+    assert max(Counter(sum(tuples, ())).values()) == 1
+    assert min(map(len, tuples)) >= options["min_cameras"]
     bound = {"max_error" if shared_voxel else "tolerance": scene.tolerance}
     brute.assert_same(matches, sorted(brute.fitted(scene.rays, tuples, **bound), key=brute.best_first))
 
@@ -148,14 +153,17 @@ def test_sizes_must_agree(backend):
 def test_sizes_cut_wrong_matches():
     scene = with_sizes(synthetic.scene(5000))
     plain, sized = (synthetic.score(scene, run(scene, max_size_ratio=ratio)) for ratio in (None, 1.12))
-    assert sized.wrong < plain.wrong / 3 and sized.found > plain.found
+    assert sized.wrong < plain.wrong / 3
+    assert sized.found > plain.found
 
 
 @pytest.mark.parametrize(("particles", "rig"), [(2000, "tetrahedral"), (4000, "tetrahedral"), (2000, "one_sided")])
 def test_confidence_is_true_on_plain_detections(particles, rig):
     scene = synthetic.imaged_scene(particles, rig, zoom=0.4, seed=3)  # as crowded as 12,500 and 25,000 at full size
     matches = gpumatch.match(scene.rays(), scene.volume, 0.5 * scene.pixel, select="joint", backend="cpu")
-    right, confidence = synthetic.imaged.nearest_to_a_particle(scene, matches.points)[0], matches.confidence
+    right = synthetic.imaged.nearest_to_a_particle(scene, matches.points)[0]
+    confidence = matches.confidence
     tenths = np.array_split(confidence.argsort(), 10)
     assert max(abs(confidence[each].mean() - right[each].mean()) for each in tenths) < 0.08
-    assert (confidence[right] < 0.5).mean() < 0.03 and (~right[tenths[0]]).sum() >= (~right).sum() / 2
+    assert (confidence[right] < 0.5).mean() < 0.03
+    assert (~right[tenths[0]]).sum() >= (~right).sum() / 2

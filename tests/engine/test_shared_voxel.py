@@ -24,7 +24,8 @@ def offsets_of(neighbours):
 
 @cache
 def case(seed):
-    scene, random = random_scene(seed, 2 + seed % 3), np.random.default_rng(seed)
+    scene = random_scene(seed, 2 + seed % 3)
+    random = np.random.default_rng(seed)
     volume = scene.volume * random.uniform(0.7, 1.2, (3, 2))
     rule = SharedVoxel(scene.tolerance, random.integers(14, 26, 3), NEIGHBOURS[seed % 6])
     needed = int(random.integers(2, len(scene.rays.rig) + 1))
@@ -45,7 +46,8 @@ def case(seed):
 def test_equals_brute_force(backend, seed):
     rays, volume, options, expected, counts = case(seed)
     matches = gpumatch.match(rays, volume, backend=backend, memory_limit=[None, 2**20][seed % 5 == 1], **options)
-    assert len(matches) and (matches.stats.visits, matches.stats.candidates) == counts
+    assert len(matches)
+    assert (matches.stats.visits, matches.stats.candidates) == counts
     brute.assert_same(matches, expected)
     assert_identical(matches, gpumatch.match(rays, volume, backend="cpu", memory_limit=1, **options))
 

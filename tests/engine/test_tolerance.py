@@ -17,7 +17,8 @@ from ..helpers import altered, assert_identical, random_scene
 
 @cache
 def case(seed):
-    scene, random = random_scene(seed), np.random.default_rng(seed + 1000)
+    scene = random_scene(seed)
+    random = np.random.default_rng(seed + 1000)
     options = {
         "min_cameras": int(random.integers(2, len(scene.rays.rig) + 1)),
         "max_matches_per_ray": int(random.choice([1, 1, 2, 3])),
@@ -37,7 +38,8 @@ def case(seed):
 def test_equals_brute_force_and_the_reference_bit_for_bit(backend, seed):
     scene, options, speed, candidates = case(seed)
     matches = gpumatch.match(scene.rays, scene.volume, scene.tolerance, backend=backend, **options, **speed)
-    assert len(matches) and matches.stats.backend == backend
+    assert len(matches)
+    assert matches.stats.backend == backend
     brute.assert_same(matches, brute.select(candidates, options["max_matches_per_ray"], options["min_separation"]))
     assert_identical(matches, gpumatch.match(scene.rays, scene.volume, scene.tolerance, backend="numpy", **options))
 
@@ -78,12 +80,16 @@ def test_32_cameras_with_misses_do_not_try_every_subset(backend, quota):
 
 @pytest.mark.parametrize("select", ["best_first", "vote", "joint"])
 def test_order_names_and_signs_change_no_point(backend, select):
-    scene, random = synthetic.scene(150, 0.2, missed=0.1, spurious=0.1), np.random.default_rng(1)
-    rays, order = scene.rays, random.permutation(len(scene.rays))
-    labels, signs = np.array([2**40, -7, 300, 0]), random.choice([-1, 4], (len(rays), 1))
+    scene = synthetic.scene(150, 0.2, missed=0.1, spurious=0.1)
+    random = np.random.default_rng(1)
+    rays = scene.rays
+    order = random.permutation(len(scene.rays))
+    labels = np.array([2**40, -7, 300, 0])
+    signs = random.choice([-1, 4], (len(rays), 1))
     other = gpumatch.Rays(rays.origins[order], (signs * rays.directions)[order], labels[rays.cameras[order]])
     matcher = gpumatch.Matcher(scene.volume, scene.tolerance, select=select, backend=backend)
-    a, b = matcher.match(rays), matcher.match(other)
+    a = matcher.match(rays)
+    b = matcher.match(other)
     assert_identical(a, b, ("points", "errors", "confidence"))
     assert b.cameras.tolist() == [-7, 0, 300, 2**40]
     np.testing.assert_array_equal(np.where(b.rays < 0, -1, order[b.rays]), a.rays[:, labels.argsort()])
@@ -109,9 +115,12 @@ def test_threads_grids_and_instruction_sets_change_nothing(rig, monkeypatch):
 @pytest.mark.parametrize("tolerance", [1e-8, 1e-6, 1e-4, 2e-3])
 def test_float32_pruning_keeps_rays_at_the_very_tolerance(backend, tolerance):
     """Opposite offsets of equal length put all four rays just inside, or just outside."""
-    random, count = np.random.default_rng(3), 60
-    points, inside = random.uniform(-0.5, 0.5, (count, 3)), np.arange(count) % 2 == 0
-    distance, views = tolerance * np.where(inside, 1 - 1e-5, 1 + 1e-5)[:, None], []
+    random = np.random.default_rng(3)
+    count = 60
+    points = random.uniform(-0.5, 0.5, (count, 3))
+    inside = np.arange(count) % 2 == 0
+    distance = tolerance * np.where(inside, 1 - 1e-5, 1 + 1e-5)[:, None]
+    views = []
     for _ in range(2):
         offset = random.normal(size=(count, 3))
         offset *= distance / np.linalg.norm(offset, axis=1, keepdims=True)
@@ -139,7 +148,8 @@ def test_stats(backend):
         altered(scene.rays, origins=origins), scene.volume, scene.tolerance, divisions=9, backend=backend
     ).stats
     assert (stats.grid, stats.rays_missing, stats.rays_per_camera) == ((9, 9, 9), 7, (100,) * 4)
-    assert stats.visits > 393 * 3 and stats.candidates >= 100
+    assert stats.visits > 393 * 3
+    assert stats.candidates >= 100
     assert {"order", "traverse", "enumerate", "fit", "select", "total"} <= set(stats.seconds)
 
 
@@ -151,7 +161,8 @@ def test_rays_and_candidates_that_tie_in_great_numbers_are_still_ordered(backend
     rays = gpumatch.Rays(np.tile(points, (2, 1)), directions, np.repeat([0, 1], len(points)))
     volume = [[-(2.0**18), 2.0**18]] * 3
     matches = gpumatch.match(rays, volume, 0.1, backend=backend)
-    assert len(matches) == len(points) and not matches.errors.any()
+    assert len(matches) == len(points)
+    assert not matches.errors.any()
     assert_identical(matches, gpumatch.match(rays, volume, 0.1, backend="numpy"))
 
 

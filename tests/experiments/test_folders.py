@@ -54,9 +54,8 @@ def test_a_folder_gives_its_particles_and_says_what_was_taken(original, tmp_path
     assert all(synthetic.score_positions(scene, m.points / MM).found > 0.95 for scene, m in zip(scenes, frames))
     rays = next(gpumatch.read_rays(root / "parameters/ptv.par"))
     targets = np.loadtxt(root / "img/cam2.10001_targets", skiprows=1)
-    assert (rays.ids[rays.cameras == 1] == targets[:, 0]).all() and (
-        rays.sizes[rays.cameras == 1] == targets[:, 6]
-    ).all()
+    assert (rays.ids[rays.cameras == 1] == targets[:, 0]).all()
+    assert (rays.sizes[rays.cameras == 1] == targets[:, 6]).all()
 
 
 def foreign_paths(lab):
@@ -143,7 +142,8 @@ def test_xml_fetches_and_expands_nothing(tmp_path):
 
 @pytest.mark.parametrize(("first", "message"), [("#DIV/0!", "v is '#DIV"), ("n/a", "v is 'n/a'")])
 def test_a_bad_first_cell_in_a_table_without_a_header_is_named(tmp_path, first, message):
-    cameras, path = synthetic.imaged_scene(1, zoom=0.1).cameras[:1], tmp_path / "blobs"
+    cameras = synthetic.imaged_scene(1, zoom=0.1).cameras[:1]
+    path = tmp_path / "blobs"
     write(path, "# made by a detector", "7\t5\t2\t2\t90\t0", "8\t6\t2\t2\t90\t0")
     assert open_pixels([path], cameras, BLOBS).numbers == [0]
     edit(path, "7", first)
@@ -152,12 +152,14 @@ def test_a_bad_first_cell_in_a_table_without_a_header_is_named(tmp_path, first, 
 
 
 def test_tables_of_pixels_in_every_form(tmp_path):
-    scene, files = synthetic.imaged_scene(30, zoom=0.2), [tmp_path / f"cam{9 + c}.npz" for c in range(4)]
+    scene = synthetic.imaged_scene(30, zoom=0.2)
+    files = [tmp_path / f"cam{9 + c}.npz" for c in range(4)]
     pixels = scene.detections()[0]
     for path, (K, R, t), own in zip(files, scene.poses, pixels):
         np.savez(path, mtx=K, rvec=R, tvec=t)
         np.savetxt(path.with_suffix(".csv"), own, "%.17g", ",")
-    cameras, expected = gpumatch.read_cameras(files), [gpumatch.Rays.from_pixels(scene.cameras, pixels, frame=0)]
+    cameras = gpumatch.read_cameras(files)
+    expected = [gpumatch.Rays.from_pixels(scene.cameras, pixels, frame=0)]
     assert_same_frames(gpumatch.read_rays([path.with_suffix(".csv") for path in files], cameras=cameras), expected)
     table = tmp_path / "table.csv"
     for labels in range(4), range(1, 5), [path.stem for path in files], ["Cam\xa01", "cam2", "CAM_3", "Cam 4"]:
@@ -170,9 +172,8 @@ def test_tables_of_pixels_in_every_form(tmp_path):
             next(gpumatch.read_rays(table, cameras=cameras)).directions, expected[0].directions
         )
     flags = ["--cameras", *files, "-o", tmp_path / "m.csv", "--volume", *[-0.51, 0.51] * 3, "--tolerance", 0.004]
-    assert (
-        main(["match", *map(str, [table, *flags])]) == 0 and len(next(gpumatch.read_matches(tmp_path / "m.csv"))) == 30
-    )
+    assert main(["match", *map(str, [table, *flags])]) == 0
+    assert len(next(gpumatch.read_matches(tmp_path / "m.csv"))) == 30
     write(table, "camera,u,v", "1,5,5", "2,5,5")
     with pytest.raises(GpumatchError, match=r"cameras \[1, 2\], which cannot be paired with the 4"):
         gpumatch.read_rays(table, cameras=cameras)
@@ -184,18 +185,20 @@ def test_the_trackers_folder_is_whole_and_the_source_is_untouched(lab, tmp_path,
     count, *rows = path.read_text().splitlines()
     write(path, count, *rows[::-1])  # not sorted by row
     untidy(lab)
-    before, out = contents(lab), tmp_path / "out"
+    before = contents(lab)
+    out = tmp_path / "out"
     assert main(["match", str(lab), "-o", str(out), "--format", "openptv", *NUMBERS, "--frames", ":10004"]) == 0
-    assert contents(lab) == before and [each.frame for each in gpumatch.read_rays(out)] == [10001, 10002, 10003]
+    assert contents(lab) == before
+    assert [each.frame for each in gpumatch.read_rays(out)] == [10001, 10002, 10003]
     matches = np.loadtxt(out / "res/rt_is.10001", skiprows=1)
     for c, camera in enumerate(gpumatch.read_cameras(out)):
-        targets, used = (
-            np.loadtxt(out / f"img/cam{c + 1}.10001_targets", skiprows=1),
-            np.flatnonzero(matches[:, 4 + c] >= 0),
-        )
+        targets = np.loadtxt(out / f"img/cam{c + 1}.10001_targets", skiprows=1)
+        used = np.flatnonzero(matches[:, 4 + c] >= 0)
         own = targets[matches[used, 4 + c].astype(int)]
-        assert (np.diff(targets[:, 2]) >= 0).all() and (targets[:, 0] == range(len(targets))).all()
-        assert (own[:, 7] == used).all() and (targets[:, 7] >= 0).sum() == len(used) > 130
+        assert (np.diff(targets[:, 2]) >= 0).all()
+        assert (targets[:, 0] == range(len(targets))).all()
+        assert (own[:, 7] == used).all()
+        assert (targets[:, 7] >= 0).sum() == len(used) > 130
         assert np.abs(camera.project(matches[used, 1:4]) - own[:, 1:3]).max() < 1
 
 
@@ -209,7 +212,8 @@ def test_what_the_tracker_cannot_hold_and_outputs_in_the_source_are_refused(lab,
     ]:
         before = contents(tmp_path)
         assert main(["match", *map(str, [lab, *flags]), *NUMBERS]) == 1
-        assert message in capsys.readouterr().err and contents(tmp_path) == before
+        assert message in capsys.readouterr().err
+        assert contents(tmp_path) == before
     write(lab / "img/cam1.10002_targets", 20_001, *["0 1.000 1.000 9 3 3 5 -1"] * 20_001)
     assert main(["match", str(lab), "-o", str(tmp_path / "out"), "--format", "openptv", *NUMBERS]) == 1
     assert "holds 20000" in capsys.readouterr().err
@@ -238,4 +242,5 @@ def test_openptvs_tracker_links_the_output(lab, tmp_path):
     links, following = (np.loadtxt(out / f"res/ptv_is.{frame}", skiprows=1) for frame in (10002, 10003))
     linked = links[links[:, 1] >= 0]
     steps = following[linked[:, 1].astype(int), 2:] - linked[:, 2:]
-    assert len(linked) > 120 and np.median(steps[:, 2]) == pytest.approx(0.004 * MM, abs=0.02)
+    assert len(linked) > 120
+    assert np.median(steps[:, 2]) == pytest.approx(0.004 * MM, abs=0.02)

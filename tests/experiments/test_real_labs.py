@@ -17,7 +17,8 @@ def test_myptvs_folder_gives_the_matches_of_its_ray_table(outside_data):
     matcher = gpumatch.Matcher([[0, 70], [-5, 70], [-55, 45]], 0.25)
     sources = (outside_data / "labs/myptv_tsai", outside_data / "myptv_example_rays.csv")
     for ours, theirs in zip(*(map(matcher.match, gpumatch.read_rays(each)) for each in sources), strict=True):
-        assert len(ours) == len(theirs) and (KDTree(ours.points).query(theirs.points)[0] < 1e-3).all()
+        assert len(ours) == len(theirs)
+        assert (KDTree(ours.points).query(theirs.points)[0] < 1e-3).all()
 
 
 def test_the_cavitys_folder_gives_the_particles_of_its_ray_table(outside_data, tmp_path):
@@ -31,14 +32,17 @@ def test_the_cavitys_folder_gives_the_particles_of_its_ray_table(outside_data, t
     ours, theirs = (next(gpumatch.read_matches(tmp_path / name)) for name in ("a.csv", "b.csv"))
     near, by_chance = (KDTree(ours.points).query(theirs.points + aside)[0] < 0.7 for aside in (0, 5))
     sure = theirs.confidence > 0.9
-    assert sure.sum() > 150 and near[sure].mean() > 0.95
-    assert near.mean() > 0.5 and by_chance.mean() < 0.02
+    assert sure.sum() > 150
+    assert near[sure].mean() > 0.95
+    assert near.mean() > 0.5
+    assert by_chance.mean() < 0.02
 
 
 def test_most_of_openptvs_close_matches_are_found(outside_data):
     """Its rays may miss by several millimetres, where these particles' miss by a third of one."""
     folder = outside_data / "labs/openptv_cavity"
-    rays, theirs = next(gpumatch.read_rays(folder)), np.loadtxt(folder / "res/rt_is.10001", skiprows=1)
+    rays = next(gpumatch.read_rays(folder))
+    theirs = np.loadtxt(folder / "res/rt_is.10001", skiprows=1)
     ids = theirs[:, 4:].astype(int)
     rows = rays.cameras.searchsorted(range(4)) + ids
     misses = np.linalg.norm(np.cross(theirs[:, None, 1:4] - rays.origins[rows], rays.directions[rows]), axis=2)
@@ -58,15 +62,18 @@ def test_myptv_output_has_myptvs_own_ids(outside_data, tmp_path):
 
 
 def test_most_of_proptvs_and_all_of_openlpts_particles_are_found(outside_data):
-    labs, cube = outside_data / "labs", [[0, 1]] * 3
+    labs = outside_data / "labs"
+    cube = [[0, 1]] * 3
     with pytest.raises(gpumatch.GpumatchError, match="Give --volume"):
         gpumatch.read_rays(labs / "proptv")
     ours = gpumatch.match(next(gpumatch.read_rays(labs / "proptv", volume=cube)), cube, 0.001, select="joint").points
     theirs = np.loadtxt(labs / "proptv/output/currentTriagPoints_0.txt", delimiter=",")[:, :3]
     assert (KDTree(ours).query(theirs)[0] < 0.005).mean() > 0.95
-    lists, cameras = sorted(labs.glob("openlpt_pinhole/pt2d*")), gpumatch.read_cameras(labs / "openlpt_pinhole")
+    lists = sorted(labs.glob("openlpt_pinhole/pt2d*"))
+    cameras = gpumatch.read_cameras(labs / "openlpt_pinhole")
     ids = gpumatch.match(next(gpumatch.read_rays(lists, cameras=cameras)), [[-20.01, 20.01]] * 3, 0.001).ids
-    assert len(ids) == 32_926 and (ids == ids[:, :1]).all()
+    assert len(ids) == 32_926
+    assert (ids == ids[:, :1]).all()
 
 
 FILES = """openptv_affine:parameters/ptv.par openptv_affine:parameters/sequence.par openptv_affine:cal/cam1.tif.ori
@@ -84,7 +91,9 @@ def test_a_damaged_file_is_read_or_refused_clearly(outside_data, tmp_path, name)
     lab = shutil.copytree(
         outside_data / "labs" / folder, tmp_path / "lab", ignore=ignore, copy_function=shutil.copyfile
     )
-    sound, random, refused = (lab / file).read_bytes(), np.random.default_rng(0), 0
+    sound = (lab / file).read_bytes()
+    random = np.random.default_rng(0)
+    refused = 0
     for _ in range(40):
         at = int(random.integers(len(sound)))
         rest = sound[at + int(random.choice([0, 1, 5, 30, len(sound)])) :]

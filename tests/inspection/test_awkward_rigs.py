@@ -16,7 +16,8 @@ CLOUD = RANDOM.uniform(-30, 30, (1000, 3))
 
 def film(clouds, centres=CENTRES, noise=0.01, seen=lambda camera, points: np.ones(len(points), bool), frame=0):
     """A ray's id is its particle."""
-    random, parts = np.random.default_rng(frame), []
+    random = np.random.default_rng(frame)
+    parts = []
     for camera, (points, centre, spread) in enumerate(zip(clouds, centres, np.broadcast_to(noise, len(centres)))):
         ids = np.flatnonzero(seen(camera, points))
         directions = points[ids] + random.normal(0, spread, (len(ids), 3)) - centre
@@ -27,7 +28,8 @@ def film(clouds, centres=CENTRES, noise=0.01, seen=lambda camera, points: np.one
 def assert_good(rays, advice, particles, **options):
     ids = gpumatch.match(rays, advice.volume, advice.tolerances, **options).ids
     right = ((ids == ids.max(axis=1, keepdims=True)) | (ids < 0)).all(axis=1)
-    assert right.sum() > 0.95 * particles and right.mean() > 0.97
+    assert right.sum() > 0.95 * particles
+    assert right.mean() > 0.97
 
 
 @pytest.mark.filterwarnings("ignore:camera . takes almost no part")
@@ -38,7 +40,8 @@ def test_a_bumped_or_late_camera_is_named(moved, fault):
     rays = film([CLOUD, moved, CLOUD, CLOUD])
     with pytest.warns(GpumatchWarning, match=f"camera 1 .*({fault})"):
         advice = gpumatch.inspect(rays)
-    assert advice.tolerance < 0.08 and advice.noise == pytest.approx(0.01, rel=0.2)
+    assert advice.tolerance < 0.08
+    assert advice.noise == pytest.approx(0.01, rel=0.2)
     assert_good(rays, advice, 1000)
 
 
@@ -57,27 +60,33 @@ def test_groups_of_cameras_that_film_different_parts(group):
 def test_a_drifting_cloud_stays_inside_the_volume():
     frames = (film([CLOUD[:300] / 2 + [0, 0, n / 10]] * 4, frame=n) for n in range(400))
     low, high = gpumatch.inspect(frames).volume[2]
-    assert -20 < low < -15 and 54.9 < high < 62
+    assert -20 < low < -15
+    assert 54.9 < high < 62
 
 
 def test_a_narrow_stereo_pair_gets_its_depths():
     clouds = np.random.default_rng(1).uniform([-0.8, -0.6, 2], [0.8, 0.6, 4], (5, 60, 3))
     frames = [film([cloud] * 2, np.array([[0, 0, 0], [0.3, 0, 0]]), 0.0004, frame=n) for n, cloud in enumerate(clouds)]
     advice = gpumatch.inspect(frames)
-    assert 1.4 < advice.volume[2, 0] < 2.05 and 3.95 < advice.volume[2, 1] < 5 and not advice.notes
+    assert 1.4 < advice.volume[2, 0] < 2.05
+    assert 3.95 < advice.volume[2, 1] < 5
+    assert not advice.notes
     assert_good(frames[0], advice, 60)
 
 
 def test_a_coarse_camera_gets_its_own_tolerance_and_spoils_no_position(tmp_path, monkeypatch, capsys):
     rays = film([CLOUD] * 4, noise=[0.01, 0.01, 0.1, 0.01])
-    advice, three = gpumatch.inspect(rays), film([CLOUD] * 4, seen=lambda camera, at: np.full(len(at), camera != 2))
-    assert 6 < advice.tolerances[2] / advice.tolerance < 13 and advice.tolerances[0] == advice.tolerance
+    advice = gpumatch.inspect(rays)
+    three = film([CLOUD] * 4, seen=lambda camera, at: np.full(len(at), camera != 2))
+    assert 6 < advice.tolerances[2] / advice.tolerance < 13
+    assert advice.tolerances[0] == advice.tolerance
     monkeypatch.chdir(tmp_path)
     assert main(["inspect", str(write_table(tmp_path / "rays.csv", [rays]))]) == 0
     assert main(capsys.readouterr().out.splitlines()[-1].split()[1:]) == 0
     results = next(gpumatch.read_matches("matches.csv")), gpumatch.match(three, advice.volume, advice.tolerance)
     with_it, without = (np.median(np.linalg.norm(m.points - CLOUD[m.ids[:, 0]], axis=1)) for m in results)
-    assert with_it < 1.05 * without and (results[0].ids[:, 2] >= 0).mean() > 0.9
+    assert with_it < 1.05 * without
+    assert (results[0].ids[:, 2] >= 0).mean() > 0.9
 
 
 def test_a_calibration_that_gives_only_ghosts_is_refused_with_the_cure():

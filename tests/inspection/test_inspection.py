@@ -37,15 +37,18 @@ def test_noise_and_a_badly_calibrated_camera():
     scene = synthetic.scene(2000, 0.04)
     seen = gpumatch.inspect(scene.rays)
     assert seen.noise == pytest.approx(scene.disturbance / 5**0.5, rel=0.1)
-    assert (seen.rays_per_camera == 2000).all() and (np.abs(seen.region) > 0.5).all()
+    assert (seen.rays_per_camera == 2000).all()
+    assert (np.abs(seen.region) > 0.5).all()
     assert np.abs(seen.mean_residuals).max() < 0.1 * seen.noise
     shift = 2 * scene.disturbance * np.array([1, 0, 1])  # across camera 2's view
     with pytest.warns(gpumatch.GpumatchWarning, match="camera 2 is off beside the others"):
         seen = gpumatch.inspect(
             [altered(scene.rays, origins=scene.rays.origins + np.outer(scene.rays.cameras == 2, shift))]
         )
-    assert "--calibrate" in seen.notes[-1] and seen.tolerance < 2 * scene.disturbance
-    assert np.linalg.norm(seen.mean_residuals, axis=1).argmax() == 2 and seen.mean_residuals[2] @ shift > 0
+    assert "--calibrate" in seen.notes[-1]
+    assert seen.tolerance < 2 * scene.disturbance
+    assert np.linalg.norm(seen.mean_residuals, axis=1).argmax() == 2
+    assert seen.mean_residuals[2] @ shift > 0
 
 
 def test_cameras_that_saw_different_frames():

@@ -41,7 +41,8 @@ def write(tmp_path):
 
 @pytest.mark.parametrize("select", ["best_first", "joint"])
 def test_csv_loses_no_digit(write, select):
-    path, results = write("out.csv", "--select", select), expected(select)
+    path = write("out.csv", "--select", select)
+    results = expected(select)
     assert path.read_text().startswith(
         "frame,x,y,z,error,cam1,cam3,cam5,cam7" + ",confidence" * (select == "joint") + "\n"
     )

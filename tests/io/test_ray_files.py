@@ -63,12 +63,11 @@ def test_the_forks_hdf5(tmp_path):
     with h5py.File(path := tmp_path / "rays.h5", "w", track_order=True) as file:
         for camera in 7, 5, 3, 1:
             for rays in FRAMES[::-1]:
-                group, rows = (file.create_group(f"Camera {camera}/frame{rays.frame + 5:03}"), rays.cameras == camera)
-                group["xyz0"], group["dd"], group["diameter"] = (
-                    rays.origins[rows],
-                    rays.directions[rows],
-                    rays.ids[rows],
-                )
+                group = file.create_group(f"Camera {camera}/frame{rays.frame + 5:03}")
+                rows = rays.cameras == camera
+                group["xyz0"] = rays.origins[rows]
+                group["dd"] = rays.directions[rows]
+                group["diameter"] = rays.ids[rows]
     frames = list(read_rays(path))
     assert_same_frames(frames, [altered(rays, cameras=rays.cameras // 2, ids=None) for rays in FRAMES])
     assert frames[1].sizes.tolist() == FRAMES[1].ids.tolist()

@@ -28,13 +28,18 @@ def score(scene, images=None, **options):
 )
 def test_crowded_frames_and_wide_spots(particles, rig, spot):
     scene = imaged(particles, rig, spot=spot, zoom=0.3)
-    result, optics = score(scene), learn_optics("image", scene.images[0], Overrides())
-    assert result.found >= 0.99 and result.ghosts < 0.01 and result.error < 0.13
-    assert optics.widths == pytest.approx((spot, spot), rel=0.04) and optics.noise == pytest.approx(3, rel=0.15)
+    result = score(scene)
+    optics = learn_optics("image", scene.images[0], Overrides())
+    assert result.found >= 0.99
+    assert result.ghosts < 0.01
+    assert result.error < 0.13
+    assert optics.widths == pytest.approx((spot, spot), rel=0.04)
+    assert optics.noise == pytest.approx(3, rel=0.15)
 
 
 def eight_bits(camera, image):
-    slope, noise = np.linspace(0, 60, len(image)), np.random.default_rng(camera).normal(0, 5, image.shape)
+    slope = np.linspace(0, 60, len(image))
+    noise = np.random.default_rng(camera).normal(0, 5, image.shape)
     return np.rint(1.3 * image + slope + noise).clip(0, 255).astype(np.uint8)
 
 
@@ -63,7 +68,8 @@ def glare(camera, image):
 )
 def test_kinds_of_image(change):
     result = score(SCENE, [change(camera, image) for camera, image in enumerate(SCENE.images)])
-    assert result.found > 0.98 and result.ghosts < 0.015
+    assert result.found > 0.98
+    assert result.ghosts < 0.015
 
 
 def test_a_streaked_particle_is_reported_once_and_close_neighbours_twice():
@@ -71,7 +77,8 @@ def test_a_streaked_particle_is_reported_once_and_close_neighbours_twice():
     along = [points[:60] + step * SCENE.pixel * np.array([0.8, 0.6, 0]) for step in (-2, -1, 1, 2)]
     streaked = synthetic.imaged_scene(np.vstack([points, *along]), zoom=0.3)
     found = gpumatch.reconstruct(streaked.images, streaked.cameras, streaked.volume).points
-    assert len(found) < 308 and (KDTree(found).query(points)[0] < SCENE.pixel).mean() > 0.98
+    assert len(found) < 308
+    assert (KDTree(found).query(points)[0] < SCENE.pixel).mean() > 0.98
     pair = synthetic.imaged_scene(np.vstack([points, points[:1] + 1.7 * SCENE.pixel]), zoom=0.3)
     assert score(pair).found == 1
     sheet = synthetic.imaged_scene(imaged(800, zoom=0.3).points * [1, 1, 0], "one_sided", zoom=0.3)
@@ -95,19 +102,18 @@ def test_threads_and_pickling_change_no_bit_and_brightness_is_the_peak():
     three = pickle.loads(pickle.dumps(gpumatch.Reconstructor(scene.cameras, scene.volume, threads=3, backend="cpu")))
     assert_identical(one, three.reconstruct(scene.images), ("points", "errors", "brightness", "ids"))
     ratios = one.brightness / scene.brightness[KDTree(scene.points).query(one.points)[1]]
-    assert np.median(ratios) == pytest.approx(1, abs=0.04) and np.quantile(np.abs(ratios - 1), 0.9) < 0.15
+    assert np.median(ratios) == pytest.approx(1, abs=0.04)
+    assert np.quantile(np.abs(ratios - 1), 0.9) < 0.15
 
 
 def test_detect_agrees_with_the_true_pixels():
     scene = imaged(60, zoom=0.3)
     rays = gpumatch.detect(scene.images, scene.cameras, frame=7)
     result = synthetic.score_positions(scene, gpumatch.match(rays, scene.volume, 0.5 * scene.pixel).points)
-    assert (
-        rays.frame == 7
-        and result.found == 1
-        and result.error < 0.06
-        and np.median(rays.sizes) == pytest.approx(150, rel=0.1)
-    )
+    assert rays.frame == 7
+    assert result.found == 1
+    assert result.error < 0.06
+    assert np.median(rays.sizes) == pytest.approx(150, rel=0.1)
 
 
 def test_a_calibration_that_is_off_is_named_and_can_be_mended():
@@ -117,7 +123,8 @@ def test_a_calibration_that_is_off_is_named_and_can_be_mended():
     correction = gpumatch.calibrate(gpumatch.detect(SCENE.images, cameras))
     points = gpumatch.reconstruct(SCENE.images, cameras, 1.03 * SCENE.volume, correction).points
     result = synthetic.score_positions(SCENE, points, align=True)
-    assert result.found > 0.99 and result.ghosts < 0.01
+    assert result.found > 0.99
+    assert result.ghosts < 0.01
 
 
 @pytest.mark.parametrize(
@@ -158,4 +165,5 @@ def test_openlpts_own_images(outside_data):
     images = [read_image(Page(path)) for path in sorted(folder.glob("img_cam*"))]
     points = gpumatch.reconstruct(images, gpumatch.read_cameras(folder), [[-20.1, 20.1]] * 3).points
     truth = np.loadtxt(folder / "pt3d_list_img.csv", delimiter=",")[:, :3]
-    assert (KDTree(points).query(truth)[0] < 0.04).mean() > 0.999 and len(points) < 1.001 * len(truth)
+    assert (KDTree(points).query(truth)[0] < 0.04).mean() > 0.999
+    assert len(points) < 1.001 * len(truth)

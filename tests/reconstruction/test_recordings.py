@@ -36,26 +36,32 @@ def scenes(original, tmp_path, monkeypatch):
 def assert_found(path, scenes):
     for scene, found in zip(scenes, gpumatch.read_matches(path), strict=True):
         result = synthetic.score_positions(scene, found.points / MM)
-        assert result.found > 0.98 and result.ghosts < 0.01 and result.error < 0.15 and found.brightness.min() > 0
+        assert result.found > 0.98
+        assert result.ghosts < 0.01
+        assert result.error < 0.15
+        assert found.brightness.min() > 0
 
 
 def test_an_experiment_with_no_numbers_and_every_output(scenes, capsys):
     assert main(["reconstruct", "lab", "-o", "p.h5", "--calibrate", "--preview", "p.png"]) == 0
     assert_found("p.h5", scenes)
-    assert np.asarray(Image.open("p.png")).std() > 10 and main(["plot", "p.h5", "-o", "report.png"]) == 0
+    assert np.asarray(Image.open("p.png")).std() > 10
+    assert main(["plot", "p.h5", "-o", "report.png"]) == 0
     shutil.copyfile("p.h5", "copy.h5")
     assert main(["reconstruct", "lab", "-o", "copy.h5", "--calibrate", "--resume"]) == 0
     assert "already complete" in capsys.readouterr().out
     for flags in ["-o", "a.csv"], ["-o", "b.csv", "--workers", "2"], ["-o", "p.pvd"], ["-o", "p.myptv"]:
         assert main(["reconstruct", "lab", *BOX, *flags, "--frames", "10002:10004"]) == 0
-    assert Path("a.csv").read_bytes() == Path("b.csv").read_bytes() and np.loadtxt("p.myptv").shape[1] == 9
+    assert Path("a.csv").read_bytes() == Path("b.csv").read_bytes()
+    assert np.loadtxt("p.myptv").shape[1] == 9
     assert_found("a.csv", scenes[1:3])
     assert all(b'Name="brightness"' in path.read_bytes() for path in Path().glob("p*/*.vt*"))
 
 
 def test_the_fixture_of_version_2_opens():
     (found,) = gpumatch.read_matches(Path(__file__).parents[1] / "data/version_2/particles.h5")
-    assert len(found) == 40 and 100 < np.median(found.brightness) < 200
+    assert len(found) == 40
+    assert 100 < np.median(found.brightness) < 200
 
 
 def test_folders_patterns_and_stacks_in_any_type(scenes):
@@ -98,7 +104,8 @@ def test_match_reads_what_detect_writes(scenes):
     for output, more in ("a.csv", []), ("b.csv", CAMERAS):
         assert main(["match", "spots.csv", "-o", output, *BOX, "--tolerance", "0.12", *more]) == 0
         result = synthetic.score_positions(scenes[0], next(gpumatch.read_matches(output)).points / MM)
-        assert result.found > 0.9 and result.error < 0.2
+        assert result.found > 0.9
+        assert result.error < 0.2
 
 
 def enormous(path):
@@ -121,4 +128,5 @@ def enormous(path):
 def test_bad_images_are_named(scenes, capsys, damage, message):
     damage(Path("lab/img/cam2.10003"))
     assert main(["reconstruct", "lab", *BOX, "-o", "p.csv"]) == 1
-    assert message in capsys.readouterr().err and not Path("p.csv").exists()
+    assert message in capsys.readouterr().err
+    assert not Path("p.csv").exists()

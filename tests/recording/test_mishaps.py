@@ -63,14 +63,17 @@ def flip(path, place):
 def test_a_damaged_journal(source, tmp_path, midway, capsys, damage):
     output = tmp_path / "a" / "out.h5"
     midway(lambda: damage(tmp_path / "a" / "out.h5.partial" / "journal"))
-    assert main(match_flags(source, output)) == 1 and not output.exists()
+    assert main(match_flags(source, output)) == 1
+    assert not output.exists()
     assert "was damaged during the run" in capsys.readouterr().err
     assert_resumes(source, output)
 
 
 @pytest.mark.parametrize("how", ["cut", "rewritten", "rewritten with its old time"])
 def test_a_changed_input(source, tmp_path, midway, capsys, how):
-    original, status, output = source.read_bytes(), source.stat(), tmp_path / "a" / "out.csv"
+    original = source.read_bytes()
+    status = source.stat()
+    output = tmp_path / "a" / "out.csv"
 
     def change():
         os.truncate(source, len(original) // 2) if how == "cut" else flip(source, len(original) - 4)
@@ -78,10 +81,13 @@ def test_a_changed_input(source, tmp_path, midway, capsys, how):
             os.utime(source, ns=(status.st_atime_ns, status.st_mtime_ns))
 
     midway(change)
-    assert main(match_flags(source, output)) == 1 and not output.exists()
+    assert main(match_flags(source, output)) == 1
+    assert not output.exists()
     error = capsys.readouterr().err
-    assert "rays.dat changed while it was being read" in error and "--resume" not in error
-    assert main(match_flags(source, output)) == 1 and "--resume" not in capsys.readouterr().err
+    assert "rays.dat changed while it was being read" in error
+    assert "--resume" not in error
+    assert main(match_flags(source, output)) == 1
+    assert "--resume" not in capsys.readouterr().err
     source.write_bytes(original)
     assert_resumes(source, output)
 
@@ -96,9 +102,11 @@ def refuse(number):
 @pytest.mark.parametrize("flock", [refuse(errno.ENOSYS), lambda *arguments: None], ids=["none", "local"])
 def test_a_second_run_without_locks(source, tmp_path, midway, monkeypatch, capsys, flock):
     monkeypatch.setattr(fcntl, "flock", flock)
-    output, statuses = tmp_path / "a" / "out.h5", []
+    output = tmp_path / "a" / "out.h5"
+    statuses = []
     midway(lambda: statuses.append(main(match_flags(source, output, "--resume"))))
-    assert main(match_flags(source, output)) == 0 and statuses == [1]
+    assert main(match_flags(source, output)) == 0
+    assert statuses == [1]
     assert "another run is writing" in capsys.readouterr().err
     assert_resumes(source, output)
 
@@ -114,7 +122,8 @@ def test_claims_between_machines(tmp_path, monkeypatch):
     with pytest.raises(GpumatchError, match="this run stops"):
         first.check()
     first.release()
-    assert second.is_held() and second.contested
+    assert second.is_held()
+    assert second.contested
     second.release()
 
 
@@ -135,7 +144,8 @@ def test_complete_means_all_of_it(source, tmp_path, name):
         victim.read_bytes().rindex(next(read_matches(victim)).points[0, :1].tobytes()) if name == "out.h5" else 300,
     )
     assert main(flags) == 1
-    assert main([*flags, "--overwrite"]) == 0 and contents(tmp_path / "a") == whole
+    assert main([*flags, "--overwrite"]) == 0
+    assert contents(tmp_path / "a") == whole
     if name == "out.pvd":
         victim.unlink()
         assert main(flags) == 1
@@ -144,9 +154,8 @@ def test_complete_means_all_of_it(source, tmp_path, name):
 def test_a_plain_copy_of_hdf5_is_recognised(source, tmp_path, capsys):
     assert main(match_flags(source, tmp_path / "a.h5")) == 0
     shutil.copyfile(tmp_path / "a.h5", tmp_path / "b.h5")
-    assert (
-        main(match_flags(source, tmp_path / "b.h5", "--resume")) == 0 and "already complete" in capsys.readouterr().out
-    )
+    assert main(match_flags(source, tmp_path / "b.h5", "--resume")) == 0
+    assert "already complete" in capsys.readouterr().out
     flip(source, 10)
     assert main(match_flags(source, tmp_path / "b.h5", "--resume")) == 1
 
@@ -154,7 +163,10 @@ def test_a_plain_copy_of_hdf5_is_recognised(source, tmp_path, capsys):
 @pytest.mark.parametrize("name", [*NAMES, os.fsdecode(b"caf\xe9.pvd")])
 def test_network_drives(source, tmp_path, monkeypatch, name):
     """No folder can be synced, and a locked file can only be read through the descriptor that holds the lock."""
-    fsync, pread, flock, locked = os.fsync, os.pread, fcntl.flock, []
+    fsync = os.fsync
+    pread = os.pread
+    flock = fcntl.flock
+    locked = []
     monkeypatch.setattr(
         os, "fsync", lambda fd: (refuse(errno.EINVAL) if stat.S_ISDIR(os.fstat(fd).st_mode) else fsync)(fd)
     )
@@ -181,7 +193,9 @@ def test_stm_on_a_full_disk(tmp_path, flag, size):
     )
     result = run_python(code, "-i", source, "-o", tmp_path / "full", flag, *STM.split())
     done = result.stdout.count("frame ")
-    assert result.returncode == 1 and f"{done} finished frames are in" in result.stderr and 0 < done < 72
+    assert result.returncode == 1
+    assert f"{done} finished frames are in" in result.stderr
+    assert 0 < done < 72
     assert stm.main(["-i", str(source), "-o", str(tmp_path / "fine"), flag, *STM.split(), "-f", str(done)]) == 0
     (partial,), (fine,) = ((tmp_path / name).iterdir() for name in ("full", "fine"))
     if flag == "--bin":
@@ -194,7 +208,8 @@ def test_stm_on_a_full_disk(tmp_path, flag, size):
 
 @pytest.mark.parametrize("call", [1, 4, 9, 20])
 def test_ctrl_c_inside_hdf5(source, tmp_path, monkeypatch, call):
-    write, calls = hdf5_files._UndoFile.write, []
+    write = hdf5_files._UndoFile.write
+    calls = []
 
     def interrupted(self, data):
         calls.append(None)
@@ -239,4 +254,5 @@ def test_ctrl_c_during_an_import(tmp_path, module):
     result = subprocess.run(
         [sys.executable, "-c", code, *flags], capture_output=True, text=True, start_new_session=True
     )
-    assert result.returncode == 130 and "Traceback" not in result.stderr
+    assert result.returncode == 130
+    assert "Traceback" not in result.stderr

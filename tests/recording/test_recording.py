@@ -77,12 +77,15 @@ def test_dask_workers_that_join_late_get_work():
 
 
 def test_few_frames_are_in_flight_and_each_worker_keeps_its_matcher(monkeypatch):
-    opened, taken, engine = [], itertools.count(), workers.Engine
+    opened = []
+    taken = itertools.count()
+    engine = workers.Engine
     monkeypatch.setattr(workers, "Engine", lambda settings: opened.append(settings) or engine(settings))
     endless = (altered(FRAMES[0], frame=None) for _ in taken)
     with ThreadPoolExecutor(2) as pool:
         assert [each.frame for each in itertools.islice(match_frames(endless, matcher(), pool), 30)] == list(range(30))
-    assert next(taken) <= 30 + 4 and len(opened) <= 2
+    assert next(taken) <= 30 + 4
+    assert len(opened) <= 2
 
 
 @pytest.mark.parametrize("threaded", [False, True])
@@ -106,7 +109,8 @@ def test_a_failure_names_its_frame_and_comes_after_the_earlier_ones(threaded):
 def test_min_cameras_is_settled_once_and_warned_about_once():
     with pytest.warns(GpumatchWarning, match="frame 0: .*fewer cameras") as caught:
         counts = [len(each) for each in match_frames([only(FRAMES[0], n) for n in (2, 4, 2, 1, 2)], matcher())]
-    assert [count > 0 for count in counts] == [False, True, False, False, False] and len(caught) == 1
+    assert [count > 0 for count in counts] == [False, True, False, False, False]
+    assert len(caught) == 1
     pairs = [only(FRAMES[0], 2)] * 40
     assert all(map(len, match_frames(pairs, matcher())))
     with pytest.raises(GpumatchError, match="frame 0 brings a third camera"):
@@ -133,12 +137,16 @@ def test_parallel_commands_write_the_serial_bytes(tmp_path, name):
     assert subprocess.run(command, check=True, **options).stdout.count("frames: 10") == 1
     assert (tmp_path / "parallel.h5").read_bytes() == (tmp_path / "serial.h5").read_bytes()
     again = subprocess.run(command, **options)
-    assert again.returncode and again.stderr.count("pass --overwrite") == 1 and "Traceback" not in again.stderr
+    assert again.returncode
+    assert again.stderr.count("pass --overwrite") == 1
+    assert "Traceback" not in again.stderr
 
 
 def test_tiny_real_frames_with_empty_cameras(outside_data, tmp_path, capsys):
-    source, volume = outside_data / "myptv_fibers_rays.csv", ["--volume", -50, 350, -50, 240, -150, 470]
+    source = outside_data / "myptv_fibers_rays.csv"
+    volume = ["--volume", -50, 350, -50, 240, -150, 470]
     assert main(match_flags(source, tmp_path / "out.h5", *volume, tolerance=1)) == 0
     assert capsys.readouterr().err.count("warning") == 1
     results = list(gpumatch.read_matches(tmp_path / "out.h5"))
-    assert len(results) == 2039 and all((each.ids >= 0).all() for each in results)
+    assert len(results) == 2039
+    assert all((each.ids >= 0).all() for each in results)

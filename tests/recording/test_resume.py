@@ -111,8 +111,11 @@ sys.exit(gpumatch.cli.main(sys.argv[3:]))
 def test_a_full_disk(source, tmp_path, name, when, size):
     output = tmp_path / "a" / name
     result = run_python(FULL_DISK, when, size, *match_flags(source, output))
-    assert result.returncode == 1 and "File too large" in result.stderr and "--resume continues" in result.stderr
-    assert "Traceback" not in result.stderr and not output.exists()
+    assert result.returncode == 1
+    assert "File too large" in result.stderr
+    assert "--resume continues" in result.stderr
+    assert "Traceback" not in result.stderr
+    assert not output.exists()
     assert_resumes(source, output)
 
 
@@ -156,7 +159,8 @@ def test_kills_from_outside(tmp_path, victim, capsys):
         )
         process.send_signal(signal.SIGCONT)
         error = process.communicate(timeout=120)[1]
-    assert process.returncode == {"worker": 1, "parent": -9, "interrupt": 130}[victim] and not output.exists()
+    assert process.returncode == {"worker": 1, "parent": -9, "interrupt": 130}[victim]
+    assert not output.exists()
     assert victim == "parent" or ("--resume continues" in error and "Traceback" not in error)
     wait_for(lambda: not any(map(is_alive, pids)))
     assert_resumes(source, output)
@@ -176,14 +180,16 @@ def test_resume_refuses_changes(source, tmp_path, capsys, finished):
     ):
         assert main([*flags, "--resume"]) == 1
         assert ("not the result of this input" if finished else cause) in capsys.readouterr().err
-    assert main(match_flags(source, output)) == 1 and contents(tmp_path) == before
+    assert main(match_flags(source, output)) == 1
+    assert contents(tmp_path) == before
     assert main(match_flags(source, output, "--resume", "--divisions", 3, "--backend", "numpy")) == 0
 
 
 def test_a_finished_run_is_recognised_without_extended_attributes(source, tmp_path, monkeypatch, capsys):
     monkeypatch.delattr(os, "setxattr", raising=False)
     flags = match_flags(source, tmp_path / "out.csv", "--resume")
-    assert [main(flags), main(flags)] == [0, 0] and "already complete" in capsys.readouterr().out
+    assert [main(flags), main(flags)] == [0, 0]
+    assert "already complete" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -200,7 +206,8 @@ def test_only_overwrite_replaces_an_output(source, tmp_path, name):
 def test_frames_before_a_failure_can_be_read(tmp_path, capsys):
     rows = [*table_rows(recording([1, 2, 3])), [4, 1, 0, 0, 0, 0, 0, 0, 0]]
     (source := tmp_path / "rays.csv").write_text(table_text(rows))
-    assert main(match_flags(source, tmp_path / "out.csv")) == 1 and not (tmp_path / "out.csv").exists()
+    assert main(match_flags(source, tmp_path / "out.csv")) == 1
+    assert not (tmp_path / "out.csv").exists()
     error = capsys.readouterr().err
     assert f"line {len(rows) + 1}: direction is zero (frame 4)" in error
     assert [each.frame for each in read_matches(error.split("read from ")[1].rstrip(".\n"))] == [1, 2, 3]

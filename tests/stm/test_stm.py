@@ -84,7 +84,8 @@ def test_hdf5_layout(tmp_path):
         assert {name: (value.dtype.name, value.tolist()) for name, value in file.attrs.items()} == expected
         assert len(file) == 4
         for number, frame in enumerate(read_bin(case / "rays_out_cpp.bin"), 1):
-            fits, ids = file[f"frame{number}_xyze"], file[f"frame{number}_camrayids"]
+            fits = file[f"frame{number}_xyze"]
+            ids = file[f"frame{number}_camrayids"]
             assert (fits.dtype, ids.dtype) == (np.float64, np.int64)
             np.testing.assert_allclose(fits[()].T, [fit for _, fit in frame], rtol=2e-7, atol=1e-10)
             assert ids[()].T.tolist() == [[*sum(pairs, ()), -1, -1][:6] for pairs, _ in frame]
@@ -95,7 +96,8 @@ def test_config_file_and_flags_over_it(tmp_path, capsys):
     lines = ["; STM", f'input="{TWO / "rays.dat"}"', f'output-dir="{folder}" ; here', "frames=3", "maxdistance=0.15"]
     lines += ["maxmatchesperray=1", "nx=9", "ny=50", "nz = 50", "bb=-50 50 -50 50 -50 50", "bin=true", "hdf5=false"]
     (config := tmp_path / "stm.ini").write_text("\r\n".join(lines), "utf-16")
-    assert main(["--config", str(config), "-x", "50", "--print-config"]) == 0 and not folder.exists()
+    assert main(["--config", str(config), "-x", "50", "--print-config"]) == 0
+    assert not folder.exists()
     config.write_text(capsys.readouterr().out)
     assert main(["--config", str(config)]) == 0
     assert_same(read_bin(folder / "rays_out_cpp.bin"), read_bin(TWO / "rays_out_cpp.bin"))
@@ -107,19 +109,23 @@ def test_config_file_and_flags_over_it(tmp_path, capsys):
         config.write_text(f"frames=1\n{line}\n")
         assert main(["--config", str(config)]) == 1
         error = capsys.readouterr().err
-        assert "stm.ini, line 2" in error and cause in error
+        assert "stm.ini, line 2" in error
+        assert cause in error
 
 
 def test_required_flags(tmp_path, capsys):
-    assert main(flags_of(TWO, tmp_path)) == 1 and "--hdf5 or --bin" in capsys.readouterr().err
-    assert main(["--bin", "-x", "3"]) == 1 and "--input, --frames, --ny, --nz, --bb must" in capsys.readouterr().err
+    assert main(flags_of(TWO, tmp_path)) == 1
+    assert "--hdf5 or --bin" in capsys.readouterr().err
+    assert main(["--bin", "-x", "3"]) == 1
+    assert "--input, --frames, --ny, --nz, --bb must" in capsys.readouterr().err
 
 
 def test_a_truncated_file_names_the_frame_and_keeps_the_earlier_ones(tmp_path, capsys):
     (source := tmp_path / "rays.dat").write_bytes((TWO / "rays.dat").read_bytes()[:-5])
     assert main([*flags_of(TWO, tmp_path), "-i", str(source), "--bin", "--hdf5"]) == 1
     assert "frame 2 (the first is frame 0) claims 400 rays, but 399 follow" in capsys.readouterr().err
-    assert not list(tmp_path.glob("*.bin")) and not list(tmp_path.glob("*.h5"))
+    assert not list(tmp_path.glob("*.bin"))
+    assert not list(tmp_path.glob("*.h5"))
     assert_same(read_bin(tmp_path / "rays_out_cpp.bin.partial"), read_bin(TWO / "rays_out_cpp.bin")[:2])
 
 
@@ -133,12 +139,14 @@ def test_frames_on_which_stm_crashes(tmp_path, capsys):
     with pytest.warns(GpumatchWarning):
         stm.compute_stm(source, 0, 2, 2, 0.2, 5, 5, 5, 1, [[-1, 1]] * 3)
     with warnings.catch_warnings(action="ignore"):
-        assert main(flags) == 0 and read_bin(tmp_path / "r_out_cpp.bin") == [[], []]
+        assert main(flags) == 0
+        assert read_bin(tmp_path / "r_out_cpp.bin") == [[], []]
     for rays, cause in ([(0, 0, *[0] * 6)], "direction is zero"), (far[:1] * 2, "ids are repeated"):
         source.write_bytes(frame() + frame(*rays))
         assert main(flags) == 1
         error = capsys.readouterr().err
-        assert "frame 1" in error and cause in error
+        assert "frame 1" in error
+        assert cause in error
 
 
 @pytest.mark.parametrize(("camera", "ray"), [(256, 0), (-1, 0), (1, 65536)])

@@ -32,7 +32,8 @@ class Buffer(int):
     @classmethod
     def at(cls, address: int, length: int, owner: Any) -> "Buffer":
         buffer = cls(address)
-        buffer.length, buffer.owner = length, owner
+        buffer.length = length
+        buffer.owner = owner
         return buffer
 
     @property
@@ -46,7 +47,8 @@ class Buffer(int):
 
     def split(self, *lengths: int) -> list["Buffer"]:
         """Parts that follow each other."""
-        parts, first = [], 0
+        parts = []
+        first = 0
         for length in lengths:
             parts.append(self.part(first, length))
             first += length
@@ -110,7 +112,8 @@ def signatures() -> dict[str, Signature]:
 @cache
 def checked(kernel: str, visit: Kind, *names_then_types: Any) -> Signature:
     """A kernel's signature, if a launch has its names in its order, and its types."""
-    names, types = names_then_types[: len(names_then_types) // 2], names_then_types[len(names_then_types) // 2 :]
+    names = names_then_types[: len(names_then_types) // 2]
+    types = names_then_types[len(names_then_types) // 2 :]
     if kernel not in signatures():
         raise TypeError(f"there is no kernel {kernel}")
     signature = signatures()[kernel]

@@ -12,7 +12,8 @@ from typing import Any
 
 from ...errors import CudaUnavailable
 
-INSUFFICIENT_DRIVER, NO_DEVICE = 35, 100  # CUDA's status codes
+INSUFFICIENT_DRIVER = 35
+NO_DEVICE = 100  # CUDA's status codes
 INSTALL = 'in gpumatch\'s source folder, run pip install ".[cuda12]" or ".[cuda13]"'
 
 

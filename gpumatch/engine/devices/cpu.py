@@ -40,7 +40,8 @@ def _entries() -> tuple[dict[str, int], Any]:
     library.kernel_name.restype = ctypes.c_char_p
     names = itertools.takewhile(bool, (library.kernel_name(ctypes.c_int64(i)) for i in itertools.count()))
     run = library.run_queue
-    run.argtypes, run.restype = [ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p], None
+    run.argtypes = [ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p]
+    run.restype = None
     return {name.decode(): number for number, name in enumerate(names)}, run
 
 
@@ -92,7 +93,8 @@ class CpuDevice(Device):
         self._stage = STAGES.index(stage)
 
     def launch(self, kernel: str, threads: int, /, **arguments: int) -> None:
-        values, queue = arguments.values(), self._queue
+        values = arguments.values()
+        queue = self._queue
         signature = checked(kernel, "int32", *arguments, *map(type, values))
         sharing = min(self._threads, threads // ITEMS_PER_THREAD) if signature.spread else 1
         queue += (self._kernels[kernel], self._stage, sharing)
@@ -101,15 +103,15 @@ class CpuDevice(Device):
             queue.append(0)
 
     def sort(self, keys: Buffer, low_bit: int, high_bit: int) -> Buffer:
-        count, bits, wide = keys.length, high_bit - low_bit, keys.dtype.itemsize == 8
+        count = keys.length
+        bits = high_bit - low_bit
+        wide = keys.dtype.itemsize == 8
         # One pass is quickest unless most of its bins would stay empty, or wide keys would leave the cache.
         widest = min(max(count.bit_length(), 7), 11) if wide else max(count.bit_length() + 1, 11)
         passes = max(1, -(-bits // widest))
         width = -(-bits // passes)
-        starts, spare = (
-            self.buffer("bins", "int32", 1 << width),
-            self.buffer("sorted" if wide else "sorted visits", keys.dtype, count),
-        )
+        starts = self.buffer("bins", "int32", 1 << width)
+        spare = self.buffer("sorted" if wide else "sorted visits", keys.dtype, count)
         for shift in range(low_bit, high_bit, max(width, 1)):
             self._call(
                 "sort_digit<u64>" if wide else "sort_digit<u32>", keys, count, shift, (1 << width) - 1, starts, spare
@@ -118,7 +120,8 @@ class CpuDevice(Device):
         return keys
 
     def group(self, visits: Buffer, length: Buffer, keys: Any) -> tuple[Buffer, Buffer, Buffer]:
-        bounds, grouped = self.buffer("bounds", "int32", keys.runs + 1), self.buffer("grouped", "int32", visits.length)
+        bounds = self.buffer("bounds", "int32", keys.runs + 1)
+        grouped = self.buffer("grouped", "int32", visits.length)
         self._call("group_keys", visits, visits.length, keys.ray_bits, keys.runs, bounds, grouped)
         return grouped, bounds, bounds.part(1, keys.runs)
 
@@ -129,7 +132,8 @@ class CpuDevice(Device):
 
     def flush(self) -> None:
         if self._queue:
-            queue, self._queue = self._queue, []
+            queue = self._queue
+            self._queue = []
             words = array("q", queue)
             self._run(self._instruction_set, *words.buffer_info(), self._seconds.buffer_info()[0])
 
@@ -145,7 +149,8 @@ class CpuDevice(Device):
         self.take_seconds()
 
     def take_seconds(self) -> dict[str, float]:
-        seconds, self._seconds = self._seconds, array("d", [0] * len(STAGES))
+        seconds = self._seconds
+        self._seconds = array("d", [0] * len(STAGES))
         return dict(zip(STAGES, seconds))
 
     def release(self) -> None:

@@ -46,7 +46,8 @@ class CudaDevice(Device):
 
     def __init__(self, cupy: Any, number: int) -> None:
         super().__init__()
-        self._cupy, self._number = cupy, number
+        self._cupy = cupy
+        self._number = number
         self._most_blocks = BLOCKS_PER_MULTIPROCESSOR * cupy.cuda.Device(number).attributes["MultiProcessorCount"]
         self.width = self._most_blocks * BLOCK
         self._kernels: dict[str, Any] = {}
@@ -79,7 +80,8 @@ class CudaDevice(Device):
         return buffer
 
     def copy(self, source: Buffer, target: Buffer) -> None:
-        runtime, stream = self._cupy.cuda.runtime, self._cupy.cuda.get_current_stream().ptr
+        runtime = self._cupy.cuda.runtime
+        stream = self._cupy.cuda.get_current_stream().ptr
         place = int(target.part(0, source.length))
         runtime.memcpyAsync(place, int(source), source.nbytes, runtime.memcpyDeviceToDevice, stream)
 
@@ -93,7 +95,8 @@ class CudaDevice(Device):
         lists = checked(kernel, self.visit_type, *arguments, *map(type, arguments.values())).lists
         if kernel not in self._kernels:
             self._kernels[kernel] = _module(self._cupy, self._number).get_function(kernel)
-        run, values = self._kernels[kernel], tuple(map(_by_value, arguments.values()))
+        run = self._kernels[kernel]
+        values = tuple(map(_by_value, arguments.values()))
         blocks = max(1, min(-(-threads // BLOCK), MOST_LIST_BLOCKS if lists else self._most_blocks))
         if not lists:
             run((blocks,), (BLOCK,), values)
@@ -128,7 +131,8 @@ class CudaDevice(Device):
 
     def take_seconds(self) -> dict[str, float]:
         self.begin("")
-        marks, self._marks = self._marks, []
+        marks = self._marks
+        self._marks = []
         marks[-1][1].synchronize()
         seconds: dict[str, float] = {}
         for (stage, start), (_, end) in itertools.pairwise(marks):

@@ -39,7 +39,9 @@ class Pipeline:
 
     def __init__(self, name: str, open_device: Callable[[], Device], threads: int, memory_limit: int | None):
         self.name = name
-        self._open_device, self._threads, self._memory_limit = open_device, threads, memory_limit
+        self._open_device = open_device
+        self._threads = threads
+        self._memory_limit = memory_limit
         self._devices: list[Device] = []
         self._bytes: int | None = None  # for all workers' buffers
 

@@ -9,7 +9,9 @@ from .structs import EVERYWHERE, Keys, Limits, Ownership
 
 class Fitter:
     def __init__(self, search: Search, device: Device, rays: Buffer, store: Store) -> None:
-        self._rays, self._cameras, self._store = rays, search.frame.cameras, store
+        self._rays = rays
+        self._cameras = search.frame.cameras
+        self._store = store
         self._limits = Limits(search.settings.limits)
         self._tolerances_squared = device.upload(search.frame.tolerances**2)
         self._weights = device.upload(search.frame.weights)
@@ -24,11 +26,10 @@ class Fitter:
         voxels: tuple[Buffer, Keys, Ownership] | None = None,
     ) -> tuple[Buffer, Buffer]:
         """Queue the fit of ``count`` rows. ``voxels`` tells which run found each, if only its own voxel may keep it."""
-        capacity, cameras = rows.length // self._cameras, self._cameras
-        kept_rows, kept_fits = (
-            device.buffer("kept", "int32", rows.length),
-            device.buffer("fits", "float64", 4 * capacity),
-        )
+        capacity = rows.length // self._cameras
+        cameras = self._cameras
+        kept_rows = device.buffer("kept", "int32", rows.length)
+        kept_fits = device.buffer("fits", "float64", 4 * capacity)
         runs, mask, ownership = (
             (voxels[0], voxels[1].runs // cameras - 1, voxels[2]) if voxels else (ABSENT, 0, EVERYWHERE)
         )

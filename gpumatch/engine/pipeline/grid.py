@@ -29,7 +29,9 @@ def search_units(half: Triple, centre: Triple, distance: float) -> tuple[list[fl
 
 def shadow(direction: Triple, sides: Triple, pad: float = 0) -> float:
     """A box meets rays in proportion to this, given their mean absolute direction."""
-    x, y, z = sides[0] + pad, sides[1] + pad, sides[2] + pad
+    x = sides[0] + pad
+    y = sides[1] + pad
+    z = sides[2] + pad
     return direction[0] * y * z + direction[1] * x * z + direction[2] * x * y
 
 

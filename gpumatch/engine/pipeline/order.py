@@ -31,11 +31,13 @@ def rays_on(device: Device, frame: Frame) -> Buffer:
 
 
 def order_rays(device: Device, given: Unordered) -> Frame:
-    count, cameras = len(given.columns), given.cameras
+    count = len(given.columns)
+    cameras = given.cameras
     stops, sizes, tolerances = (
         ABSENT if each is None else device.upload(each) for each in (given.stops, given.sizes, given.tolerances)
     )
-    rays, items = device.buffer("unordered rays", "float64", 8 * count), device.buffer("items", "uint64", count)
+    rays = device.buffer("unordered rays", "float64", 8 * count)
+    items = device.buffer("items", "uint64", count)
     results, missing, too_long, repeated, direction, order, starts = device.counters(
         "order", 1, 1, 1, 3, cameras, cameras + 1
     )
@@ -59,8 +61,10 @@ def order_rays(device: Device, given: Unordered) -> Frame:
         device, device.sort(items, ROW_BITS, ROW_BITS + CODE_BITS + (cameras - 1).bit_length()), too_long
     )
 
-    firsts, spreads = device.buffer("firsts", "int64", cameras + 1), device.buffer("spreads", "float64", 12 * cameras)
-    placed, rows = device.allocate("float64", 8 * count), device.allocate("int32", count)
+    firsts = device.buffer("firsts", "int64", cameras + 1)
+    spreads = device.buffer("spreads", "float64", 12 * cameras)
+    placed = device.allocate("float64", 8 * count)
+    rows = device.allocate("int32", count)
     while True:
         device.launch(
             "survey_cameras",
@@ -105,7 +109,8 @@ def order_rays(device: Device, given: Unordered) -> Frame:
         device.clear(too_long)
         device.clear(repeated)
     counts = (int(values[0]), int(values[2]))
-    columns, first_rays = values[6 : 6 + cameras], values[6 + cameras :]
+    columns = values[6 : 6 + cameras]
+    first_rays = values[6 + cameras :]
     return given.ordered(
         OnDevice(device, placed), device.collect(rows), columns, first_rays, values[3:6] / 1e6, *counts
     )

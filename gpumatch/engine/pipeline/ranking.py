@@ -13,9 +13,11 @@ EDGES_PER_FLUSH = 50_000_000  # under a second on the CPU, so that Ctrl-C is see
 
 def best_first(device: Device, rows: Buffer, fits: Buffer) -> Candidates:
     count = fits.length // 4
-    cameras, index_bits = rows.length // count, count.bit_length()
+    cameras = rows.length // count
+    index_bits = count.bit_length()
     error_bits = min(58 - index_bits, 12 + index_bits)  # enough that few tie
-    items, too_long = device.buffer("items", "uint64", count), device.counters("rank", 1)[0]
+    items = device.buffer("items", "uint64", count)
+    too_long = device.counters("rank", 1)[0]
     device.launch(
         "code_candidates",
         count,
@@ -33,7 +35,8 @@ def best_first(device: Device, rows: Buffer, fits: Buffer) -> Candidates:
     )
     if device.read(too_long)[0]:
         items = ties.surely(device, items)
-    ranked_rows, ranked_fits = device.allocate("int32", rows.length), device.allocate("float64", fits.length)
+    ranked_rows = device.allocate("int32", rows.length)
+    ranked_fits = device.allocate("float64", fits.length)
     device.launch(
         "take_rows", count, rows=rows, width=cameras, items=items, count=count, index_bits=index_bits, taken=ranked_rows
     )
@@ -44,7 +47,8 @@ def best_first(device: Device, rows: Buffer, fits: Buffer) -> Candidates:
 
 
 def _edges_by_ray(device: Device, rows: Buffer, rays: int) -> tuple[Buffer, Buffer]:
-    items, starts = device.buffer("items", "uint64", rows.length), device.buffer("starts", "int64", rays + 2)
+    items = device.buffer("items", "uint64", rows.length)
+    starts = device.buffer("starts", "int64", rays + 2)
     device.launch("code_edges", rows.length, rows=rows, count=rows.length, items=items)
     edges = device.sort(items, 32, 32 + rays.bit_length())
     device.launch("find_starts", rays, items=edges, count=rows.length, keys=rays + 1, starts=starts)
@@ -52,7 +56,8 @@ def _edges_by_ray(device: Device, rows: Buffer, rays: int) -> tuple[Buffer, Buff
 
 
 def by_votes(device: Device, ranked: Array, rays: int) -> Array:
-    (count, cameras), rows = ranked.shape, device.upload(ranked)
+    count, cameras = ranked.shape
+    rows = device.upload(ranked)
     edges, starts = _edges_by_ray(device, rows, rays)
     items = device.allocate("uint64", count)
     device.launch(
@@ -62,9 +67,12 @@ def by_votes(device: Device, ranked: Array, rays: int) -> Array:
 
 
 def propagate(device: Device, given: Array, odds: Array, claims: Array, rays: int, rounds: int) -> tuple[Array, Array]:
-    (count, cameras), rows, weights = given.shape, device.upload(given), device.upload(odds)
+    count, cameras = given.shape
+    rows = device.upload(given)
+    weights = device.upload(odds)
     edges, starts = _edges_by_ray(device, rows, rays)
-    latest, beliefs = device.allocate("float64", rows.length), device.allocate("float64", count)
+    latest = device.allocate("float64", rows.length)
+    beliefs = device.allocate("float64", count)
     device.copy(device.upload(claims), latest)
     sums = device.buffer("sums", "float64", 2 * rays)
     for done in range(rounds):

@@ -29,13 +29,18 @@ class Slab:
 
 class SharedVoxelJob:
     def __init__(self, search: Search, rule: SharedVoxel, workers: Workers) -> None:
-        self.search, self.divisions, self.workers = search, rule.divisions, workers
-        box, offsets = search.settings.box, visited_offsets(rule)
-        self.neighbours, self.halo = len(offsets), int(np.abs(offsets).max())
+        self.search = search
+        self.divisions = rule.divisions
+        self.workers = workers
+        box = search.settings.box
+        offsets = visited_offsets(rule)
+        self.neighbours = len(offsets)
+        self.halo = int(np.abs(offsets).max())
         self.planes = [axis.tolist() for axis in grid_planes(box, rule.divisions)]
         self.voxel = (2 * box.half / rule.divisions).tolist()
         _, self.scale, self.reach = grid.search_units(box.half.tolist(), box.centre.tolist(), 0)
-        self.direction, self.cameras = search.frame.direction, search.frame.cameras
+        self.direction = search.frame.direction
+        self.cameras = search.frame.cameras
         device = workers.devices[0]
         self.rays = rays_on(device, search.frame)
         self.all_planes = device.upload(np.concatenate(self.planes))
@@ -90,10 +95,8 @@ class SharedVoxelJob:
         device.begin("sort")
         repeated = device.sort(repeated, keys.ray_bits, keys.bits)
         device.begin("segment")
-        fresh, visits = (
-            device.buffer("fresh", "int32", count),
-            device.buffer("distinct visits", device.visit_type, count),
-        )
+        fresh = device.buffer("fresh", "int32", count)
+        visits = device.buffer("distinct visits", device.visit_type, count)
         device.launch("mark_fresh", count, visits=repeated, count=count, fresh=fresh)
         device.launch(
             "drop_repeats",
@@ -178,7 +181,8 @@ class SharedVoxelJob:
             if self.workers.stopped:
                 return
             count = min(self.workers.capacity, total - first)
-            rows, length = device.buffer("rows", "int32", keys.cameras * count), device.counters("lists", 1)[0]
+            rows = device.buffer("rows", "int32", keys.cameras * count)
+            length = device.counters("lists", 1)[0]
             device.launch(
                 "expand_voxels",
                 count,
@@ -201,7 +205,8 @@ class SharedVoxelJob:
 
     def _drop_equal(self, device: Device, rows: Buffer, length: Buffer) -> Buffer:
         count = rows.length // self.cameras
-        bits, distinct = (count + count // 2).bit_length(), device.buffer("distinct", "int32", rows.length)
+        bits = (count + count // 2).bit_length()
+        distinct = device.buffer("distinct", "int32", rows.length)
         device.launch(
             "drop_equal_rows",
             count,
@@ -229,9 +234,12 @@ class SharedVoxelJob:
 
     def deal(self, device: Device, handful: list[Kept]) -> list[list[Kept]]:
         device.begin("enumerate")
-        rows, piles, width = join(device, handful, np.int32), len(self.piles), self.cameras
+        rows = join(device, handful, np.int32)
+        piles = len(self.piles)
+        width = self.cameras
         count = rows.length // width
-        items, starts = device.buffer("items", "uint64", count), device.buffer("starts", "int64", piles + 1)
+        items = device.buffer("items", "uint64", count)
+        starts = device.buffer("starts", "int64", piles + 1)
         dealt = device.buffer("rows", "int32", rows.length)
         device.launch("deal_rows", count, rows=rows, count=count, width=width, piles=piles, items=items)
         items = device.sort(items, 32, 32 + piles.bit_length())

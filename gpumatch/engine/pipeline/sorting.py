@@ -18,7 +18,8 @@ class TieBreaker:
 
     def quickly(self, device: Device, items: Buffer, too_long: Buffer) -> Buffer:
         """Settle the ties among sorted items. The result is right only if ``too_long`` stays at zero."""
-        settled, count = device.buffer("settled", "uint64", items.length), items.length
+        settled = device.buffer("settled", "uint64", items.length)
+        count = items.length
         device.launch(
             f"settle_{self.name}",
             count,
@@ -33,7 +34,8 @@ class TieBreaker:
 
     def surely(self, device: Device, items: Buffer) -> Buffer:
         """Order what ``quickly`` returned, by a radix sort through all words."""
-        count, moved = items.length, device.allocate("uint64", items.length)
+        count = items.length
+        moved = device.allocate("uint64", items.length)
         for digit in reversed(range(2 + 2 * self.words)):
             digits = device.buffer("items", "uint64", count)
             device.launch(

@@ -35,7 +35,8 @@ class Store:
 def join(device: Device, parts: Sequence[Kept], dtype: Kind) -> Buffer:
     if len(parts) == 1:
         return parts[0] if isinstance(parts[0], Buffer) else device.upload(parts[0])
-    whole, first = device.allocate(dtype, sum(map(length_of, parts))), 0
+    whole = device.allocate(dtype, sum(map(length_of, parts)))
+    first = 0
     for part in parts:
         buffer = part if isinstance(part, Buffer) else device.upload(part)
         device.copy(buffer, whole.part(first, buffer.length))

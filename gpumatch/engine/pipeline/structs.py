@@ -21,10 +21,15 @@ class Keys(Packed):
     bits: int
 
     def __new__(cls, counts: Sequence[int], stride: int, shape: Sequence[int]) -> "Keys":
-        cameras, voxels = len(counts), math.prod(shape)
-        voxel_bits, ray_bits = (voxels - 1).bit_length(), (max(counts) - 1).bit_length()
+        cameras = len(counts)
+        voxels = math.prod(shape)
+        voxel_bits = (voxels - 1).bit_length()
+        ray_bits = (max(counts) - 1).bit_length()
         keys = cls.pack("7i", cameras, voxel_bits, ray_bits, stride, *shape)
-        keys.cameras, keys.voxels, keys.ray_bits, keys.runs = cameras, voxels, ray_bits, cameras << voxel_bits
+        keys.cameras = cameras
+        keys.voxels = voxels
+        keys.ray_bits = ray_bits
+        keys.runs = cameras << voxel_bits
         keys.bits = (keys.runs - 1).bit_length() + ray_bits
         return keys
 

@@ -24,13 +24,16 @@ class Table:
 
 def _table(device: Device, name: str | None, counts: list[int]) -> Table:
     """Room for these counts, in the device's buffers of a name, or else in memory of its own."""
-    cameras, stride = len(counts), (max(counts) + SPARE + 15) // 16 * 16
+    cameras = len(counts)
+    stride = (max(counts) + SPARE + 15) // 16 * 16
     places = cameras * stride
     if name is None:
-        lines, ids = device.allocate("float32", 6 * places), device.allocate("int32", places)
+        lines = device.allocate("float32", 6 * places)
+        ids = device.allocate("int32", places)
         device.clear(lengths := device.allocate("uint64", cameras))
     else:
-        lines, ids = device.buffer(name, "float32", 6 * places), device.buffer(name + "' ids", "int32", places)
+        lines = device.buffer(name, "float32", 6 * places)
+        ids = device.buffer(name + "' ids", "int32", places)
         lengths = device.counters(name, cameras)[0]
     return Table(counts, stride, lines, ids, lengths)
 

@@ -32,15 +32,20 @@ class Slab:
 
 class ToleranceJob:
     def __init__(self, search: Search, rule: Tolerance, workers: Workers) -> None:
-        self.search, self.rule, self.workers = search, rule, workers
-        frame, device = search.frame, workers.devices[0]
-        half, centre = search.settings.box.half.tolist(), search.settings.box.centre.tolist()
+        self.search = search
+        self.rule = rule
+        self.workers = workers
+        frame = search.frame
+        device = workers.devices[0]
+        half = search.settings.box.half.tolist()
+        centre = search.settings.box.centre.tolist()
         self.half, self.scale, self.reach = grid.search_units(half, centre, float(frame.tolerances.max()))
         # Every camera gets the margin of the coarsest.
         self.reaches = device.upload(
             ((frame.tolerances + (self.reach - frame.tolerances.max())) * self.scale).astype(np.float32)
         )
-        self.direction, self.rays_per_voxel = frame.direction, device.rays_per_voxel
+        self.direction = frame.direction
+        self.rays_per_voxel = device.rays_per_voxel
         rays = rays_on(device, frame)
         self.table = first_table(device, search, rays, self.scale)
         self.fitter = Fitter(search, device, rays, Store(workers.room))
@@ -53,7 +58,8 @@ class ToleranceJob:
 
     def search_slab(self, device: Device, slab: Slab) -> list[Slab]:
         """Find the candidates whose points lie in the slab, or cut it up if it is too large."""
-        size, capacity = self.search.size, self.workers.capacity
+        size = self.search.size
+        capacity = self.workers.capacity
         sides = [high - low for low, high in zip(slab.lower, slab.upper)]
         box = Box(slab.lower, slab.upper, self.scale, self.reach)
 

@@ -31,7 +31,10 @@ class Runs:
 
 class TupleGrower:
     def __init__(self, search: Search, workers: Workers, reaches: Buffer, fitter: Fitter) -> None:
-        self.search, self.workers, self.reaches, self.fitter = search, workers, reaches, fitter
+        self.search = search
+        self.workers = workers
+        self.reaches = reaches
+        self.fitter = fitter
         self.taken_by: int = ABSENT
         if search.taken_by is not None:
             self.taken_by = workers.devices[0].upload(np.ascontiguousarray(search.taken_by))
@@ -41,7 +44,9 @@ class TupleGrower:
     def run(self, device: Device, runs: Runs, leading: int) -> None:
         """The first ``leading`` visits can begin a tuple. They are taken in batches whose lists fit."""
         rows, columns = self._gather(device, runs)
-        first, most, batch = 0, min(self.workers.capacity, device.longest_list), leading
+        first = 0
+        most = min(self.workers.capacity, device.longest_list)
+        batch = leading
         while first < leading and not self.workers.stopped:
             end = min(leading, first + max(1, min(batch, int(FULL * most / self.fanout))))
             capacity = min(most, max(SHORTEST_LIST, int((end - first) * self.fanout / FULL)))
@@ -63,7 +68,9 @@ class TupleGrower:
 
     def _gather(self, device: Device, runs: Runs) -> tuple[Buffer, Buffer]:
         """The table's lines in rows, and the visits' lines in columns."""
-        table, keys, count = runs.table, runs.keys, runs.visits.length
+        table = runs.table
+        keys = runs.keys
+        count = runs.visits.length
         pitch = (count + 2 * SPARE) // 16 * 16
         rows = device.buffer("packed rays", "float32", 8 * keys.cameras * table.stride)
         columns = device.buffer("columns", "float32", 6 * pitch)
@@ -101,9 +108,14 @@ class TupleGrower:
         lengths: list[Buffer],
     ) -> tuple[Buffer, Buffer]:
         """Queue the chain that grows a batch into tuples. Each list has the next of ``lengths``."""
-        size, step, pitch, keys = self.search.size, capacity + SPARE, columns.length // 6, runs.keys
-        links, balls = device.buffer("links", "int32", 2 * step), device.buffer("balls", "float32", 4 * step)
-        tuples, longer = device.buffer("odd", "int32", size * step), device.buffer("even", "int32", size * step)
+        size = self.search.size
+        step = capacity + SPARE
+        pitch = columns.length // 6
+        keys = runs.keys
+        links = device.buffer("links", "int32", 2 * step)
+        balls = device.buffer("balls", "float32", 4 * step)
+        tuples = device.buffer("odd", "int32", size * step)
+        longer = device.buffer("even", "int32", size * step)
         last_runs = device.buffer("last runs", "int32", step)
         device.begin("enumerate")
         device.launch(

@@ -36,7 +36,8 @@ class Reference:
 
 
 def _tolerance(search: Search, rule: Tolerance) -> Iterator[Candidates]:
-    box, rays = search.settings.box, search.frame.rays
+    box = search.settings.box
+    rays = search.frame.rays
     reach = rule.tolerance * (1 + 1e-9) + 1e-12 * np.abs([box.lower, box.upper]).max()
     divisions = _divisions(search, rule)
     planes = grid_planes(box, divisions)
@@ -58,15 +59,18 @@ def _tolerance(search: Search, rule: Tolerance) -> Iterator[Candidates]:
 
 
 def _shared_voxel(search: Search, rule: SharedVoxel) -> Iterator[Candidates]:
-    rays, offsets = search.frame.rays, visited_offsets(rule)
-    planes, halo = grid_planes(search.settings.box, rule.divisions), int(np.abs(offsets).max())
+    rays = search.frame.rays
+    offsets = visited_offsets(rule)
+    planes = grid_planes(search.settings.box, rule.divisions)
+    halo = int(np.abs(offsets).max())
     padded = tuple(cells + 2 * halo for cells in rule.divisions)
     tuples = [np.empty((0, search.frame.cameras), np.int32)]
     charge = _Stopwatch(search)
     for layers in _slabs(search, rule.divisions, -halo, rule.divisions[0] + halo, len(offsets)):
         crossed = range(max(0, layers.start - halo), min(rule.divisions[0], layers.stop + halo))
         numbers, cells = traverse(rays, search.chosen, planes, crossed, 0)
-        numbers, cells = np.repeat(numbers, len(offsets)), (cells[:, None] + offsets).reshape(-1, 3)
+        numbers = np.repeat(numbers, len(offsets))
+        cells = (cells[:, None] + offsets).reshape(-1, 3)
         inside = (layers.start <= cells[:, 0]) & (cells[:, 0] < layers.stop)
         charge("traverse")
         visits = _group(search, numbers[inside], np.ravel_multi_index(tuple(cells[inside].T + halo), padded))
@@ -118,8 +122,10 @@ class _Stopwatch:
     """Charges the time since the last call to a stage."""
 
     def __init__(self, search: Search) -> None:
-        self._seconds, self._last = search.seconds, time.perf_counter()
+        self._seconds = search.seconds
+        self._last = time.perf_counter()
 
     def __call__(self, stage: str) -> None:
-        before, self._last = self._last, time.perf_counter()
+        before = self._last
+        self._last = time.perf_counter()
         self._seconds[stage] = self._seconds.get(stage, 0.0) + self._last - before

@@ -17,8 +17,10 @@ def near_tuples(
     """Batches of tuples of ``size`` visits to one voxel, in which any two rays are within twice the reach."""
 
     def compatible(a: Array, b: Array) -> Array:
-        a, b = visits.rays[a], visits.rays[b]
-        normal, gap = np.cross(rays[a, 3:6], rays[b, 3:6]), rays[a, :3] - rays[b, :3]
+        a = visits.rays[a]
+        b = visits.rays[b]
+        normal = np.cross(rays[a, 3:6], rays[b, 3:6])
+        gap = rays[a, :3] - rays[b, :3]
         near = np.abs(dot(gap, normal)) <= 2 * reach * np.sqrt(dot(normal, normal)) + 1e-14 * np.abs(gap).sum(axis=1)
         return near if taken_by is None else near & (taken_by[a] != taken_by[b])
 
@@ -30,14 +32,16 @@ def near_tuples(
             return
         # A longer tuple's own options are among its siblings, those from later cameras.
         runs = owners * visits.rig_size + visits.cameras[options]
-        first, end = runs.searchsorted(runs, side="right"), owners.searchsorted(owners, side="right")
+        first = runs.searchsorted(runs, side="right")
+        end = owners.searchsorted(owners, side="right")
         last_chance = visits.rig_size - (size - tuples.shape[1])
         end = np.where(visits.cameras[options] <= last_chance, end, first)
         for part in batches(end - first, batch):
             tally.add()
             parents, siblings = spread(first[part], end[part])
             kept = compatible(options[part][parents], options[siblings])
-            parents, later = parents[kept], options[siblings[kept]]
+            parents = parents[kept]
+            later = options[siblings[kept]]
             kept = cameras_per_group(parents, visits.cameras[later]) >= size - longer.shape[1]
             if kept.any():
                 yield from grow(longer[part], parents[kept], later[kept])
@@ -56,9 +60,11 @@ def every_tuple(visits: Visits, batch: int) -> Iterator[Array]:
             yield rows
             return
         wanted = homes * visits.rig_size + rows.shape[1]
-        first, end = runs.searchsorted(wanted), runs.searchsorted(wanted, side="right")
+        first = runs.searchsorted(wanted)
+        end = runs.searchsorted(wanted, side="right")
         absent = first == end
-        first[absent], end[absent] = -1, 0
+        first[absent] = -1
+        end[absent] = 0
         for part in batches(end - first, batch):
             parents, visit = spread(first[part], end[part])
             ray = np.where(visit < 0, -1, visits.rays[visit]).astype(np.int32)

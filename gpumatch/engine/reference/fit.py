@@ -21,14 +21,17 @@ def fit(frame: Frame, rows: Array, limits: Limits) -> tuple[Array, Array, Candid
     with np.errstate(all="ignore"):
         points, passed = solve(rays, rows, frame.weights)
         passed &= _in_volume(points, limits)
-        total, smallest, largest = np.zeros(len(rows)), np.full(len(rows), 1e308), np.zeros(len(rows))
+        total = np.zeros(len(rows))
+        smallest = np.full(len(rows), 1e308)
+        largest = np.zeros(len(rows))
         for column, tolerance, weight in zip(rows.T, frame.tolerances, frame.weights):
             at = np.flatnonzero(column >= 0)
             ray = rays[column[at]]
             along, squared = _offsets(points[at] - ray[:, :3], ray[:, 3:6])
             passed[at] &= (squared <= tolerance * tolerance) & (along <= ray[:, 6])
             total[at] += weight * squared
-            smallest[at], largest[at] = (np.minimum(smallest[at], ray[:, 7]), np.maximum(largest[at], ray[:, 7]))
+            smallest[at] = np.minimum(smallest[at], ray[:, 7])
+            largest[at] = np.maximum(largest[at], ray[:, 7])
         errors = np.sqrt(total / (rows >= 0).sum(axis=1))
         passed &= (largest <= smallest * limits.max_size_ratio) & (errors < limits.max_error)
     if limits.min_sine_squared > 0:
@@ -45,11 +48,16 @@ def solve(rays: Array, rows: Array, weights: Array) -> tuple[Array, Array]:
         x, y, z, u, v, w = rays[column[at], :6].T
         sums[:, at] += weight * np.array([1 - u * u, 1 - v * v, 1 - w * w, -(u * v), -(u * w), -(v * w), x, y, z])
     xx, yy, zz, xy, xz, yz, bx, by, bz = sums
-    cxx, cyy, czz = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
-    cxy, cxz, cyz = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    cxx = yy * zz - yz * yz
+    cyy = xx * zz - xz * xz
+    czz = xx * yy - xy * xy
+    cxy = xz * yz - xy * zz
+    cxz = xy * yz - xz * yy
+    cyz = xy * xz - xx * yz
     determinant = xx * cxx + xy * cxy + xz * cxz
     scaled = [cxx * bx + cxy * by + cxz * bz, cxy * bx + cyy * by + cyz * bz, cxz * bx + cyz * by + czz * bz]
-    heaviest, lightest = np.where(rows < 0, 0, weights).max(axis=1), np.where(rows < 0, 1, weights).min(axis=1)
+    heaviest = np.where(rows < 0, 0, weights).max(axis=1)
+    lightest = np.where(rows < 0, 1, weights).min(axis=1)
     return np.column_stack(scaled) / determinant[:, None], determinant > PARALLEL * heaviest * heaviest * lightest
 
 

@@ -31,9 +31,11 @@ def order_rays(given: Unordered) -> Frame:
     if given.tolerances is not None:
         order[:seen] = sorted(order[:seen], key=given.tolerances.__getitem__)
 
-    final, starts = np.concatenate([rows[c] for c in order]), np.cumsum([0, *(len(rows[c]) for c in order)])
+    final = np.concatenate([rows[c] for c in order])
+    starts = np.cumsum([0, *(len(rows[c]) for c in order)])
     repeated = sum(int((np.diff(unsigned[each, :6], axis=0) == 0).all(axis=1).sum()) for each in rows)
-    direction, missing = np.abs(rays[:, 3:6]).mean(axis=0), _count_misses(rays, given.box.half)
+    direction = np.abs(rays[:, 3:6]).mean(axis=0)
+    missing = _count_misses(rays, given.box.half)
     return given.ordered(rays[final], final.astype(np.int32), np.array(order), starts, direction, missing, repeated)
 
 
@@ -63,7 +65,9 @@ def _morton_codes(feet: Array, per_length: float) -> Array:
 
 def _count_misses(rays: Array, half: Array) -> int:
     """A line misses a box only if the two are apart when seen along one of the three axes."""
-    feet, directions = rays[:, :3], rays[:, 3:6]
-    next_feet, next_directions = np.roll(feet, -1, axis=1), np.roll(directions, -1, axis=1)
+    feet = rays[:, :3]
+    directions = rays[:, 3:6]
+    next_feet = np.roll(feet, -1, axis=1)
+    next_directions = np.roll(directions, -1, axis=1)
     extent = half * np.abs(next_directions) + np.roll(half, -1) * np.abs(directions)
     return int((np.abs(feet * next_directions - next_feet * directions) > extent).any(axis=1).sum())

@@ -21,7 +21,8 @@ def changes(values: Array) -> Array:
 
 def batches(lengths: Array, most: int) -> Iterator[slice]:
     """Slices of the lists whose lengths add up to ``most`` or less, or single lists that are longer."""
-    totals, first = np.append(0, lengths.cumsum()), 0
+    totals = np.append(0, lengths.cumsum())
+    first = 0
     while first < len(lengths):
         end = max(first + 1, int(totals.searchsorted(totals[first] + most, side="right")) - 1)
         yield slice(first, end)

@@ -25,9 +25,11 @@ def propagate(rows: Array, odds: Array, claims: Array, rays: int, rounds: int) -
     places = np.arange(len(edges)) - owners.searchsorted(owners)
     turns = np.split(edges[places.argsort(kind="stable")], np.bincount(places).cumsum()[:-1])
     for _ in range(rounds):
-        largest, others = np.zeros(rays), np.ones(rays)
+        largest = np.zeros(rays)
+        others = np.ones(rays)
         for turn in turns:
-            ray, claim = rows.ravel()[turn], claims.ravel()[turn]
+            ray = rows.ravel()[turn]
+            claim = claims.ravel()[turn]
             others[ray] += np.minimum(largest[ray], claim)
             largest[ray] = np.maximum(largest[ray], claim)
         rivals = np.where(rows < 0, 1, (largest[rows] - claims) + others[rows])

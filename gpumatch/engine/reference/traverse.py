@@ -13,9 +13,11 @@ def traverse(rays: Array, numbers: Array, planes: list[Array], layers: range, re
     axis in turn cuts the stretches of ray found so far into one stretch per cell.
     """
     ranges = [layers, range(len(planes[1]) - 1), range(len(planes[2]) - 1)]
-    enter, leave = np.full(len(numbers), -1e300), np.minimum(rays[numbers, 6] + reach, 1e300)
+    enter = np.full(len(numbers), -1e300)
+    leave = np.minimum(rays[numbers, 6] + reach, 1e300)
     for axis, cells in enumerate(ranges):
-        low, high = planes[axis][cells.start] - reach, planes[axis][cells.stop] + reach
+        low = planes[axis][cells.start] - reach
+        high = planes[axis][cells.stop] + reach
         numbers, enter, leave, _ = _clip(rays, axis, numbers, enter, leave, low, high, True)
 
     voxels = np.empty((len(numbers), 0), np.int64)
@@ -35,9 +37,11 @@ def _clip(
     rays: Array, axis: int, numbers: Array, enter: Array, leave: Array, low: Array, high: Array, closed: Array | bool
 ) -> tuple[Array, Array, Array, Array]:
     """Cut stretches down to between two planes. A ray that lies in the upper one is outside, unless ``closed``."""
-    foot, speed = rays[numbers, axis], rays[numbers, 3 + axis]
+    foot = rays[numbers, axis]
+    speed = rays[numbers, 3 + axis]
     with np.errstate(all="ignore"):
-        a, b = (low - foot) / speed, (high - foot) / speed
+        a = (low - foot) / speed
+        b = (high - foot) / speed
     enter = np.where(speed == 0, enter, np.maximum(enter, np.minimum(a, b)))
     leave = np.where(speed == 0, leave, np.minimum(leave, np.maximum(a, b)))
     between = (low <= foot) & ((foot < high) | ((foot == high) & closed))

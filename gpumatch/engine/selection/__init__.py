@@ -14,7 +14,8 @@ from .joint import select_jointly
 
 def select(rays: Rays, finder: Finder) -> tuple[Candidates, Array | None]:
     """The matches, best first, and their confidence if the selection gives one."""
-    frame, settings = finder.frame, finder.settings
+    frame = finder.frame
+    settings = finder.settings
     needed = settings.cameras_needed(len(rays.rig))
     if frame.cameras < needed:
         return Candidates.join([], frame.cameras), np.empty(0) if settings.select == "joint" else None

@@ -23,7 +23,8 @@ def select_jointly(supply: BySize) -> tuple[Candidates, Array]:
 
     All sizes at once would mean 2^k candidates for a particle that k cameras see.
     """
-    frame, sizes = supply.frame, supply.sizes
+    frame = supply.frame
+    sizes = supply.sizes
     model = pilot = None
     if len(sizes) > 2:  # no two sizes show the whole frame, so learn from best-first matches
         pilot = supply.accept_in_turn()
@@ -31,15 +32,18 @@ def select_jointly(supply: BySize) -> tuple[Candidates, Array]:
             return pilot, np.empty(0)
         model = _learn(pilot, supply)
 
-    accepted, confidences = supply.nothing, [np.empty(0)]
+    accepted = supply.nothing
+    confidences = [np.empty(0)]
     upper = supply.of_size(sizes[0], accepted)
     for size in sizes[1:] or [None]:
         lower = _smaller(upper, size, accepted, supply, model) if size else supply.nothing
         last = size in (None, sizes[-1])
         if len(upper) or (last and len(lower)):
-            found, upper = Candidates.join([upper, lower], frame.cameras), supply.nothing
+            found = Candidates.join([upper, lower], frame.cameras)
+            upper = supply.nothing
             solution = _solve(found, supply, model, ROUNDS)
-            matches, confidence = found.take(solution.chosen), _confidence(found, solution, supply, pilot)
+            matches = found.take(solution.chosen)
+            confidence = _confidence(found, solution, supply, pilot)
             kept = np.flatnonzero(last | (matches.sizes() != size))
             accepted = Candidates.join([accepted, matches.take(kept)], frame.cameras)
             confidences.append(confidence[kept])
@@ -75,15 +79,20 @@ class Solution:
 
 
 def _solve(found: Candidates, supply: BySize, given: Model | None, stages: tuple[int, ...]) -> Solution:
-    frame, settings, sizes = supply.frame, supply.settings, found.sizes()
+    frame = supply.frame
+    settings = supply.settings
+    sizes = found.sizes()
     chosen = accept(found, np.arange(len(found)), frame, settings)
-    live, claims, beliefs = np.arange(len(found)), np.ones(found.rows.shape), np.zeros(len(found))
+    live = np.arange(len(found))
+    claims = np.ones(found.rows.shape)
+    beliefs = np.zeros(len(found))
     for stage, rounds in enumerate(stages):
         # Best-first leaves many rays unmatched only because a ghost took their partners.
         odds = (given or _learn(found.take(chosen), supply, 1 if stage else FIRST_STRAYS)).odds(found, sizes)
         if stage:
             hopeful = np.flatnonzero(beliefs[live] > HOPELESS)
-            live, claims = live[hopeful], claims.take(hopeful, axis=0)
+            live = live[hopeful]
+            claims = claims.take(hopeful, axis=0)
         if len(live):
             rows = found.rows.take(live, axis=0) if stage else found.rows
             claims, beliefs[live] = supply.backend.propagate(rows, odds[live], claims, len(frame), rounds)
@@ -98,7 +107,8 @@ def _confidence(found: Candidates, solution: Solution, supply: BySize, pilot: Ca
 
     The selection does better without them: it then prefers a precise triple, and leaves a merged spot to the other.
     """
-    chosen, confidence = solution.chosen, np.empty(len(solution.chosen))
+    chosen = solution.chosen
+    confidence = np.empty(len(solution.chosen))
     model = _learn(pilot or found.take(chosen), supply, any_tails=True)
     odds = model.odds(found, found.sizes()) if model.sharing else solution.odds
     graph = (found.rows, odds, *found.rows.shape, len(supply.frame))

@@ -25,7 +25,8 @@ LEAST_MISSED = 0.002
 # Sharing a spot also explains why the other particle fits badly, which the odds leave out. The factor is empirical:
 # from 5 to 25, imaged scenes of several densities and rigs get a confidence within 0.05 of the truth.
 SHARING = 10
-QUANTILES, TAILS = (0.3, 0.85), np.geomspace(0.7, 10, 30)
+QUANTILES = (0.3, 0.85)
+TAILS = np.geomspace(0.7, 10, 30)
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ def learn(
     matches: Candidates, frame: Frame, needed: int, smallest_noise: float, stray_share: float, any_tails: bool = False
 ) -> Model:
     """Estimate the model from matches of which most are right. ``stray_share`` of the unmatched rays are strays."""
-    cameras, sizes = frame.cameras, matches.sizes().astype(np.int64)
+    cameras = frame.cameras
+    sizes = matches.sizes().astype(np.int64)
     variance, tails = (
         _noise(matches.fits[:, 3], sizes) if any_tails else (noise_variance(matches.fits[:, 3], sizes), math.inf)
     )
@@ -58,9 +60,11 @@ def learn(
     # The sides of an evenly filled box with the matches' spread, and the area over which its rays are dense.
     points = matches.fits[:: len(matches) // 2000 + 1, :3]
     x, y, z = np.maximum(math.sqrt(12) * points.std(axis=0), 30 * math.sqrt(variance)).tolist()
-    log_volume, log_area = math.log(x) + math.log(y) + math.log(z), math.log((x * y + y * z + z * x) / 3)
+    log_volume = math.log(x) + math.log(y) + math.log(z)
+    log_area = math.log((x * y + y * z + z * x) / 3)
 
-    k, log_spot = np.arange(cameras + 1), math.log(2 * math.pi * variance)
+    k = np.arange(cameras + 1)
+    log_spot = math.log(2 * math.pi * variance)
     per_ray = math.log(1 - missed) - log_spot - (math.log(strays) - log_area)
     log_odds = math.log(len(matches)) - log_volume + 1.5 * log_spot + k * per_ray + (cameras - k) * math.log(missed)
     log_odds -= 1.5 * np.log(np.maximum(2 * k / 3, 1))
@@ -77,7 +81,8 @@ def learn(
 def _noise(errors: Array, sizes: Array) -> tuple[float, float]:
     """The variance and the tails. Those are Gaussian unless the largest matches' errors spread clearly wider."""
     size = int(np.quantile(sizes, 0.6, method="higher"))
-    squares, freedom = size * np.square(errors[sizes == size]), 2 * size - 3
+    squares = size * np.square(errors[sizes == size])
+    freedom = 2 * size - 3
     if len(squares) >= 100:
         from scipy.special import fdtri
 
@@ -102,6 +107,7 @@ def _missed(counts: Array, needed: int) -> float:
     cameras = len(counts) - 1
     if needed == cameras:
         return LEAST_MISSED
-    q, k = np.geomspace(LEAST_MISSED, 0.9, 60)[:, None], np.arange(needed, cameras + 1)
+    q = np.geomspace(LEAST_MISSED, 0.9, 60)[:, None]
+    k = np.arange(needed, cameras + 1)
     chances = np.array([float(math.comb(cameras, each)) for each in k]) * (1 - q) ** k * q ** (cameras - k)
     return float(q[(np.log(chances / chances.sum(axis=1, keepdims=True)) * counts[needed:]).sum(axis=1).argmax(), 0])
