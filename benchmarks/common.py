@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from gpumatch import Matcher, Matches, Rays, synthetic
-from gpumatch.engine import native
-from gpumatch.engine.devices import cards, cpu
+from gpumatch.devices import cards, cpu, host_library
 from gpumatch.matches import Stats
 
 Row = tuple[object, ...]
@@ -43,7 +42,9 @@ class Timing:
 
 def parse_options(description: str | None, **paths: str) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--small", action="store_true", help="shrink every scene, to check that this runs")
+    parser.add_argument(
+        "--small", action="store_true", help="shrink every scene, to check that this runs"
+    )
     parser.add_argument("--threads", type=int, default=2, help="default: %(default)s")
     parser.add_argument("--data", type=Path, help="the folder of real recordings")
     parser.add_argument("--figures", type=Path, default=FIGURES, help="where plots go")
@@ -53,7 +54,10 @@ def parse_options(description: str | None, **paths: str) -> argparse.Namespace:
     options.scaled = lambda count: max(count // 100, 20) if options.small else count
     options.figures.mkdir(parents=True, exist_ok=True)
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    print(f"{model[1] if model else platform.machine()}, {native.usable_cores()} cores, {cpu.instruction_set()}")
+    print(
+        f"{model[1] if model else platform.machine()}, {host_library.usable_cores()} cores, "
+        f"{cpu.instruction_set()}"
+    )
     return options
 
 
@@ -80,16 +84,24 @@ def _clock(on_gpu: bool, call: Callable[[], Matches]) -> tuple[float, float, Mat
 
 
 def measure(scene: synthetic.Scene, repeats: int = 3, **options: Any) -> Timing:
-    """Match a scene once, then ``repeats`` times more. On cuda the clock is a pair of CUDA events."""
+    """Match a scene once, then ``repeats`` times more.
+
+    On cuda the clock is a pair of CUDA events.
+    """
     rule = {} if "rule" in options else {"tolerance": scene.tolerance}
     options = {"volume": scene.volume, "backend": "cpu", **rule, **options}
     matcher = Matcher(**options)
-    calls = [_clock(options["backend"] == "cuda", lambda: matcher.match(scene.rays)) for _ in range(repeats + 1)]
+    calls = [
+        _clock(options["backend"] == "cuda", lambda: matcher.match(scene.rays))
+        for _ in range(repeats + 1)
+    ]
     later = sorted(calls[1:] or calls, key=lambda call: call[0])
     matches = later[len(later) // 2][2]
     assert matches.stats
     seconds, cpu_seconds = (statistics.median(each) for each in list(zip(*later))[:2])
-    return Timing(calls[0][0], seconds, cpu_seconds, matches.stats, synthetic.score(scene, matches), peak_mb())
+    return Timing(
+        calls[0][0], seconds, cpu_seconds, matches.stats, synthetic.score(scene, matches), peak_mb()
+    )
 
 
 def peak_mb() -> float:
@@ -97,7 +109,11 @@ def peak_mb() -> float:
 
 
 def imaged(
-    options: argparse.Namespace, particles: int, rig: str = "tetrahedral", zoom: float = 1, **more: Any
+    options: argparse.Namespace,
+    particles: int,
+    rig: str = "tetrahedral",
+    zoom: float = 1,
+    **more: Any,
 ) -> synthetic.ImagedScene:
     """A small run takes a smaller sensor too, so that the images are as crowded."""
     shrink = 0.25 if options.small else 1
@@ -106,7 +122,10 @@ def imaged(
 
 def ratio(scene: synthetic.Scene, slow: dict[str, Any], fast: dict[str, Any]) -> float:
     """The median over alternating runs, since a shared machine's speed drifts."""
-    times = ([measure(scene, 1, **{"min_cameras": 4} | each).seconds for each in (slow, fast)] for _ in range(9))
+    times = (
+        [measure(scene, 1, **{"min_cameras": 4} | each).seconds for each in (slow, fast)]
+        for _ in range(9)
+    )
     return statistics.median(a / b for a, b in times)
 
 
@@ -124,7 +143,8 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     """In Markdown, a row at a time."""
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
     for row in rows:
-        print(f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in row)} |", flush=True)
+        cells = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def percent(score: synthetic.Score | synthetic.PositionScore, digits: int = 1) -> str:

@@ -1,4 +1,6 @@
-"""A measure for real recordings, which have no known truth: particles move smoothly, and ghosts seldom do."""
+"""A measure for real recordings, which have no known truth: particles move smoothly, and ghosts
+seldom do.
+"""
 
 from collections.abc import Sequence
 
@@ -9,10 +11,12 @@ from gpumatch.checks import Array
 
 
 def smoothness(clouds: Sequence[Array], step: float, bend: float) -> list[Array]:
-    """For each point of the inner frames: 1 if it is the middle of a smooth track of three, less the chance of that.
+    """For each point of the inner frames: 1 if it is the middle of a smooth track of three, less
+    the chance of that.
 
-    A track moves by at most ``step`` a frame, and its motion changes by less than ``bend``. Chance is found by moving
-    the third frame aside. Of points within two bends of each other, only the first counts.
+    A track moves by at most ``step`` a frame, and its motion changes by less than ``bend``. Chance
+    is found by moving the third frame aside. Of points within two bends of each other, only the
+    first counts.
     """
     firsts = [_firsts(cloud, 2 * bend) for cloud in clouds]
     trees = [KDTree(cloud[first]) for cloud, first in zip(clouds, firsts)]
@@ -30,7 +34,10 @@ def smoothness(clouds: Sequence[Array], step: float, bend: float) -> list[Array]
 
 
 def _firsts(cloud: Array, radius: float) -> Array:
-    return np.array([near[0] == row for row, near in enumerate(KDTree(cloud).query_ball_point(cloud, radius))], bool)
+    return np.array(
+        [near[0] == row for row, near in enumerate(KDTree(cloud).query_ball_point(cloud, radius))],
+        bool,
+    )
 
 
 def smooth_per_frame(clouds: Sequence[Array], step: float, bend: float) -> float:

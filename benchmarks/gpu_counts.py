@@ -1,4 +1,6 @@
-"""Counts what the cuda back end asks of a card, by running its PTX on the CPU. No time here is a GPU's."""
+"""Counts what the cuda back end asks of a card, by running its PTX on the CPU. No time here is a
+GPU's.
+"""
 
 import importlib
 import sys
@@ -28,7 +30,9 @@ def count(title: str, prepare: Callable[[str], Callable[[], Matches]]) -> None:
     counts = {name: getattr(matches.stats, name) for name in ("slabs", "visits", "candidates")}
     counts |= dict(sorted(machine.counts.items())) | {"peak bytes on the device": machine.peak}
     counts["blocks in a launch of traverse_rays"] = machine.blocks["traverse_rays"]
-    print_table(title, ("Quantity", "Count"), ((name, f"{count:,}") for name, count in counts.items()))
+    print_table(
+        title, ("Quantity", "Count"), ((name, f"{count:,}") for name, count in counts.items())
+    )
 
 
 def main() -> None:
@@ -37,10 +41,14 @@ def main() -> None:
     shot = imaged(options, 12_500)
 
     def matching(backend: str) -> Callable[[], Matches]:
-        return partial(Matcher(scene.volume, scene.tolerance, min_cameras=4, backend=backend).match, scene.rays)
+        return partial(
+            Matcher(scene.volume, scene.tolerance, min_cameras=4, backend=backend).match, scene.rays
+        )
 
     def reconstruction(backend: str) -> Callable[[], Matches]:
-        return partial(Reconstructor(shot.cameras, shot.volume, backend=backend).reconstruct, shot.images)
+        return partial(
+            Reconstructor(shot.cameras, shot.volume, backend=backend).reconstruct, shot.images
+        )
 
     count("The headline frame", matching)
     count(f"Reconstruction of {len(shot.points):,} particles from their images", reconstruction)

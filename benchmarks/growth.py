@@ -1,4 +1,6 @@
-"""How the cpu back end grows with threads and particles, how good its grid is, and whether it has cliffs."""
+"""How the cpu back end grows with threads and particles, how good its grid is, and whether it has
+cliffs.
+"""
 
 import argparse
 import math
@@ -16,7 +18,9 @@ def grids(options: argparse.Namespace) -> Iterator[Row]:
     for particles, disturbance, rig in SCENES[:3]:
         scene = synthetic.scene(options.scaled(particles), disturbance, rig)
         threads = {"threads": options.threads}
-        best = tune_divisions(scene.rays, scene.volume, scene.tolerance, min_cameras=4, backend="cpu", **threads)
+        best = tune_divisions(
+            scene.rays, scene.volume, scene.tolerance, min_cameras=4, backend="cpu", **threads
+        )
         automatic = measure(scene, 0, min_cameras=4, **threads).stats.grid
         yield rig, automatic, best, ratio(scene, threads, threads | {"divisions": best})
 
@@ -24,7 +28,9 @@ def grids(options: argparse.Namespace) -> Iterator[Row]:
 def counts(options: argparse.Namespace) -> Iterator[Row]:
     start = None
     for particles in map(options.scaled, (50_000, 150_000, 500_000)):
-        timing = alone(measure, synthetic.scene(particles, 0.09), min_cameras=4, threads=options.threads)
+        timing = alone(
+            measure, synthetic.scene(particles, 0.09), min_cameras=4, threads=options.threads
+        )
         power = math.log(timing.seconds / start[1], particles / start[0]) if start else ""
         start = start or (particles, timing.seconds)
         yield f"{particles:,}", timing.seconds, power, round(timing.peak_mb), percent(timing.score)
@@ -61,11 +67,26 @@ def cliffs(options: argparse.Namespace) -> Iterator[Row]:
 
 def main() -> None:
     options = parse_options(__doc__)
-    speedup = ratio(synthetic.scene(options.scaled(50_000)), {"threads": 1}, {"threads": options.threads})
-    print(f"\nOn the headline frame, {options.threads} threads are {speedup:.2f} times as fast as one.")
-    print_table("The automatic grid", ("Rig", "Automatic", "Best by search", "Time, automatic / best"), grids(options))
-    print_table("Particles at ratio 0.09", ("Particles", "s", "Power", "Peak MB", "Found / wrong"), counts(options))
-    print_table("Cliffs", ("Scene", "s", "Time per ray / even", "Peak MB", "Found / wrong"), cliffs(options))
+    speedup = ratio(
+        synthetic.scene(options.scaled(50_000)), {"threads": 1}, {"threads": options.threads}
+    )
+    print(
+        f"\nOn the headline frame, {options.threads} threads are {speedup:.2f} times as fast as "
+        "one."
+    )
+    print_table(
+        "The automatic grid",
+        ("Rig", "Automatic", "Best by search", "Time, automatic / best"),
+        grids(options),
+    )
+    print_table(
+        "Particles at ratio 0.09",
+        ("Particles", "s", "Power", "Peak MB", "Found / wrong"),
+        counts(options),
+    )
+    print_table(
+        "Cliffs", ("Scene", "s", "Time per ray / even", "Peak MB", "Found / wrong"), cliffs(options)
+    )
 
 
 if __name__ == "__main__":

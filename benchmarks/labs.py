@@ -1,4 +1,7 @@
-"""Real recordings, by the commands that need no numbers, beside the labs' own programs. This needs --data."""
+"""Real recordings, by the commands that need no numbers, beside the labs' own programs.
+
+This needs --data.
+"""
 
 import tempfile
 import time
@@ -18,7 +21,14 @@ from .continuity import smooth_per_frame, smoothness
 # The most that a particle moves in a frame, and that its motion changes, in mm.
 RECORDINGS = {"openptv_cavity": (2, 0.3), "pyptv_splitter": (1, 0.3), "myptv_tsai": (1, 0.3)}
 COMMANDS = ("match --select joint", "match --calibrate --select joint", "reconstruct --calibrate")
-MODELS = ("openptv_all_terms", "myptv_tsai", "myptv_zolof", "openlpt_models", "proptv", "opencv_rig")
+MODELS = (
+    "openptv_all_terms",
+    "myptv_tsai",
+    "myptv_zolof",
+    "openlpt_models",
+    "proptv",
+    "opencv_rig",
+)
 
 
 def own_program(folder: Path) -> list[Array]:
@@ -53,8 +63,12 @@ def optics(labs: Path) -> Iterator[Row]:
     """The slowest camera of each folder, on pixels amid those of its table of expected rays."""
     for name in MODELS:
         times = []
-        known = np.loadtxt(labs / name / "expected_rays.csv", delimiter=",", skiprows=1, usecols=(1, 2))
-        for camera in gpumatch.read_cameras(labs / name, [[0, 1]] * 3 if name == "proptv" else None):
+        known = np.loadtxt(
+            labs / name / "expected_rays.csv", delimiter=",", skiprows=1, usecols=(1, 2)
+        )
+        for camera in gpumatch.read_cameras(
+            labs / name, [[0, 1]] * 3 if name == "proptv" else None
+        ):
             pixels = np.median(known) + np.random.default_rng(0).uniform(-50, 50, (50_000, 2))
             times.append(4 * seconds_of(partial(camera.rays, pixels)))
         yield name, max(times)
@@ -69,11 +83,20 @@ def main() -> None:
     for name, motion in RECORDINGS.items():
         folder = options.data / "labs" / name
         results = [run(folder, command) for command in COMMANDS[: 2 + (folder / "img").exists()]]
-        ours = [f"{cell([m.points for m in each[0]], motion)}, {each[1]:.0f} s" if each else "" for each in results]
+        ours = [
+            f"{cell([m.points for m in each[0]], motion)}, {each[1]:.0f} s" if each else ""
+            for each in results
+        ]
         counts.append((name, cell(own_program(folder), motion), *ours))
         confidences.append((name, *(by_confidence(results[1][0], motion) if results[1] else ())))
-    print_table("Points a frame that move smoothly", ("Recording", "Its own program", *COMMANDS), counts)
-    print_table("The share that moves smoothly, by confidence", ("Recording", "Lowest", "", "", "Highest"), confidences)
+    print_table(
+        "Points a frame that move smoothly", ("Recording", "Its own program", *COMMANDS), counts
+    )
+    print_table(
+        "The share that moves smoothly, by confidence",
+        ("Recording", "Lowest", "", "", "Highest"),
+        confidences,
+    )
     print_table("200,000 pixels into rays", ("Cameras", "s"), optics(options.data / "labs"))
 
 

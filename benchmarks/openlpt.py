@@ -1,4 +1,7 @@
-"""Drives OpenLPT's matcher and its reconstruction. Install it with ``pip install --no-deps openlpt==2.2.4``."""
+"""Drives OpenLPT's matcher and its reconstruction.
+
+Install it with ``pip install --no-deps openlpt==2.2.4``.
+"""
 
 import ctypes
 import os
@@ -37,7 +40,9 @@ def _facing_the_origin(centre: Array) -> Array:
 
 
 def match(scene: Scene, threads: int) -> tuple[float, Matches]:
-    """The seconds that its match call takes with all cameras required, and the result in our terms."""
+    """The seconds that its match call takes with all cameras required, and the result
+    in our terms.
+    """
     import pyopenlpt as lpt
 
     ctypes.CDLL(lpt.__file__).omp_set_num_threads(threads)
@@ -61,7 +66,8 @@ def match(scene: Scene, threads: int) -> tuple[float, Matches]:
         settings._n_cam = len(cameras)
         settings._voxel_to_mm = 1
         settings._axis_limit = lpt.AxisLimit(*(scene.volume.ravel() * MILLIMETRES))
-        Path(folder, "config.txt").write_text("4\n" * 15)  # unless this is read, the volume is empty
+        # Unless this is read, the volume is empty.
+        Path(folder, "config.txt").write_text("4\n" * 15)
         config.readCommonConfig(str(Path(folder, "config.txt")), settings)
 
     # The fastest settings found that keep its accuracy.
@@ -74,9 +80,14 @@ def match(scene: Scene, threads: int) -> tuple[float, Matches]:
     found = lpt.StereoMatch(cameras, tracers, config).match()
     seconds = time.perf_counter() - began
 
-    chosen = [[at[o._pt_center[0], o._pt_center[1]] for at, o in zip(row_at, each._obj2d_list)] for each in found]
+    chosen = [
+        [at[o._pt_center[0], o._pt_center[1]] for at, o in zip(row_at, each._obj2d_list)]
+        for each in found
+    ]
     table = np.array(chosen, int).reshape(-1, len(cameras))
-    points = np.array([[each._pt_center[axis] for axis in range(3)] for each in found]) / MILLIMETRES
+    points = (
+        np.array([[each._pt_center[axis] for axis in range(3)] for each in found]) / MILLIMETRES
+    )
     return seconds, Matches(points, np.full(len(table), np.nan), table, rays.rig, rays.ids[table])
 
 
@@ -84,28 +95,38 @@ def match(scene: Scene, threads: int) -> tuple[float, Matches]:
 class Ipr:
     """The settings of its iterative reconstruction. Tolerances are in pixels."""
 
-    rounds: int = 4
+    iterations: int = 4
     shakes: int = 4
     ghost_threshold: float = 0.1
     tolerance_2d: float = 0.6
     tolerance_3d: float = 0.5
-    reduced_rounds: int = 1  # with a camera left out
+    reduced_iterations: int = 1  # with a camera left out
     peak_threshold: int = 30
     spot: float | None = None  # None lets it estimate the spots' width
 
 
 def _set_spot(model: Any, path: Path, spot: float, cameras: int) -> None:
-    """Its spots are a exp(-b x² - c y²). The coefficients can only be set through their file, a line a camera."""
+    """Its spots are a exp(-b x² - c y²).
+
+    The coefficients can only be set through their file, a line a camera.
+    """
     model.saveParam(str(path))
     lines = path.read_text().splitlines()
     for first in [at + 1 for at, line in enumerate(lines) if line.startswith(("# b:", "# c:"))]:
-        lines[first : first + cameras] = [",".join([str(0.5 / spot**2)] * model._param.n_grid)] * cameras
+        lines[first : first + cameras] = [
+            ",".join([str(0.5 / spot**2)] * model._param.n_grid)
+        ] * cameras
     path.write_text("\n".join(lines) + "\n")
     model.loadParam(str(path))
 
 
 def reconstruct_images(
-    images: list[Array], camera_files: list[Path], volume: Array, pixel: float, ipr: Ipr, threads: int
+    images: list[Array],
+    camera_files: list[Path],
+    volume: Array,
+    pixel: float,
+    ipr: Ipr,
+    threads: int,
 ) -> tuple[float, Array]:
     """The seconds that its reconstruction takes, and the points. The images have no dark level.
 
@@ -121,9 +142,36 @@ def reconstruct_images(
         for path, image in zip(lists, images):
             tifffile.imwrite(path.with_suffix(".tif"), image.astype(np.uint16))
             path.write_text(f"{path.with_suffix('.tif')}\n" * 5)
-        search = (ipr.rounds, ipr.shakes, ipr.ghost_threshold, ipr.tolerance_2d, ipr.tolerance_3d)
-        tracer = [10, 4, 30, 0.25, 51, 51, 51, 25, *search, 1, ipr.reduced_rounds, ipr.peak_threshold, 2]
-        lines = ["0,4", 1, threads, len(images), *(f"{path},65535" for path in camera_files), *lists]
+        search = (
+            ipr.iterations,
+            ipr.shakes,
+            ipr.ghost_threshold,
+            ipr.tolerance_2d,
+            ipr.tolerance_3d,
+        )
+        tracer = [
+            10,
+            4,
+            30,
+            0.25,
+            51,
+            51,
+            51,
+            25,
+            *search,
+            1,
+            ipr.reduced_iterations,
+            ipr.peak_threshold,
+            2,
+        ]
+        lines = [
+            "0,4",
+            1,
+            threads,
+            len(images),
+            *(f"{path},65535" for path in camera_files),
+            *lists,
+        ]
         lines += [
             ",".join(map(str, volume.ravel())),
             pixel,
@@ -149,7 +197,9 @@ def reconstruct_images(
     began = time.perf_counter()
     found = lpt.IPR(settings._cam_list).runIPR(config, given)
     seconds = time.perf_counter() - began
-    return seconds, np.array([[each._pt_center[axis] for axis in range(3)] for each in found]).reshape(-1, 3)
+    return seconds, np.array(
+        [[each._pt_center[axis] for axis in range(3)] for each in found]
+    ).reshape(-1, 3)
 
 
 def reconstruct(scene: ImagedScene, ipr: Ipr, threads: int) -> tuple[float, Array]:

@@ -1,6 +1,8 @@
-"""The paper's baseline: take a ray of the first camera, and add the best ray of each other camera in turn.
+"""The paper's baseline: take a ray of the first camera, and add the best ray of each other camera
+in turn.
 
-Arrays hold many frames at once, as (frames, cameras, particles, ...). Nothing is missed or spurious.
+Arrays hold many frames at once, as (frames, cameras, particles, ...). Nothing is missed or
+spurious.
 """
 
 import numpy as np
@@ -9,14 +11,19 @@ from gpumatch.checks import Array
 
 
 def _terms(origins: Array, directions: Array) -> Array:
-    """Each ray's squared distance to a point p, as a 4x4 form in (p, 1). Sums of them describe tuples."""
+    """Each ray's squared distance to a point p, as a 4x4 form in (p, 1).
+
+    Sums of them describe tuples.
+    """
     projectors = np.eye(3) - directions[..., :, None] * directions[..., None, :]
     half = np.concatenate([projectors, -projectors @ origins[..., None]], axis=-1)
     return half.swapaxes(-1, -2) @ half
 
 
 def _one_pass(terms: Array) -> tuple[Array, Array]:
-    """For every ray of the first camera in turn: its partners (frames, cameras, particles), and their error."""
+    """For every ray of the first camera in turn: its partners (frames, cameras, particles), and
+    their error.
+    """
     frames, cameras, count = terms.shape[:3]
     each = np.arange(frames)
     used = np.zeros((frames, cameras, count), bool)
@@ -27,7 +34,9 @@ def _one_pass(terms: Array) -> tuple[Array, Array]:
         partners[:, 0, first] = first
         for camera in range(1, cameras):
             trials = total[:, None] + terms[:, camera]
-            squares = np.where(used[:, camera], np.inf, np.linalg.det(trials) / np.linalg.det(trials[..., :3, :3]))
+            squares = np.where(
+                used[:, camera], np.inf, np.linalg.det(trials) / np.linalg.det(trials[..., :3, :3])
+            )
             partners[:, camera, first] = best = squares.argmin(axis=1)
             used[each, camera, best] = True
             total = trials[each, best]

@@ -1,4 +1,6 @@
-"""Reconstruction from images: its accuracy, its speed beside OpenLPT's in one run, and its growth."""
+"""Reconstruction from images: its accuracy, its speed beside OpenLPT's in one run, and
+its growth.
+"""
 
 import argparse
 import math
@@ -12,7 +14,7 @@ import numpy as np
 import gpumatch
 from gpumatch import synthetic
 from gpumatch.checks import Array
-from gpumatch.io.images import Page, read_image
+from gpumatch.io.images.formats import Page, read_image
 from gpumatch.synthetic import ImagedScene
 
 from . import openlpt
@@ -20,15 +22,24 @@ from .common import Row, alone, imaged, parse_options, peak_mb, percent, print_t
 
 PEER = {
     25_000: {"as in its test": openlpt.Ipr(), "most accurate": openlpt.Ipr(spot=0.6)},
-    50_000: {"as in its test": openlpt.Ipr(), "most accurate": openlpt.Ipr(spot=0.6, peak_threshold=50)},
+    50_000: {
+        "as in its test": openlpt.Ipr(),
+        "most accurate": openlpt.Ipr(spot=0.6, peak_threshold=50),
+    },
 }
 
 
 def ours(scene: ImagedScene, threads: int, repeats: int = 3) -> tuple[float, Array, float]:
-    """The median seconds of a frame, learning the optics included; the points; and the process's peak memory."""
-    reconstructor = gpumatch.Reconstructor(scene.cameras, scene.volume, backend="cpu", threads=threads)
+    """The median seconds of a frame, learning the optics included; the points; and the process's
+    peak memory.
+    """
+    reconstructor = gpumatch.Reconstructor(
+        scene.cameras, scene.volume, backend="cpu", threads=threads
+    )
     results = []
-    seconds = seconds_of(lambda: results.append(reconstructor.reconstruct(scene.images).points), repeats)
+    seconds = seconds_of(
+        lambda: results.append(reconstructor.reconstruct(scene.images).points), repeats
+    )
     return seconds, results[0], peak_mb()
 
 
@@ -38,7 +49,9 @@ def scored(scene: ImagedScene, points: Array) -> tuple[str, str]:
 
 
 def in_eight_bits(scene: ImagedScene) -> ImagedScene:
-    """With twice the noise, a background that rises by 60 across the image, and a quarter of the spots saturated."""
+    """With twice the noise, a background that rises by 60 across the image, and a quarter of the
+    spots saturated.
+    """
     random = np.random.default_rng(0)
     slope = np.linspace(0, 60, len(scene.images[0]))
     images = [1.3 * image + slope + random.normal(0, 5, image.shape) for image in scene.images]
@@ -46,7 +59,9 @@ def in_eight_bits(scene: ImagedScene) -> ImagedScene:
 
 
 def accuracy(options: argparse.Namespace) -> Iterator[Row]:
-    scenes = {f"{count:,} tetrahedral": imaged(options, count) for count in (12_500, 75_000, 100_000)}
+    scenes = {
+        f"{count:,} tetrahedral": imaged(options, count) for count in (12_500, 75_000, 100_000)
+    }
     for rig in "tetrahedral", "one_sided":
         scenes[f"15,000 {rig}, spots of 0.9 px"] = imaged(options, 15_000, rig, spot=0.9)
     for rig in synthetic.RIGS:
@@ -61,8 +76,12 @@ def beside_the_peer(options: argparse.Namespace) -> Iterator[Row]:
         # OpenLPT's driver has one size of sensor, so a small run keeps it.
         scene = synthetic.imaged_scene(options.scaled(particles))
         before, ours_found, mb = alone(ours, scene, options.threads)
-        peers = {name: alone(openlpt.reconstruct, scene, ipr, options.threads) for name, ipr in choices.items()}
-        seconds = (before + alone(ours, scene, options.threads)[0]) / 2  # since a shared machine's speed drifts
+        peers = {
+            name: alone(openlpt.reconstruct, scene, ipr, options.threads)
+            for name, ipr in choices.items()
+        }
+        # Since a shared machine's speed drifts.
+        seconds = (before + alone(ours, scene, options.threads)[0]) / 2
         yield f"{particles:,}", f"gpumatch, in {mb:.0f} MB", *scored(scene, ours_found), seconds, ""
         for name, (theirs, points) in peers.items():
             yield "", f"OpenLPT, {name}", *scored(scene, points), theirs, theirs / seconds
@@ -72,11 +91,15 @@ def on_the_peers_images(folder: Path, threads: int) -> Iterator[Row]:
     images = [read_image(Page(path)) for path in sorted(folder.glob("img_cam*"))]
     truth = np.loadtxt(folder / "pt3d_list_img.csv", delimiter=",")[:, :3]
     volume = np.array([[-20.1, 20.1]] * 3)
-    scene = ImagedScene(images, gpumatch.read_cameras(folder), truth, np.ones(len(truth)), volume, 0.04, [])
+    scene = ImagedScene(
+        images, gpumatch.read_cameras(folder), truth, np.ones(len(truth)), volume, 0.04, []
+    )
     seconds, points, _ = alone(ours, scene, threads)
     yield "gpumatch", *scored(scene, points), seconds
     files = sorted(folder.resolve().glob("cam*.txt"))
-    seconds, points = alone(openlpt.reconstruct_images, images, files, volume, scene.pixel, openlpt.Ipr(), threads)
+    seconds, points = alone(
+        openlpt.reconstruct_images, images, files, volume, scene.pixel, openlpt.Ipr(), threads
+    )
     yield "OpenLPT", *scored(scene, points), seconds
 
 
@@ -86,17 +109,30 @@ def growth(options: argparse.Namespace) -> Iterator[Row]:
     for factor in 1, 10:
         scene = imaged(options, 12_500 * factor, zoom=math.sqrt(factor))
         seconds, points, mb = alone(ours, scene, options.threads)
-        matcher = gpumatch.Matcher(scene.volume, 0.5 * scene.pixel, backend="cpu", threads=options.threads)
+        matcher = gpumatch.Matcher(
+            scene.volume, 0.5 * scene.pixel, backend="cpu", threads=options.threads
+        )
         matching = seconds_of(partial(matcher.match, scene.rays()), 3)
         first = first or (seconds, matching)
         name = f"{len(scene.points):,} on {len(scene.images[0])} px square"
-        yield name, scored(scene, points)[0], seconds, seconds / first[0], matching / first[1], round(mb)
+        yield (
+            name,
+            scored(scene, points)[0],
+            seconds,
+            seconds / first[0],
+            matching / first[1],
+            round(mb),
+        )
 
 
 def main() -> None:
     options = parse_options(__doc__)
     scores = ("Found / ghosts", "Error, px", "s")
-    print_table("Beside OpenLPT", ("Particles", "Program", *scores, "Times as long"), beside_the_peer(options))
+    print_table(
+        "Beside OpenLPT",
+        ("Particles", "Program", *scores, "Times as long"),
+        beside_the_peer(options),
+    )
     if options.data:
         rows = on_the_peers_images(options.data / "labs/openlpt_images", options.threads)
         print_table("OpenLPT's own test images", ("Program", *scores), rows)

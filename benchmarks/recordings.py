@@ -23,14 +23,24 @@ def main() -> None:
         reading = seconds_of(lambda: list(gpumatch.read_rays(table)))
         matching = measure(scene, min_cameras=4, threads=options.threads).seconds
         row = (table.stat().st_size / 1e6, reading, matching, reading / matching)
-        print_table("The headline frame as CSV", ("MB", "Reading s", "Matching s", "Reading / matching"), [row])
+        print_table(
+            "The headline frame as CSV",
+            ("MB", "Reading s", "Matching s", "Reading / matching"),
+            [row],
+        )
         if options.data:
             source = options.data / "myptv_fibers_rays.csv"
-            flags = "--volume -50 350 -50 240 -150 470 --tolerance 1 --backend cpu --overwrite --quiet"
-            seconds = seconds_of(lambda: cli.main(["match", str(source), "-o", str(output), *flags.split()]), 3)
+            flags = (
+                "--volume -50 350 -50 240 -150 470 --tolerance 1 --backend cpu --overwrite --quiet"
+            )
+            seconds = seconds_of(
+                lambda: cli.main(["match", str(source), "-o", str(output), *flags.split()]), 3
+            )
             frames = sum(1 for _ in gpumatch.read_rays(source))
             print_table(
-                "Tiny frames, from file to file", ("Frames", "ms per frame"), [(frames, 1000 * seconds / frames)]
+                "Tiny frames, from file to file",
+                ("Frames", "ms per frame"),
+                [(frames, 1000 * seconds / frames)],
             )
 
 

@@ -1,4 +1,7 @@
-"""This checkout beside a build of the last release. Two processes take turns, so both meet the same machine."""
+"""This checkout beside a build of the last release.
+
+Two processes take turns, so both meet the same machine.
+"""
 
 import statistics
 import subprocess
@@ -11,8 +14,7 @@ from typing import Any
 from unittest import mock
 
 from gpumatch import Matcher, synthetic
-from gpumatch.engine import native
-from gpumatch.engine.devices import cpu
+from gpumatch.devices import cpu, host_library
 
 from .common import Row, parse_options, print_table
 
@@ -27,12 +29,14 @@ WORK: dict[str, tuple[int, float, str, dict[str, Any]]] = {
     "5,000 tetrahedral, `min_cameras=4`": (5000, 0.18, "tetrahedral", {"min_cameras": 4}),
     "30 particles": (30, 0.18, "tetrahedral", {}),
 }
-# For each line that it reads, it matches once and prints the seconds, a checksum and the peak memory.
+# For each line that it reads, it matches once and prints the seconds, a checksum and the peak
+# memory.
 RUNNER = """
 import ast, resource, sys, time, zlib, gpumatch
 particles, ratio, rig, options = ast.literal_eval(sys.argv[1])
 scene = gpumatch.synthetic.scene(particles, ratio, rig)
-matcher, calls = gpumatch.Matcher(scene.volume, scene.tolerance, backend="cpu", **options), 1 + 3000 // particles
+matcher = gpumatch.Matcher(scene.volume, scene.tolerance, backend="cpu", **options)
+calls = 1 + 3000 // particles
 for _ in sys.stdin:
     began = time.perf_counter()
     for _ in range(calls):
@@ -50,9 +54,18 @@ def build_release(folder: Path) -> Path:
     return folder / "bin/python"
 
 
-def compare(pythons: list[Path], work: tuple[int, float, str, dict[str, Any]], folder: str, turns: int) -> Row:
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-    runners: list[Any] = [subprocess.Popen([each, "-c", RUNNER, repr(work)], cwd=folder, **pipes) for each in pythons]
+def compare(
+    pythons: list[Path], work: tuple[int, float, str, dict[str, Any]], folder: str, turns: int
+) -> Row:
+    pipes: dict[str, Any] = {
+        "stdin": subprocess.PIPE,
+        "stdout": subprocess.PIPE,
+        "text": True,
+        "bufsize": 1,
+    }
+    runners: list[Any] = [
+        subprocess.Popen([each, "-c", RUNNER, repr(work)], cwd=folder, **pipes) for each in pythons
+    ]
 
     def turn(runner: Any) -> list[float]:
         runner.stdin.write("\n")
@@ -63,11 +76,19 @@ def compare(pythons: list[Path], work: tuple[int, float, str, dict[str, Any]], f
         runner.communicate()
     seconds = (statistics.median(each[0] for each in side) for side in (before, now))
     ratio = statistics.median(old[0] / new[0] for old, new in zip(before, now))
-    return *seconds, ratio, round(before[-1][2]), round(now[-1][2]), "yes" if before[-1][1] == now[-1][1] else "no"
+    return (
+        *seconds,
+        ratio,
+        round(before[-1][2]),
+        round(now[-1][2]),
+        "yes" if before[-1][1] == now[-1][1] else "no",
+    )
 
 
 def share_under_lock(particles: int) -> float:
-    """At most this share of one thread's time holds Python's lock: all that is outside the compiled library."""
+    """At most this share of one thread's time holds Python's lock: all that is outside the compiled
+    library.
+    """
     scene = synthetic.scene(particles)
     kernels, run = cpu._entries()
     released = [0.0]
@@ -83,7 +104,7 @@ def share_under_lock(particles: int) -> float:
 
     with (
         mock.patch.object(cpu, "_entries", lambda: (kernels, timed(run))),
-        mock.patch.object(native, "call", timed(native.call)),
+        mock.patch.object(host_library, "call", timed(host_library.call)),
     ):
         matcher = Matcher(scene.volume, scene.tolerance, min_cameras=4, backend="cpu", threads=1)
         matcher.match(scene.rays)
@@ -95,18 +116,34 @@ def share_under_lock(particles: int) -> float:
 
 
 def main() -> None:
-    options = parse_options(__doc__, release="a Python that has the release installed; by default it is built from git")
+    options = parse_options(
+        __doc__, release="a Python that has the release installed; by default it is built from git"
+    )
     with tempfile.TemporaryDirectory() as folder:
         pythons = [options.release or build_release(Path(folder, "release")), Path(sys.executable)]
 
         def rows() -> Iterator[Row]:
             for name, (particles, ratio, rig, more) in WORK.items():
                 work = (options.scaled(particles), ratio, rig, more | {"threads": options.threads})
-                yield name, *compare(pythons, work, folder, 3 if options.small or "select" in more else 15)
+                yield (
+                    name,
+                    *compare(pythons, work, folder, 3 if options.small or "select" in more else 15),
+                )
 
-        header = ("Work", "Release, s", "Now, s", "Times as fast", "Release, MB", "Now, MB", "Same bits")
+        header = (
+            "Work",
+            "Release, s",
+            "Now, s",
+            "Times as fast",
+            "Release, MB",
+            "Now, MB",
+            "Same bits",
+        )
         print_table(f"Beside {RELEASE}", header, rows())
-    print(f"\nShare of one thread's time outside the compiled library: {share_under_lock(options.scaled(50_000)):.1%}")
+    print(
+        "\nShare of one thread's time outside the compiled library: "
+        f"{share_under_lock(options.scaled(50_000)):.1%}"
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""gpumatch beside OpenLPT in one run, with the same threads. Each is timed in a process of its own."""
+"""gpumatch beside OpenLPT in one run, with the same threads.
+
+Each is timed in a process of its own.
+"""
 
 import argparse
 import statistics
@@ -9,7 +12,18 @@ from typing import Any
 from gpumatch import Rays, SharedVoxel, synthetic
 
 from . import openlpt
-from .common import SCENES, Row, alone, has_gpu, measure, parse_options, percent, print_table, ratio, seconds_of
+from .common import (
+    SCENES,
+    Row,
+    alone,
+    has_gpu,
+    measure,
+    parse_options,
+    percent,
+    print_table,
+    ratio,
+    seconds_of,
+)
 
 
 @cache
@@ -41,7 +55,9 @@ def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Iterator[Ro
         "best first, 3 cameras": {"min_cameras": 3},
         "joint, 4 cameras": {"select": "joint"},
         "joint, 3 cameras": {"select": "joint", "min_cameras": 3},
-        f"shared voxel, {divisions} divisions, 4 cameras": {"rule": SharedVoxel(scene.tolerance, divisions)},
+        f"shared voxel, {divisions} divisions, 4 cameras": {
+            "rule": SharedVoxel(scene.tolerance, divisions)
+        },
     }
     first = None
     for name, case in cases.items():
@@ -61,8 +77,13 @@ def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Iterator[Ro
 def profile(scene: synthetic.Scene, threads: int) -> None:
     rays = scene.rays
     seconds = measure(scene, 5, min_cameras=4, threads=threads).stats.seconds
-    stages = {"checks": seconds_of(lambda: Rays(rays.origins, rays.directions, rays.cameras)), **seconds}
-    print_table("Milliseconds per stage", list(stages), [[round(1000 * each) for each in stages.values()]])
+    stages = {
+        "checks": seconds_of(lambda: Rays(rays.origins, rays.directions, rays.cameras)),
+        **seconds,
+    }
+    print_table(
+        "Milliseconds per stage", list(stages), [[round(1000 * each) for each in stages.values()]]
+    )
 
 
 def main() -> None:
@@ -78,7 +99,9 @@ def main() -> None:
             "OpenLPT found / wrong",
             "Ours",
         ]
-        print_table(f"The {backend} back end", header, against_the_peer(scenes, options.threads, backend))
+        print_table(
+            f"The {backend} back end", header, against_the_peer(scenes, options.threads, backend)
+        )
     header = [
         "Options",
         "s",
@@ -92,7 +115,8 @@ def main() -> None:
     print_table("The headline frame", header, variants(scenes[0], options))
     usual = {"min_cameras": 3, "threads": options.threads}
     print(
-        f"\nWith default options, joint takes {ratio(scenes[0], usual | {'select': 'joint'}, usual):.2f} times as long."
+        "\nWith default options, joint takes "
+        f"{ratio(scenes[0], usual | {'select': 'joint'}, usual):.2f} times as long."
     )
     profile(scenes[0], options.threads)
 
@@ -107,7 +131,11 @@ def main() -> None:
         ours.stats.visits,
         percent(ours.score),
     )
-    print_table("STM's scene", ("Particles", "Divisions", "CPU s", "Peak MB", "Visits", "Found / wrong"), [row])
+    print_table(
+        "STM's scene",
+        ("Particles", "Divisions", "CPU s", "Peak MB", "Visits", "Found / wrong"),
+        [row],
+    )
 
 
 if __name__ == "__main__":

@@ -4,44 +4,44 @@ Names are imported when they are first used, so that a command is ready for Ctrl
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
+from .former_names import FormerModules as _FormerModules
 from .version import __version__
 
 if TYPE_CHECKING:
     from . import stm, synthetic
-    from .calibration import calibrate
-    from .calibration.correction import read_correction
+    from .calibrator import calibrate, inspect
     from .cameras.camera import Camera
+    from .correction import read_correction
     from .errors import GpumatchError, GpumatchWarning
-    from .experiments import read_cameras
-    from .inspection import inspect
-    from .io import read_matches
-    from .matcher import Matcher, match
+    from .io.labs.recognition import read_cameras
+    from .io.opening import read_rays
+    from .io.results.reading import read_matches
+    from .matcher import Matcher, match, match_frames
     from .matches import Matches
+    from .matching.rules import SharedVoxel
     from .rays import Rays
-    from .reconstruction import Reconstructor, detect, reconstruct
-    from .recording.frames import match_frames
-    from .rules import SharedVoxel
-    from .sources import read_rays
+    from .reconstructor import Reconstructor, detect, reconstruct
     from .tuning import tune_divisions
     from .volumes import Cylinder
 
+sys.meta_path.append(_FormerModules())
+
 _HOMES = {
-    "calibration": ("calibrate",),
-    "calibration.correction": ("read_correction",),
+    "calibrator": ("calibrate", "inspect"),
     "cameras.camera": ("Camera",),
-    "experiments": ("read_cameras",),
+    "correction": ("read_correction",),
     "errors": ("GpumatchError", "GpumatchWarning"),
-    "inspection": ("inspect",),
-    "io": ("read_matches",),
-    "matcher": ("Matcher", "match"),
+    "io.labs.recognition": ("read_cameras",),
+    "io.opening": ("read_rays",),
+    "io.results.reading": ("read_matches",),
+    "matcher": ("Matcher", "match", "match_frames"),
     "matches": ("Matches",),
+    "matching.rules": ("SharedVoxel",),
     "rays": ("Rays",),
-    "reconstruction": ("Reconstructor", "detect", "reconstruct"),
-    "recording.frames": ("match_frames",),
-    "rules": ("SharedVoxel",),
-    "sources": ("read_rays",),
+    "reconstructor": ("Reconstructor", "detect", "reconstruct"),
     "tuning": ("tune_divisions",),
     "volumes": ("Cylinder",),
 }
@@ -78,7 +78,8 @@ def __getattr__(name: str) -> object:
         return importlib.import_module(f".{name}", __name__)
     for module, names in _HOMES.items():
         if name in names:
-            return globals().setdefault(name, getattr(importlib.import_module(f".{module}", __name__), name))
+            home = importlib.import_module(f".{module}", __name__)
+            return globals().setdefault(name, getattr(home, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,4 +1,6 @@
-"""The commands' entry points, which take Ctrl-C quietly from before the first slow import until the exit."""
+"""The commands' entry points, which take Ctrl-C quietly from before the first slow import until the
+exit.
+"""
 
 import importlib
 import os
@@ -7,9 +9,10 @@ import sys
 
 
 def _run(module: str) -> int:
+    """Import a command's module, and run its ``main``."""
     if not callable(signal.getsignal(signal.SIGINT)):
         return importlib.import_module(module).main()
-    signal.signal(signal.SIGINT, lambda number, frame: os._exit(130))
+    signal.signal(signal.SIGINT, lambda number, frame: os._exit(128 + signal.SIGINT))
     try:
         return importlib.import_module(module).main()
     finally:
@@ -17,10 +20,12 @@ def _run(module: str) -> int:
 
 
 def main() -> int:
+    """``gpumatch``."""
     return _run("gpumatch.cli")
 
 
 def stm() -> int:
+    """``gpumatch-stm``."""
     return _run("gpumatch.stm.command")
 
 

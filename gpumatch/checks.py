@@ -10,8 +10,12 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 LARGEST_LENGTH = 1e100  # so that squares and products stay finite
+
+TINY = 1e-300  # stands in for zero in a denominator
 LARGEST_ID = 2**53 - 1  # so that ids survive a trip through float64
 MOST_DIVISIONS = 4096
+
+MOST_PIXELS = 2**26  # of one image
 
 
 def number(name: str, value: Any, *, least: float | None = None, infinite: bool = False) -> float:
@@ -32,7 +36,9 @@ def whole(name: str, value: Any, least: int, most: int = LARGEST_ID) -> int:
     """A whole number in a range. ``1e9`` counts as one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if not isinstance(value, numbers.Integral) and not (math.isfinite(value) and float(value).is_integer()):
+    if not isinstance(value, numbers.Integral) and not (
+        math.isfinite(value) and float(value).is_integer()
+    ):
         raise ValueError(f"{name} must be a whole number, not {value}")
     result = math.trunc(value) if isinstance(value, float) else int(value)  # type: ignore[call-overload]
     if result < least:
@@ -52,13 +58,18 @@ def divisions(value: Any) -> tuple[int, int, int]:
 
 
 def _holds_tensors(value: Any) -> bool:
+    """Whether this is a CuPy or PyTorch array, or a list that begins with some."""
     if isinstance(value, list | tuple):
-        return any(map(_holds_tensors, value[:32]))  # enough for a list per camera, and quick for a list per ray
+        # Enough for a list per camera, and quick for a list per ray.
+        return any(map(_holds_tensors, value[:32]))
     return hasattr(value, "detach") or hasattr(value, "__cuda_array_interface__")
 
 
 def host_array(name: str, value: Any) -> Array:
-    """An array of real numbers on the host. CuPy and PyTorch arrays are copied from their device."""
+    """An array of real numbers on the host.
+
+    CuPy and PyTorch arrays are copied from their device.
+    """
     if isinstance(value, list | tuple) and _holds_tensors(value):
         value = [host_array(name, each) for each in value]
     elif hasattr(value, "detach") and hasattr(value, "cpu"):
@@ -84,7 +95,9 @@ def finite_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
     if not (np.abs(array) <= LARGEST_LENGTH).all():
-        raise ValueError(f"{name} must be finite and below {LARGEST_LENGTH:g}, not {array.tolist()}")
+        raise ValueError(
+            f"{name} must be finite and below {LARGEST_LENGTH:g}, not {array.tolist()}"
+        )
     return array
 
 

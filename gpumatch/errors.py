@@ -57,6 +57,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise GpumatchError(
-            f'{module} is needed here ({error}); run pip install ".[{extra}]" in gpumatch\'s source folder'
-        ) from error
+        cure = f'run pip install ".[{extra}]" in gpumatch\'s source folder'
+        raise GpumatchError(f"{module} is needed here ({error}); {cure}") from error

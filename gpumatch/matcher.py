@@ -1,37 +1,47 @@
 """The matcher's public entry points."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from .engine.doubts import Doubts
-from .engine.engine import Engine
+from . import checks
+from .batch.ray_streams import numbered, settle_min_cameras
+from .batch.runner import run_frames
+from .batch.workers import MatchJob
 from .errors import GpumatchWarning
 from .matches import Matches
+from .matching.diagnostics import RunDiagnostics
+from .matching.engine import Engine
+from .matching.rules import SharedVoxel
+from .matching.settings import MAX_CANDIDATES, Ranker, Settings, choose_rule
 from .rays import Rays
-from .rules import SharedVoxel
-from .settings import MAX_CANDIDATES, Ranker, Settings, choose_rule
 from .volumes import Cylinder
 
 
 class Matcher:
-    """Matches frame after frame, keeping its kernels and buffers. It can be pickled, and shared by threads.
+    """Matches frame after frame, keeping its kernels and buffers.
+
+    It can be pickled, and shared by threads.
 
     Args:
         volume: ``[[x0, x1], [y0, y1], [z0, z1]]`` or a ``Cylinder``.
-        tolerance: every ray of a match passes within this distance of its point. A mapping from camera label to
-            distance gives each camera its own, and weighs its rays in the fit by one over its square.
+        tolerance: every ray of a match passes within this distance of its point. A mapping from
+            camera label to distance gives each camera its own, and weighs its rays in the fit by
+            one over its square.
         rule: a ``SharedVoxel``, instead of ``tolerance``.
         min_cameras: the fewest rays in a match. By default 3, or 2 for a rig of two cameras.
         max_matches_per_ray: more than 1 lets a hidden particle share a ray.
         min_separation: matches that share a ray lie at least this far apart.
         max_size_ratio: the largest of a match's ``Rays.sizes`` is at most this times the smallest.
-        min_angle: a candidate whose lines all lie within this many degrees of each other is dropped.
-        select: ``"best_first"``, ``"vote"``, ``"joint"``, or a function that takes all candidates as
-            ``Matches`` and returns a sort key for each, lowest first.
-        backend: ``"cuda"``, ``"cpu"``, ``"numpy"``, or ``"auto"`` for cuda where it works and else cpu.
+        min_angle: a candidate whose lines all lie within this many degrees of each other is
+            dropped.
+        select: ``"best_first"``, ``"vote"``, ``"joint"``, or a function that takes all candidates
+            as ``Matches`` and returns a sort key for each, lowest first.
+        backend: ``"cuda"``, ``"cpu"``, ``"numpy"``, or ``"auto"`` for cuda where it works and else
+            cpu.
         device: the GPU's number. By default CuPy's current one.
         threads: by default, all cores that the process may use.
         divisions: the grid of the tolerance rule, one number or three. Changes speed only.
@@ -80,8 +90,9 @@ class Matcher:
         return self._match(rays)
 
     def _match(self, rays: Rays) -> Matches:
-        matches, signs = self._engine.match(rays, self._settings)
-        for _, message in Doubts().add(signs):
+        """Shared by both entry points, so that a warning names the user's line."""
+        matches, diagnostics = self._engine.match(rays, self._settings)
+        for _, message in RunDiagnostics().add(diagnostics):
             warnings.warn(message, GpumatchWarning, stacklevel=3)
         return matches
 
@@ -131,3 +142,46 @@ def match(
         max_candidates=max_candidates,
     )
     return matcher._match(rays)
+
+
+def match_frames(
+    frames: Iterable[Rays],
+    matcher: Matcher,
+    executor: Executor | None = None,
+    *,
+    in_flight: int | None = None,
+) -> Iterator[Matches]:
+    """Yield each frame's matches, in order. Each kind of warning is given once.
+
+    Args:
+        frames: any iterable, such as ``read_rays(path)``. It is read only as fast as results are
+            taken.
+        matcher: its options serve all frames. Each worker keeps one copy.
+        executor: any ``concurrent.futures.Executor``. By default frames are matched here, one by
+            one.
+        in_flight: the most frames to submit ahead. By default two per worker.
+    """
+    if not isinstance(matcher, Matcher):
+        raise TypeError(f"matcher must be a gpumatch.Matcher, not {type(matcher).__name__}")
+    if in_flight is not None:
+        in_flight = checks.whole("in_flight", in_flight, 1)
+    return _match_stream(frames, matcher, executor, in_flight)
+
+
+def _match_stream(
+    frames: Iterable[Rays], matcher: Matcher, executor: Executor | None, in_flight: int | None
+) -> Iterator[Matches]:
+    """A generator of its own, so that ``match_frames`` checks its arguments at once."""
+    stream, settings = settle_min_cameras(numbered(frames), matcher._settings)
+    runner = executor or matcher._engine
+    reported: set[str] = set()
+    for matches, diagnostics in run_frames(stream, MatchJob(settings), runner, in_flight):
+        for kind, message in diagnostics:
+            if kind not in reported:
+                reported.add(kind)
+                warnings.warn(
+                    f"frame {matches.frame}: {message} (not reported again)",
+                    GpumatchWarning,
+                    stacklevel=2,
+                )
+        yield matches

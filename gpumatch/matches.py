@@ -37,14 +37,15 @@ class Matches:
     Attributes:
         points: (m, 3) positions.
         errors: (m,) RMS distance from each point to its rays.
-        rays: (m, c) row numbers into the frame's ``Rays``; -1 where a camera takes no part. In matches read
-            from a file there are no rows to point to, and this equals ``ids``.
+        rays: (m, c) row numbers into the frame's ``Rays``; -1 where a camera takes no part. In
+            matches read from a file there are no rows to point to, and this equals ``ids``.
         cameras: (c,) the sorted camera labels, one per column of ``rays`` and ``ids``.
         ids: (m, c) those rays' ids, or -1.
         frame: the frame's number.
         confidence: (m,) the chance that each match is right, under joint selection only.
         stats: what the work took; ``None`` in matches read from a file.
-        brightness: (m,) the peak of each particle's spot, in particles reconstructed from images only.
+        brightness: (m,) the peak of each particle's spot, in particles reconstructed from images
+            only.
     """
 
     points: Array
@@ -61,7 +62,9 @@ class Matches:
         return len(self.errors)
 
     def __repr__(self) -> str:
-        return f"<Matches: frame {self.frame}, {len(self)} matches, cameras {self.cameras.tolist()}>"
+        return (
+            f"<Matches: frame {self.frame}, {len(self)} matches, cameras {self.cameras.tolist()}>"
+        )
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """A table with the columns of the CSV output, ready for ``trackpy.link``."""
@@ -73,6 +76,10 @@ def table_columns(matches: Matches) -> dict[str, Array]:
     columns = {"frame": np.full(len(matches), matches.frame, np.int64)}
     columns.update(zip("xyz", matches.points.T))
     columns["error"] = matches.errors
-    columns.update((f"cam{label}", ids) for label, ids in zip(matches.cameras.tolist(), matches.ids.T))
-    columns.update((name, values) for name in EXTRAS if (values := getattr(matches, name)) is not None)
+    columns.update(
+        (f"cam{label}", ids) for label, ids in zip(matches.cameras.tolist(), matches.ids.T)
+    )
+    columns.update(
+        (name, values) for name in EXTRAS if (values := getattr(matches, name)) is not None
+    )
     return columns

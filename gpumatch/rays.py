@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from .cameras import poses
-from .cameras.camera import Camera
+from .cameras.camera import Camera, model_of
 from .checks import LARGEST_ID, LARGEST_LENGTH, Array
 from .errors import BadRay
 
@@ -26,12 +26,15 @@ class Rays:
         origins: (n, 3), any point on each ray.
         directions: (n, 3), of any length.
         cameras: (n,) integer labels.
-        ids: (n,) non-negative integers, unique within a camera. By default each camera counts from 0.
+        ids: (n,) non-negative integers, unique within a camera. By default each camera counts from
+            0.
         sizes: (n,) of the particles' images. ``max_size_ratio`` needs them positive.
-        frame: the frame's number, which its matches keep. By default 0, or its position in ``match_frames``.
+        frame: the frame's number, which its matches keep. By default 0, or its position in
+            ``match_frames``.
         rig: the labels of all cameras, if some have no ray in this frame.
 
-    In frames that ``read_rays`` gives, ``skipped`` counts the missing detections that were left out.
+    In frames that ``read_rays`` gives, ``skipped`` counts the missing detections that were left
+    out.
     """
 
     origins: Array
@@ -43,7 +46,8 @@ class Rays:
     rig: Array
     _columns: Array  # each ray's place in `rig`
     skipped: int = 0
-    _facing: bool = False  # whether each ray is known to start at its camera, and to point into the scene
+    # Whether each ray is known to start at its camera, and to point into the scene.
+    _facing: bool = False
 
     def __init__(
         self,
@@ -64,11 +68,15 @@ class Rays:
         _check_geometry(starts, headings)
         labels = _integers("cameras", cameras, count)
         all_labels, columns = _rig(labels, rig)
+        if ids is None:
+            ids = count_per_camera(columns, range(len(all_labels)))
+        else:
+            ids = _ids(ids, labels, columns)
         fields = {
             "origins": starts,
             "directions": headings,
             "cameras": labels,
-            "ids": count_per_camera(columns, range(len(all_labels))) if ids is None else _ids(ids, labels, columns),
+            "ids": ids,
             "sizes": None if sizes is None else _column("sizes", sizes, count).astype(np.float64),
             "frame": None if frame is None else checks.whole("frame", frame, -LARGEST_ID),
             "rig": all_labels,
@@ -89,21 +97,26 @@ class Rays:
     ) -> "Rays":
         """Join one ``(origins, directions)`` pair per camera. One origin may serve a whole camera.
 
-        A list labels the cameras from 0; a dict gives the labels. ``sizes`` holds one array per camera.
+        A list labels the cameras from 0; a dict gives the labels. ``sizes`` holds one array per
+        camera.
         """
         pairs = dict(cameras) if isinstance(cameras, Mapping) else dict(enumerate(cameras))
         origins = [np.empty((0, 3))]
         directions = [np.empty((0, 3))]
         for label, pair in pairs.items():
             if len(pair) != 2:
-                raise ValueError(f"camera {label} must be a pair (origins, directions), not {len(pair)} items")
+                raise ValueError(
+                    f"camera {label} must be a pair (origins, directions), not {len(pair)} items"
+                )
             directions.append(_vectors(f"directions of camera {label}", pair[1]))
             starts = checks.host_array(f"origins of camera {label}", pair[0])
             if starts.shape in ((3,), (1, 3)):
                 starts = np.broadcast_to(starts, directions[-1].shape)
             origins.append(_vectors(f"origins of camera {label}", starts))
             if len(origins[-1]) != len(directions[-1]):
-                raise ValueError(f"camera {label} has {len(starts)} origins but {len(directions[-1])} directions")
+                raise ValueError(
+                    f"camera {label} has {len(starts)} origins but {len(directions[-1])} directions"
+                )
         counts = [len(each) for each in directions[1:]]
         joined_sizes = None
         if sizes is not None:
@@ -113,7 +126,14 @@ class Rays:
             joined_sizes = np.concatenate([np.empty(0), *parts])
         rig = checks.host_array("camera labels", list(pairs))
         labels = np.repeat(rig, counts)
-        return cls(np.vstack(origins), np.vstack(directions), labels, sizes=joined_sizes, frame=frame, rig=rig)
+        return cls(
+            np.vstack(origins),
+            np.vstack(directions),
+            labels,
+            sizes=joined_sizes,
+            frame=frame,
+            rig=rig,
+        )
 
     @classmethod
     def from_pinhole(
@@ -128,10 +148,11 @@ class Rays:
     ) -> "Rays":
         """Make rays from undistorted pixels, with OpenCV's model: ``pixel ~ K (R point + t)``.
 
-        Each argument has one entry per camera: ``pixels`` (n, 2) as column and row, ``K`` (3, 3), ``R``
-        (3, 3) or a rotation vector, and ``t`` (3,). One ``K`` may serve all cameras.
+        Each argument has one entry per camera: ``pixels`` (n, 2) as column and row, ``K`` (3, 3),
+        ``R`` (3, 3) or a rotation vector, and ``t`` (3,). One ``K`` may serve all cameras.
         """
-        return with_notes(cls.from_cameras(poses.back_project(pixels, K, R, t), sizes=sizes, frame=frame), facing=True)
+        views = poses.back_project(pixels, K, R, t)
+        return annotated(cls.from_cameras(views, sizes=sizes, frame=frame), facing=True)
 
     @classmethod
     def from_pixels(
@@ -141,18 +162,23 @@ class Rays:
         sizes: Sequence[ArrayLike] | None = None,
         frame: int | None = None,
     ) -> "Rays":
-        """Make rays from one (n, 2) array of pixels a camera, as column and row. Cameras get labels from 0."""
+        """Make rays from one (n, 2) array of pixels a camera, as column and row.
+
+        Cameras get labels from 0.
+        """
         cameras = as_cameras(cameras)
         views = []
         if len(pixels) != len(cameras):
-            raise ValueError(f"pixels has {len(pixels)} entries, but there are {len(cameras)} cameras")
+            raise ValueError(
+                f"pixels has {len(pixels)} entries, but there are {len(cameras)} cameras"
+            )
         for label, (camera, seen) in enumerate(zip(cameras, pixels)):
             try:
                 views.append(camera.rays(checks.rows_of(f"pixels[{label}]", seen, 2)))
             except BadRay as error:
                 raise ValueError(f"pixels[{label}], {error}") from None
         rays = cls.from_cameras(views, sizes=sizes, frame=frame)
-        return with_notes(rays, facing=all(camera._facing for camera in cameras))
+        return annotated(rays, facing=all(model_of(camera).facing for camera in cameras))
 
     def __len__(self) -> int:
         return len(self.cameras)
@@ -161,12 +187,34 @@ class Rays:
         return f"<Rays: {len(self)} from cameras {self.rig.tolist()}>"
 
 
-def with_notes(rays: Rays, *, frame: int | None = None, facing: bool | None = None, skipped: int | None = None) -> Rays:
-    """A copy that shares the arrays."""
-    noted = copy.copy(rays)
-    notes = {"frame": frame, "_facing": facing, "skipped": skipped}
-    vars(noted).update({name: value for name, value in notes.items() if value is not None})
-    return noted
+def columns_of(rays: Rays) -> Array:
+    """(n,) uint8: each ray's camera, as its place in ``rays.rig``."""
+    return rays._columns
+
+
+def rows_of_camera(rays: Rays, column: int) -> Array:
+    """The rows of the camera at this place in ``rays.rig``."""
+    return np.flatnonzero(rays._columns == column)
+
+
+def rays_per_camera(rays: Rays) -> Array:
+    """(cameras,): how many rays each has."""
+    return np.bincount(rays._columns, minlength=len(rays.rig))
+
+
+def start_at_cameras(rays: Rays) -> bool:
+    """Whether each ray is known to start at its camera, and to point into the scene."""
+    return rays._facing
+
+
+def annotated(
+    rays: Rays, *, frame: int | None = None, facing: bool | None = None, skipped: int | None = None
+) -> Rays:
+    """A copy that shares the arrays, and has these of its attributes replaced."""
+    changed = copy.copy(rays)
+    attributes = {"frame": frame, "_facing": facing, "skipped": skipped}
+    vars(changed).update({name: value for name, value in attributes.items() if value is not None})
+    return changed
 
 
 def moved(rays: Rays, origins: Array, directions: Array) -> Rays:
@@ -187,6 +235,7 @@ def subset(rays: Rays, rows: Array) -> Rays:
 
 
 def as_cameras(given: Any) -> list[Camera]:
+    """A checked list of cameras."""
     cameras = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [None]
     if not all(isinstance(each, Camera) for each in cameras):
         raise TypeError("cameras must be a list of gpumatch.Camera, such as read_cameras returns")
@@ -196,6 +245,7 @@ def as_cameras(given: Any) -> list[Camera]:
 
 
 def _vectors(name: str, value: Any) -> Array:
+    """A float64 copy, (n, 3)."""
     array = checks.host_array(name, value)
     if array.shape == (0,):
         array = array.reshape(0, 3)
@@ -207,23 +257,28 @@ def _vectors(name: str, value: Any) -> Array:
 
 
 def _require(good: Any, cause: str, values: Array) -> None:
+    """Raise for the first row that is not ``good``. Its value fills the braces in ``cause``."""
     if not good.all():
         row = int(np.argmin(good))
         raise BadRay(row, cause.format(values[row].tolist()))
 
 
 def _check_geometry(origins: Array, directions: Array) -> None:
+    """Origins must be finite, and directions finite and not zero."""
     # The quick tests pass for nearly every frame. NaN fails them.
     if not (origins.min(initial=0) >= -LARGEST_LENGTH and origins.max(initial=0) <= LARGEST_LENGTH):
         good = (np.abs(origins) <= LARGEST_LENGTH).all(axis=1)
         _require(good, f"origins must be finite and below {LARGEST_LENGTH:g}, not {{}}", origins)
     squares = np.einsum("ij,ij->i", directions, directions)
     if not (squares.min(initial=1) > 0 and squares.max(initial=1) < np.inf):
-        _require(np.isfinite(directions).all(axis=1), "directions must be finite, not {}", directions)
+        _require(
+            np.isfinite(directions).all(axis=1), "directions must be finite, not {}", directions
+        )
         _require(directions.any(axis=1), "direction is zero", directions)
 
 
 def _column(name: str, value: Any, count: int) -> Array:
+    """One value per ray."""
     array = checks.host_array(name, value)
     if array.shape != (count,):
         raise ValueError(f"{name} must have shape ({count},), one per ray, not {array.shape}")
@@ -231,6 +286,7 @@ def _column(name: str, value: Any, count: int) -> Array:
 
 
 def _integers(name: str, value: Any, count: int) -> Array:
+    """One int64 per ray."""
     array = _column(name, value, count)
     if array.dtype.kind == "f":
         good = (np.rint(array) == array) & (np.abs(array.astype(np.float64)) <= LARGEST_ID)
@@ -250,11 +306,15 @@ def _rig(labels: Array, rig: Any) -> tuple[Array, Array]:
     else:
         all_labels = np.unique(labels)
     if len(all_labels) > MOST_CAMERAS:
-        raise ValueError(f"cameras has {len(all_labels)} different labels; at most {MOST_CAMERAS} are supported")
-    columns = np.full(len(labels), 255, np.uint8)
+        raise ValueError(
+            f"cameras has {len(all_labels)} different labels; at most {MOST_CAMERAS} are supported"
+        )
+    # Each ray starts as unknown, and its camera's term brings it down to that column.
+    unknown = 255
+    columns = np.full(len(labels), unknown, np.uint8)
     for column, label in enumerate(all_labels):
-        columns -= (labels == label).view(np.uint8) * np.uint8(255 - column)
-    _require(columns != 255, f"camera {{}} is not in rig={all_labels.tolist()}", labels)
+        columns -= (labels == label).view(np.uint8) * np.uint8(unknown - column)
+    _require(columns != unknown, f"camera {{}} is not in rig={all_labels.tolist()}", labels)
     return all_labels, columns
 
 
@@ -268,6 +328,7 @@ def count_per_camera(cameras: Array, labels: Iterable[int] | None = None) -> Arr
 
 
 def _ids(value: Any, labels: Array, columns: Array) -> Array:
+    """The given ids as int64, if no camera has one twice."""
     ids = _integers("ids", value, len(labels))
     _require((ids >= 0) & (ids <= LARGEST_ID), "ray ids must be from 0 to 2^53 - 1, not {}", ids)
     keys = ids * MOST_CAMERAS + columns
@@ -281,5 +342,6 @@ def _ids(value: Any, labels: Array, columns: Array) -> Array:
 
 
 def check_sizes(sizes: Array) -> None:
+    """Sizes are only checked where a rule uses them."""
     good = (sizes > 0) & (sizes <= LARGEST_LENGTH)
     _require(good, "sizes must be positive and finite for max_size_ratio, not {}", sizes)

@@ -3,24 +3,37 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .checks import MOST_DIVISIONS
-from .engine.engine import Engine
 from .errors import TooManyCandidates
+from .matching.engine import Engine
+from .matching.rules import Rule, SharedVoxel, Tolerance
+from .matching.settings import Settings, choose_rule
 from .rays import Rays
-from .rules import Rule, SharedVoxel, Tolerance
-from .settings import Settings, choose_rule
 from .volumes import Cylinder, as_volume
 
 Grid = tuple[int, int, int]
 
 GOLDEN = (math.sqrt(5) - 1) / 2
-PRECISION = 0.08  # in the logarithm of the divisions
+
+
+@dataclass(frozen=True)
+class TuningParameters:
+    """Of the search for the fastest grid."""
+
+    first_step: float = 1.6  # in the divisions; a longer one could land on a very slow grid
+    precision: float = 0.08  # in the logarithm of the divisions; timings cannot tell finer ones
+    voxels_per_spacing: float = 4  # the first guess for shared voxels, across the rays' spacing
+    enough_seconds: float = 0.3  # of timings of one grid, to see past their noise
+    most_timings: int = 5
+
+
+TUNING = TuningParameters()
 
 
 def tune_divisions(
@@ -54,10 +67,13 @@ def tune_divisions(
     else:
         smallest = first.max_error
         if smallest > sides.min():
-            raise ValueError(f"max_error={smallest:g} is more than the volume's width, so no voxel is large enough")
-        guess = (
-            sides / math.sqrt((sides * np.roll(sides, 1)).mean()) * 4 * math.sqrt(len(rays) / max(len(rays.rig), 1) + 1)
-        )
+            raise ValueError(
+                f"max_error={smallest:g} is more than the volume's width, so no voxel is large "
+                "enough"
+            )
+        mean_side = math.sqrt((sides * np.roll(sides, 1)).mean())
+        rays_across = math.sqrt(len(rays) / max(len(rays.rig), 1) + 1)
+        guess = sides / mean_side * TUNING.voxels_per_spacing * rays_across
     finest = np.clip(np.floor(sides / smallest), 1, MOST_DIVISIONS)
 
     def grid_at(log_factor: float) -> Grid:
@@ -77,7 +93,7 @@ def tune_divisions(
             if grid == tuple(finest):
                 raise
             return math.inf
-        while sum(times) < 0.3 and len(times) < 5:
+        while sum(times) < TUNING.enough_seconds and len(times) < TUNING.most_timings:
             times.append(run(on_grid)[0])
         return min(times)
 
@@ -90,20 +106,25 @@ def minimise(cost: Callable[[float], float], least: float, most: float) -> float
 
     Starts near 0, since far from the valley one evaluation can take very long.
     """
-    step = math.log(1.6)
+    step = math.log(TUNING.first_step)
     middle = min(max(0, least), most)
     for direction in (1, -1):
-        while (beside := min(max(middle + direction * step, least), most)) != middle and (
-            cost(beside) < cost(middle) or cost(middle) == math.inf
-        ):
+        while True:
+            beside = min(max(middle + direction * step, least), most)
+            if beside == middle or not (cost(beside) < cost(middle) or cost(middle) == math.inf):
+                break
             middle = beside
     low = max(middle - step, least)
     high = min(middle + step, most)
     left = high - GOLDEN * (high - low)
     right = low + GOLDEN * (high - low)
-    while high - low > PRECISION:
+    while high - low > TUNING.precision:
         if cost(left) < cost(right):
-            high, right, left = right, left, right - GOLDEN * (right - low)
+            high = right
+            right = left
+            left = high - GOLDEN * (high - low)
         else:
-            low, left, right = left, right, left + GOLDEN * (high - left)
+            low = left
+            left = right
+            right = low + GOLDEN * (high - low)
     return min((middle, left, right), key=cost)

@@ -9,24 +9,19 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from .checks import Array
+from .vectors import dot, unit
 
 Point = tuple[float, float, float]
 
 SMALLEST_EXTENT = 1e-100
 
-
-def dot(a: Array, b: Array) -> Array:
-    """Row-wise products, summed in a fixed order so that a row's result does not depend on its neighbours."""
-    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]
-
-
-def unit(vectors: Array) -> Array:
-    scaled = vectors / np.abs(vectors).max(axis=-1, keepdims=True)
-    return scaled / np.sqrt(dot(scaled, scaled))[..., None]
+ROUNDING = 1e-13  # of a length in float64, with a margin for the few operations that made it
 
 
 @dataclass(frozen=True)
 class Box:
+    """A volume whose faces lie across the axes."""
+
     lower: Point
     upper: Point
 
@@ -43,8 +38,8 @@ class Box:
 class Cylinder:
     """A pipe or a Taylor–Couette gap around the axis from ``start`` to ``end``.
 
-    Matches lie between ``inner_radius`` and ``radius``. The inner cylinder is opaque: a ray ends where it
-    first hits it, so directions must point away from the cameras.
+    Matches lie between ``inner_radius`` and ``radius``. The inner cylinder is opaque: a ray ends
+    where it first hits it, so directions must point away from the cameras.
     """
 
     start: Point
@@ -52,7 +47,9 @@ class Cylinder:
     radius: float
     inner_radius: float
 
-    def __init__(self, start: ArrayLike, end: ArrayLike, radius: float, inner_radius: float = 0) -> None:
+    def __init__(
+        self, start: ArrayLike, end: ArrayLike, radius: float, inner_radius: float = 0
+    ) -> None:
         set_field = object.__setattr__
         set_field(self, "start", tuple(checks.finite_array("start", start, (3,)).tolist()))
         set_field(self, "end", tuple(checks.finite_array("end", end, (3,)).tolist()))
@@ -68,16 +65,21 @@ Volume = Box | Cylinder
 
 
 def as_volume(value: Any) -> Volume:
+    """A checked volume, from ``[[x0, x1], [y0, y1], [z0, z1]]`` or from six numbers."""
     if isinstance(value, Box | Cylinder):
         return value
     array = checks.host_array("volume", value)
     if array.shape not in ((3, 2), (6,)):
-        raise ValueError(f"volume must be [[x0, x1], [y0, y1], [z0, z1]] or a Cylinder, not shape {array.shape}")
+        raise ValueError(
+            f"volume must be [[x0, x1], [y0, y1], [z0, z1]] or a Cylinder, not shape {array.shape}"
+        )
     bounds = checks.finite_array("volume", array.reshape(3, 2), (3, 2))
     for name, (low, high) in zip("xyz", bounds):
         if high - low < SMALLEST_EXTENT:
             fault = "reversed" if high < low else "empty"
-            raise ValueError(f"volume is {fault} in {name}: the lower bound {low:g} must be below {high:g}")
+            raise ValueError(
+                f"volume is {fault} in {name}: the lower bound {low:g} must be below {high:g}"
+            )
     lower, upper = bounds.T.tolist()
     return Box(tuple(lower), tuple(upper))
 
@@ -90,6 +92,7 @@ def axis_of(cylinder: Cylinder) -> tuple[Array, float]:
 
 
 def bounding_box(volume: Volume) -> Box:
+    """The smallest box that holds a volume."""
     if isinstance(volume, Box):
         return volume
     squares = axis_of(volume)[0] ** 2
@@ -99,8 +102,18 @@ def bounding_box(volume: Volume) -> Box:
     return Box(tuple(lower.tolist()), tuple(upper.tolist()))
 
 
+def bounds_of(volume: ArrayLike | Volume | None) -> Array | None:
+    """(3, 2): the lower and upper bounds of the box around a volume, if there is one."""
+    if volume is None:
+        return None
+    box = bounding_box(as_volume(volume))
+    return np.column_stack([box.lower, box.upper])
+
+
 def first_hits(cylinder: Cylinder, radius: float, origins: Array, directions: Array) -> Array:
-    """How far past its origin each whole line enters a solid cylinder of this radius; infinity if never."""
+    """How far past its origin each whole line enters a solid cylinder of this radius; infinity if
+    never.
+    """
     axis, length = axis_of(cylinder)
     offsets = origins - cylinder.start
     headings = unit(directions)
@@ -117,5 +130,6 @@ def first_hits(cylinder: Cylinder, radius: float, origins: Array, directions: Ar
         top = (length - height) / climb
         enter = np.maximum(nearest - half_chord, np.minimum(bottom, top))
         leave = np.minimum(nearest + half_chord, np.maximum(bottom, top))
-        # A hair early, so that rounding cannot carry a ray through an end face that lies in a grid plane.
-        return np.where(enter < leave, enter - 1e-13 * (np.abs(enter) + length), np.inf)
+        # A hair early, so that rounding cannot carry a ray through an end face that lies in a grid
+        # plane.
+        return np.where(enter < leave, enter - ROUNDING * (np.abs(enter) + length), np.inf)

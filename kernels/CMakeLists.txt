@@ -23,7 +23,7 @@ find_package(Threads REQUIRED)
 target_link_libraries(host PRIVATE Threads::Threads)
 
 # The table of kernels comes from their source, so that a new one needs no entry.
-file(GLOB sources CONFIGURE_DEPENDS *.cu *.cuh)
+file(GLOB sources CONFIGURE_DEPENDS */*.cu */*.cuh)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
 foreach(source ${sources})
   file(READ ${source} text)
@@ -53,4 +53,5 @@ if(X86_64)
 endif()
 
 install(TARGETS host DESTINATION gpumatch_kernels)
-install(FILES __init__.py ${sources} DESTINATION gpumatch_kernels)
+install(FILES __init__.py DESTINATION gpumatch_kernels)
+install(DIRECTORY devices matching reconstruction DESTINATION gpumatch_kernels)

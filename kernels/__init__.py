@@ -1,1 +1,1 @@
-"""The kernel sources and their host build, installed as ``gpumatch_kernels``. Private to gpumatch."""
+"""The kernel sources and their host build, installed as ``gpumatch_kernels``. It is private."""

@@ -23,7 +23,9 @@ def fit(origins, directions, weights=None):
     targets = np.einsum("mkij,mkj->mi", projectors, origins - shift[:, None])
     points = np.linalg.solve(matrices, targets[..., None])[..., 0]
     points[parallel] = np.nan
-    distances = np.linalg.norm(np.cross(points[:, None] + (shift[:, None] - origins), directions), axis=2)
+    distances = np.linalg.norm(
+        np.cross(points[:, None] + (shift[:, None] - origins), directions), axis=2
+    )
     return points + shift, distances
 
 
@@ -46,12 +48,17 @@ def fitted(rays, tuples, tolerance=np.inf, max_error=np.inf):
 
 
 def tolerance_candidates(rays, allowed, tolerance, min_cameras):
-    """Every set of rays that are pairwise near is fitted. Pairs farther apart cannot share a point."""
+    """Every set of rays that are pairwise near is fitted.
+
+    Pairs farther apart cannot share a point.
+    """
     origins, directions = lines(rays)
     normals = np.cross(directions[:, None], directions[None])
     sines = np.linalg.norm(normals, axis=2)
     gaps = np.abs(((origins[:, None] - origins[None]) * normals).sum(axis=2))
-    near = (rays.cameras[:, None] < rays.cameras[None]) & ((gaps <= 2.01 * np.max(tolerance) * sines) | (sines < 1e-5))
+    near = (rays.cameras[:, None] < rays.cameras[None]) & (
+        (gaps <= 2.01 * np.max(tolerance) * sines) | (sines < 1e-5)
+    )
     later = [set(np.flatnonzero(row).tolist()) for row in near]
 
     def extend(rows, options):
@@ -116,4 +123,6 @@ def assert_same(matches, expected, scale=1.0, in_order=True):
     assert [got[i] for i in order] == [rows for rows, _, _ in expected]
     points = np.reshape([point for _, point, _ in expected], (-1, 3))
     np.testing.assert_allclose(matches.points[order], points, rtol=1e-14, atol=1e-7 * scale)
-    np.testing.assert_allclose(matches.errors[order], [error for _, _, error in expected], atol=1e-7 * scale)
+    np.testing.assert_allclose(
+        matches.errors[order], [error for _, _, error in expected], atol=1e-7 * scale
+    )

@@ -6,11 +6,13 @@ from pathlib import Path
 import pytest
 
 from gpumatch import GpumatchError
-from gpumatch.engine.devices import cards
+from gpumatch.devices import cards
 
 from .emulator.standin import Machine
 
-OUTSIDE_DATA = Path(os.environ.get("GPUMATCH_DATA") or Path(__file__).parents[2] / "shared" / "data")
+OUTSIDE_DATA = Path(
+    os.environ.get("GPUMATCH_DATA") or Path(__file__).parents[2] / "shared" / "data"
+)
 
 
 @pytest.fixture
@@ -22,7 +24,9 @@ def outside_data():
 
 @pytest.fixture
 def nvrtc():
-    return pytest.importorskip("cuda.bindings.nvrtc", reason="NVRTC comes with the cuda12 and cuda13 extras")
+    return pytest.importorskip(
+        "cuda.bindings.nvrtc", reason="NVRTC comes with the cuda12 and cuda13 extras"
+    )
 
 
 @pytest.fixture

@@ -25,7 +25,10 @@ def random_scene(seed, cameras=None):
 
 
 def altered(rays, **changes):
-    fields = {name: getattr(rays, name) for name in ("origins", "directions", "cameras", "ids", "sizes", "frame")}
+    fields = {
+        name: getattr(rays, name)
+        for name in ("origins", "directions", "cameras", "ids", "sizes", "frame")
+    }
     return gpumatch.Rays(**fields | changes)
 
 
@@ -41,14 +44,23 @@ def assert_same_frames(got, expected):
     for a, b in zip(got, expected):
         rays = isinstance(b, gpumatch.Rays)
         assert_identical(
-            a, b, ("origins", "directions", "cameras", "ids") if rays else ("ids", "points", "errors", "confidence")
+            a,
+            b,
+            ("origins", "directions", "cameras", "ids")
+            if rays
+            else ("ids", "points", "errors", "confidence"),
         )
 
 
 def recording(numbers, particles=30):
     """Frames whose cameras are labelled 1, 3, 5 and 7, and whose ray ids have gaps."""
-    frames = [synthetic.scene(particles, 0.05, missed=0.1, seed=abs(number)).rays for number in numbers]
-    return [altered(r, cameras=2 * r.cameras + 1, ids=3 * r.ids + 2, frame=n) for n, r in zip(numbers, frames)]
+    frames = [
+        synthetic.scene(particles, 0.05, missed=0.1, seed=abs(number)).rays for number in numbers
+    ]
+    return [
+        altered(r, cameras=2 * r.cameras + 1, ids=3 * r.ids + 2, frame=n)
+        for n, r in zip(numbers, frames)
+    ]
 
 
 def table_rows(frames):
@@ -78,7 +90,23 @@ def write_dat(path, frames):
 
 def match_flags(source, output, *more, tolerance=0.006):
     volume = ["--volume", *["-5.1e-1", "0.51"] * 3]
-    return list(map(str, ["match", source, "-o", output, *volume, "--tolerance", tolerance, "--backend", "cpu", *more]))
+    return list(
+        map(
+            str,
+            [
+                "match",
+                source,
+                "-o",
+                output,
+                *volume,
+                "--tolerance",
+                tolerance,
+                "--backend",
+                "cpu",
+                *more,
+            ],
+        )
+    )
 
 
 def run_python(code, *arguments, **options):

@@ -1,4 +1,7 @@
-"""Makes an OpenPTV experiment of an imaged scene. ``python -m tests.labs FOLDER`` writes a miscalibrated one."""
+"""Makes an OpenPTV experiment of an imaged scene.
+
+``python -m tests.labs FOLDER`` writes a miscalibrated one.
+"""
 
 import sys
 from pathlib import Path
@@ -19,7 +22,10 @@ def write(path, *lines):
 
 
 def make_openptv(root, particles=150, frames=3, off=0.0, names=(1, 2, 3, 4), zoom=0.25):
-    """Returns each frame's scene. The particles turn slowly about z, and the calibration is `off` by so many pixels."""
+    """Returns each frame's scene.
+
+    The particles turn slowly about z, and the calibration is `off` by so many pixels.
+    """
     random = np.random.default_rng(0)
     scenes = []
     start = random.uniform(-0.45, 0.45, (particles, 3))
@@ -36,14 +42,60 @@ def make_openptv(root, particles=150, frames=3, off=0.0, names=(1, 2, 3, 4), zoo
     for name, (K, R, t) in zip(names, scene.poses):
         M = R.T * [1, -1, -1]
         angles = np.arctan2(-M[1, 2], M[2, 2]), np.arcsin(M[0, 2]), np.arctan2(-M[0, 1], M[0, 0])
-        rows = [-MM * R.T @ t, angles, *M, 0.01 * off * random.normal(size=2), [0.01 * K[0, 0]], [0, 0, 50]]
-        write(root / f"cal/cam{name}.tif.ori", *(" ".join(f"{x:.10f}" for x in row) for row in rows))
+        rows = [
+            -MM * R.T @ t,
+            angles,
+            *M,
+            0.01 * off * random.normal(size=2),
+            [0.01 * K[0, 0]],
+            [0, 0, 50],
+        ]
+        write(
+            root / f"cal/cam{name}.tif.ori", *(" ".join(f"{x:.10f}" for x in row) for row in rows)
+        )
         write(root / f"cal/cam{name}.tif.addpar", "0 0 0 0 0 1 0")
-    pairs = [f"{kind}/cam{n}.{end}" for n in names for kind, end in (("img", 10001), ("cal", "tif"))]
+    pairs = [
+        f"{kind}/cam{n}.{end}" for n in names for kind, end in (("img", 10001), ("cal", "tif"))
+    ]
     side = len(image)
-    write(root / "parameters/ptv.par", len(names), *pairs, 1, 0, 1, side, side, 0.01, 0.01, 0, 1, 1, 1, 2)
-    write(root / "parameters/sequence.par", *(f"img/cam{name}." for name in names), 10001, 10000 + frames)
-    write(root / "parameters/criteria.par", -21, -21, 21, 21, -21, 21, 0.02, 0.02, 0.02, 0.02, 33, 0.02)
+    write(
+        root / "parameters/ptv.par",
+        len(names),
+        *pairs,
+        1,
+        0,
+        1,
+        side,
+        side,
+        0.01,
+        0.01,
+        0,
+        1,
+        1,
+        1,
+        2,
+    )
+    write(
+        root / "parameters/sequence.par",
+        *(f"img/cam{name}." for name in names),
+        10001,
+        10000 + frames,
+    )
+    write(
+        root / "parameters/criteria.par",
+        -21,
+        -21,
+        21,
+        21,
+        -21,
+        21,
+        0.02,
+        0.02,
+        0.02,
+        0.02,
+        33,
+        0.02,
+    )
     write(root / "parameters/track.par", -1, 1, -1, 1, -1, 1, 120, 0.5, 0)
     return scenes
 

@@ -1,4 +1,7 @@
-"""Runs the code on a page of the docs. ``python -m tests.pages`` draws the tutorial's pictures again."""
+"""Runs the code on a page of the docs.
+
+``python -m tests.pages`` draws the tutorial's pictures again.
+"""
 
 import contextlib
 import glob

@@ -15,16 +15,31 @@ def test_the_tutorial_leads_from_images_to_tracks(tmp_path, monkeypatch):
     assert (names["lengths"] == 8).sum() > 1850
     assert 1600 < np.mean(list(map(len, names["sure"]))) < 2000
     assert all(1985 < len(frame) < 2015 for frame in gpumatch.read_matches("particles.h5"))
-    assert all((ROOT / "docs/figures" / picture.name).exists() for picture in tmp_path.glob("*.png"))
+    assert all(
+        (ROOT / "docs/figures" / picture.name).exists() for picture in tmp_path.glob("*.png")
+    )
 
 
 def test_the_readmes_example():
     assert len(run_page("README.md", ["python"])["matches"]) > 9000
 
 
+def undocumented(names, text):
+    """A name counts only where code calls it, or where it stands alone between backticks."""
+
+    def is_documented(name):
+        return re.search(rf"(?<![\w.]){name}\(|`(gpumatch\.)?{name}`|^\w+ = {name}\.", text, re.M)
+
+    return [name for name in names if not is_documented(name)]
+
+
 def test_every_public_name_is_documented():
-    text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in gpumatch.__all__ if name not in text] == []
+    assert undocumented(gpumatch.__all__, (ROOT / "docs" / "api.md").read_text()) == []
+
+
+def test_a_name_within_another_word_or_in_prose_is_not_documented():
+    text = "Rays that match give `matches = matcher.match(rays)`, and `detections()` detect peaks."
+    assert undocumented(["match", "detect", "detections"], text) == ["match", "detect"]
 
 
 def test_links():
@@ -34,4 +49,6 @@ def test_links():
             assert target.exists(), f"{page.name} links to {name}"
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-                assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
+                ]

@@ -32,7 +32,8 @@ def test_a_camera_of_each_model(old, model):
     assert repr(camera) == old["reprs"][model]
     np.testing.assert_allclose((origins, directions), old["camera_rays"][model], atol=1e-9)
     at_z_zero = origins - directions * (origins[:, 2:] / directions[:, 2:])
-    np.testing.assert_allclose(camera.project(at_z_zero), old["pixels"], atol=0.2)  # a ray may be a chord
+    # A ray may be a chord.
+    np.testing.assert_allclose(camera.project(at_z_zero), old["pixels"], atol=0.2)
 
 
 def test_a_camera_keeps_its_size_and_its_first_pixel(old):

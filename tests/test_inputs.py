@@ -23,7 +23,10 @@ GOOD = {"origins": np.zeros((3, 3)), "directions": np.eye(3), "cameras": [0, 1, 
         ({"directions": np.ones((2, 3))}, "directions has 2 rows"),
         ({"cameras": [0, 1]}, r"cameras must have shape \(3,\)"),
         ({"origins": [[0, 0, 0], [0, np.nan, 0], [0, 0, 0]]}, "row 1: origins must be finite"),
-        ({"directions": [[1, 0, 0], [1, 0, 0], [np.inf, 0, 0]]}, "row 2: directions must be finite"),
+        (
+            {"directions": [[1, 0, 0], [1, 0, 0], [np.inf, 0, 0]]},
+            "row 2: directions must be finite",
+        ),
         ({"directions": [[1, 0, 0], [0, 0, 0], [1, 0, 0]]}, "row 1: direction is zero"),
         ({"cameras": [0, 1.5, 2]}, "row 1: cameras must be whole"),
         ({"cameras": ["a", "b", "c"]}, "cameras must hold real numbers"),
@@ -48,11 +51,17 @@ def test_bad_rays(change, message):
         ({"volume": [[0, 1], [0, 1], [1, 1]]}, "volume is empty in z"),
         ({"volume": [[0, 0, 0], [1, 1, 1]]}, "volume must be"),
         ({"volume": [[0, np.inf]] * 3}, "volume must be finite"),
-        *(({"tolerance": value}, "tolerance must be") for value in (0, -1, np.nan, np.inf, "1", True)),
+        *(
+            ({"tolerance": value}, "tolerance must be")
+            for value in (0, -1, np.nan, np.inf, "1", True)
+        ),
         ({"tolerance": None}, "either tolerance or rule"),
         ({"rule": SharedVoxel(1, 1)}, "not both"),
         ({"rule": "paper", "tolerance": None}, "rule must be"),
-        ({"rule": SharedVoxel(1, 1), "tolerance": None, "divisions": 3}, "divisions goes with tolerance"),
+        (
+            {"rule": SharedVoxel(1, 1), "tolerance": None, "divisions": 3},
+            "divisions goes with tolerance",
+        ),
         *(({"min_cameras": value}, "min_cameras must be") for value in (1, 33, 2.5)),
         *(({"divisions": value}, "divisions must be") for value in (0, (1, 2), 10**6, 1.5)),
         ({"max_matches_per_ray": 0}, "max_matches_per_ray must be at least 1"),
@@ -79,12 +88,27 @@ def test_bad_options(change, message):
         (lambda: SharedVoxel(1, 10, [(0, 0, 99)]), "offset in neighbours must be at most"),
         (lambda: Cylinder([0, 0, 0], [0, 0, 0], 1), "must differ"),
         (lambda: Cylinder([0, 0, 0], [0, 0, 1], 1, 1), "smaller than radius"),
-        (lambda: Rays.from_cameras([(np.zeros((2, 3)), np.eye(3))]), "camera 0 has 2 origins but 3"),
-        (lambda: Rays.from_pinhole([[[0, 0]]], np.eye(3), [np.ones((3, 3))], [[0, 0, 1]]), "not a rotation"),
-        (lambda: Rays.from_pinhole([[[0, 0]]] * 2, np.eye(3), [np.eye(3)], [[0, 0, 1]]), "R has 1 entries"),
+        (
+            lambda: Rays.from_cameras([(np.zeros((2, 3)), np.eye(3))]),
+            "camera 0 has 2 origins but 3",
+        ),
+        (
+            lambda: Rays.from_pinhole([[[0, 0]]], np.eye(3), [np.ones((3, 3))], [[0, 0, 1]]),
+            "not a rotation",
+        ),
+        (
+            lambda: Rays.from_pinhole([[[0, 0]]] * 2, np.eye(3), [np.eye(3)], [[0, 0, 1]]),
+            "R has 1 entries",
+        ),
         (lambda: gpumatch.match(GOOD, CUBE, 1, backend="cpu"), "rays must be a gpumatch.Rays"),
-        (lambda: gpumatch.match(Rays(**GOOD, sizes=[1, 1, 0]), CUBE, 1, max_size_ratio=2), "row 2: sizes must be pos"),
-        (lambda: gpumatch.match(Rays(**GOOD), CUBE, 1, max_size_ratio=2, backend="cpu"), "needs the rays' sizes"),
+        (
+            lambda: gpumatch.match(Rays(**GOOD, sizes=[1, 1, 0]), CUBE, 1, max_size_ratio=2),
+            "row 2: sizes must be pos",
+        ),
+        (
+            lambda: gpumatch.match(Rays(**GOOD), CUBE, 1, max_size_ratio=2, backend="cpu"),
+            "needs the rays' sizes",
+        ),
     ],
 )
 def test_other_bad_arguments(make, message):
@@ -110,7 +134,9 @@ def test_pinhole_rays_meet_where_the_pixels_came_from(as_vectors):
     t = random.normal(size=(3, 3, 1)) + np.array([[0], [0], [6]])
     images = [K[c] @ (turns[c].as_matrix() @ points.T + t[c]) for c in range(3)]
     R = turns.as_rotvec() if as_vectors else turns.as_matrix()
-    matches = gpumatch.match(Rays.from_pinhole([(i[:2] / i[2]).T for i in images], K, R, t), CUBE, 1e-8, backend="cpu")
+    matches = gpumatch.match(
+        Rays.from_pinhole([(i[:2] / i[2]).T for i in images], K, R, t), CUBE, 1e-8, backend="cpu"
+    )
     np.testing.assert_allclose(matches.points[matches.ids[:, 0].argsort()], points, atol=1e-10)
 
 

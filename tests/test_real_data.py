@@ -15,21 +15,38 @@ MYPTV = ("myptv_example_rays.csv", "0 70 -5 70 -55 45", "0.25")
 def run(folder, tmp_path, name, volume, tolerance):
     output = tmp_path / "out.csv"
     assert (
-        main(["match", str(folder / name), "-o", str(output), "--volume", *volume.split(), "--tolerance", tolerance])
+        main(
+            [
+                "match",
+                str(folder / name),
+                "-o",
+                str(output),
+                "--volume",
+                *volume.split(),
+                "--tolerance",
+                tolerance,
+            ]
+        )
         == 0
     )
     return np.loadtxt(output, delimiter=",", skiprows=1)
 
 
-@pytest.mark.parametrize(("case", "counts"), [(CAVITY, [545, 548, 587, 560]), (MYPTV, [39, 39, 43, 42, 39, 45, 43])])
+@pytest.mark.parametrize(
+    ("case", "counts"), [(CAVITY, [545, 548, 587, 560]), (MYPTV, [39, 39, 43, 42, 39, 45, 43])]
+)
 def test_counts(outside_data, tmp_path, case, counts):
-    assert np.unique(run(outside_data, tmp_path, *case)[:, 0], return_counts=True)[1].tolist() == counts
+    assert (
+        np.unique(run(outside_data, tmp_path, *case)[:, 0], return_counts=True)[1].tolist()
+        == counts
+    )
 
 
 def test_agrees_with_myptv(outside_data, tmp_path):
     ours = {(row[0], *row[5:]) for row in run(outside_data, tmp_path, *MYPTV)}
     theirs = {
-        (row[0], *row[4:]) for row in np.loadtxt(outside_data / "myptv_example_peer.csv", delimiter=",", skiprows=1)
+        (row[0], *row[4:])
+        for row in np.loadtxt(outside_data / "myptv_example_peer.csv", delimiter=",", skiprows=1)
     }
     assert (len(ours & theirs), len(theirs)) == (280, 281)
 

@@ -11,7 +11,9 @@ def test_the_headline_frame():
     scene = synthetic.scene()
     assert scene.spacing == pytest.approx(0.00272, rel=0.01)
     offsets = scene.points[scene.particle] - scene.rays.origins
-    distances = np.linalg.norm(np.cross(offsets, scene.rays.directions), axis=1) / (0.18 * scene.spacing)
+    distances = np.linalg.norm(np.cross(offsets, scene.rays.directions), axis=1) / (
+        0.18 * scene.spacing
+    )
     assert 0.99 < distances.max() <= 1
     assert np.mean(distances**2) == pytest.approx(0.4, rel=0.01)
 
@@ -22,7 +24,8 @@ def test_spacing_against_a_tree(rig):
     spacings = []
     for camera in range(4):
         origins, directions = (
-            each[scene.rays.cameras == camera] for each in (scene.rays.origins, scene.rays.directions)
+            each[scene.rays.cameras == camera]
+            for each in (scene.rays.origins, scene.rays.directions)
         )
         image = origins - directions * 25 / (directions @ origins[0])[:, None]
         spacings.append(KDTree(image).query(image, 2)[0][:, 1].mean())

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from gpumatch import SharedVoxel, synthetic, tune_divisions
-from gpumatch.tuning import PRECISION, minimise
+from gpumatch.tuning import TUNING, minimise
 
 
 @pytest.mark.parametrize("valley", [-2.9, -0.3, 0, 1.7, 5])
@@ -16,7 +16,7 @@ def test_finds_the_valley_in_few_steps(valley):
         tried.add(at)
         return math.inf if at < min(valley, 3) - 1 else math.cosh(at - valley)
 
-    assert minimise(cost, -3, 3) == pytest.approx(min(valley, 3), abs=PRECISION)
+    assert minimise(cost, -3, 3) == pytest.approx(min(valley, 3), abs=TUNING.precision)
     assert len(tried) < 20
     assert all(-3 <= at <= 3 for at in tried)
 
@@ -33,4 +33,7 @@ def test_voxels_are_never_smaller_than_the_allowed_error():
 
 def test_under_the_tolerance_rule():
     scene = synthetic.scene(500, 0.1)
-    assert all(1 <= n <= 1.1 / scene.tolerance for n in tune_divisions(scene.rays, scene.volume, scene.tolerance))
+    assert all(
+        1 <= n <= 1.1 / scene.tolerance
+        for n in tune_divisions(scene.rays, scene.volume, scene.tolerance)
+    )

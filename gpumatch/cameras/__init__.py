@@ -1,1 +1,1 @@
-"""Camera models: from pixels to rays and back. ``gpumatch.experiments`` reads them from other programs' files."""
+"""From pixels to rays and back. ``gpumatch.io.labs`` reads cameras from other programs' files."""

@@ -5,15 +5,15 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
-from ..io.shell import Parser, run
 from ..version import __version__
+from .shell import Parser, run
 
 # Each is a module here. Only the one that is asked for is imported, so that the help comes at once.
 COMMANDS = {
     "match": "Match rays or detections into particles: a frame, or a whole recording",
     "reconstruct": "Find the particles in a recording of images, even where their spots overlap",
     "detect": "Write the plain detections in a recording of images, as a table that match reads",
-    "calibrate": "Mend the calibration from the particles, and save the correction",
+    "calibrate": "Run volume self-calibration on the particles, and save the correction",
     "inspect": "Judge the cameras, and propose a volume and a tolerance",
     "plot": "Draw a one-page report of a file of matches",
     "demo": "Match or reconstruct a synthetic frame, and score the result",
@@ -28,8 +28,12 @@ def __getattr__(name: str) -> ModuleType:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command that the arguments name, and return its exit status."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
-    parser = Parser(prog="gpumatch", description="Find 3D particle positions in several cameras' rays or images.")
+    parser = Parser(
+        prog="gpumatch",
+        description="Find 3D particle positions in several cameras' rays or images.",
+    )
     parser.add_argument("--version", action="version", version=f"gpumatch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     asked = next((word for word in arguments if not word.startswith("-")), None)

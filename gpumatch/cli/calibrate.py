@@ -6,34 +6,40 @@ from pathlib import Path
 
 import numpy as np
 
-from ..calibration import NO_GAIN, learn
-from ..calibration.correction import Correction
-from ..cameras.camera import Camera
+from ..batch import checksums
+from ..calibration.sampling import sample_recording
+from ..calibration.self_calibration import NO_GAIN, SelfCalibration, self_calibrate
+from ..cameras.camera import Camera, pixels_or_nan
 from ..checks import Array
+from ..correction import correction_from
 from ..errors import GpumatchError
-from ..io import drafts, shell
-from ..recording import receipts
-from ..survey.growth import Survey
-from ..survey.sample import sample_source
-from ..survey.verdict import Verdict
-from . import inputs, recordings
+from ..io import atomic
+from ..vectors import sample_step
+from . import batch_run, inputs, shell
+
+SCALE_POINTS = 200  # at which a camera's magnification is measured
+SCALE_STEP = 1e-4  # of the cloud's size, for the finite differences there
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_arguments(parser)
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the correction, as JSON")
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="FILE", help="the correction, as JSON"
+    )
     parser.add_argument(
         "--plot",
         type=Path,
         nargs="?",
         const=True,
         metavar="PICTURE",
-        help="draw the residuals; default: FILE with .png",
+        help="draw the disparity map; default: FILE with .png",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     inputs.add_volume(parser)
-    parser.add_argument("--min-cameras", type=int, metavar="N", help="the fewest that see a particle; default: 3")
-    recordings.add_frames(parser)
+    parser.add_argument(
+        "--min-cameras", type=int, metavar="N", help="the fewest that see a particle; default: 3"
+    )
+    batch_run.add_frames(parser)
     shell.add_backend(parser)
 
 
@@ -46,40 +52,61 @@ def main(options: argparse.Namespace) -> None:
     source = inputs.source(options)
     for path in filter(None, (options.output, picture)):
         inputs.protect(path, options, source)
-        drafts.protect(path, options.overwrite)
-    frames = sample_source(source, recordings.selected_frames(source, options))
-    correction, survey, verdict = learn(
+        atomic.protect(path, options.overwrite)
+    frames = sample_recording(source.frames, batch_run.selected_frames(source, options))
+    result = self_calibrate(
         frames, inputs.volume(options), options.min_cameras, options.backend, options.threads
     )
+    shell.warn(*result.warnings)
     source.watch.check()
-    print("\n".join(table_of(correction, survey, verdict, source.recording.cameras)))
-    correction.save(options.output)
-    receipts.mark(options.output)
+    print("\n".join(table_of(result, source.recording.cameras)))
+    correction_from(result).save(options.output)
+    checksums.mark(options.output)
     print(f"wrote {options.output}")
     if picture:
-        from ..calibration.picture import draw_residuals
+        from ..calibration.disparity_map import draw_disparity_map
 
-        with drafts.whole_file(picture) as draft:
-            draw_residuals(survey, verdict, source.recording.cameras).savefig(draft, dpi=100)
-        receipts.mark(picture)
+        with atomic.whole_file(picture) as temporary:
+            draw_disparity_map(result, source.recording.cameras).savefig(temporary, dpi=100)
+        checksums.mark(picture)
         print(f"wrote {picture}")
 
 
-def table_of(correction: Correction, survey: Survey, verdict: Verdict, cameras: Sequence[Camera]) -> list[str]:
-    points = verdict.after.points[verdict.trusted]
-    lines = [f"self-calibration, from {len(points)} particles in {len(survey.scene.frames)} frames:"]
-    lines.append(f"{'camera':>8}" + "".join(f"{name:>22}" for name in ("residual before", "after", "rays moved")))
+def table_of(result: SelfCalibration, cameras: Sequence[Camera]) -> list[str]:
+    """Each camera's RMS disparities and movement, also in pixels if the cameras are known."""
+    correction = correction_from(result)
+    sample = result.fit.sample
+    points = result.model.after.points[result.fit.trusted]
+    lines = [f"self-calibration, from {len(points)} particles in {len(sample.frames)} frames:"]
+    lines.append(_row("camera", ["disparity before", "after", "rays moved"]))
     for place, label in enumerate(correction.cameras):
-        values = [each[place] for each in (correction.before, correction.after, correction.moved)]
-        scale = _pixels_per_length(cameras[place], points, survey.scene.views[place].axes) if cameras else np.nan
-        cells = (f"{value:.3g}" + f" ({value * scale:.2f} px)" * bool(np.isfinite(value * scale)) for value in values)
-        lines.append(f"{label:>8}" + "".join(f"{cell:>22}" for cell in cells))
-    return lines + [note for note in correction.notes if note == NO_GAIN]
+        scale = (
+            _pixels_per_length(cameras[place], points, sample.views[place].axes)
+            if cameras
+            else np.nan
+        )
+        lengths = [correction.before[place], correction.after[place], correction.moved[place]]
+        lines.append(_row(label, [_length_and_pixels(length, scale) for length in lengths]))
+    if NO_GAIN in correction.notes:
+        lines.append(NO_GAIN)
+    return lines
+
+
+def _row(title: object, cells: list[str]) -> str:
+    return f"{title:>8}" + "".join(f"{cell:>22}" for cell in cells)
+
+
+def _length_and_pixels(length: float, scale: float) -> str:
+    pixels = length * scale
+    return f"{length:.3g} ({pixels:.2f} px)" if np.isfinite(pixels) else f"{length:.3g}"
 
 
 def _pixels_per_length(camera: Camera, points: Array, axes: Array) -> float:
-    points = points[:: len(points) // 200 + 1]
-    step = 1e-4 * float(np.ptp(points, axis=0).max() or 1)
-    moves = [camera._pixels_or_nan(points + step * axis) - camera._pixels_or_nan(points) for axis in axes[:2]]
-    lengths = np.linalg.norm(np.vstack(moves), axis=1) / step
-    return float(np.median(lengths[np.isfinite(lengths)])) if np.isfinite(lengths).any() else np.nan
+    """The median magnification at (n, 3) points, along the first two of a view's axes."""
+    points = points[:: sample_step(len(points), SCALE_POINTS)]
+    step = SCALE_STEP * float(np.ptp(points, axis=0).max() or 1)
+    pixels = pixels_or_nan(camera, points)
+    moves = [pixels_or_nan(camera, points + step * axis) - pixels for axis in axes[:2]]
+    scales = np.linalg.norm(np.vstack(moves), axis=1) / step
+    scales = scales[np.isfinite(scales)]
+    return float(np.median(scales)) if len(scales) else np.nan

@@ -1,6 +1,7 @@
 """``gpumatch doctor``."""
 
 import argparse
+import math
 import platform
 import re
 import time
@@ -12,22 +13,29 @@ from typing import Any
 import numpy as np
 
 from .. import synthetic
-from ..engine import native
-from ..engine.devices import cards, cpu, source
+from ..devices import cards, cpu, host_library, kernel_source
 from ..errors import CudaUnavailable, GpumatchError, import_extra
-from ..io import shell
 from ..matcher import Matcher
 from ..matches import Matches
-from ..reconstruction import Reconstructor
-from ..rules import SharedVoxel
+from ..matching.rules import SharedVoxel
+from ..reconstructor import Reconstructor
 from ..version import __version__
+from . import shell
 
 PACKAGES = r"numpy|pyarrow|h5py|mpi4py|cupy.*|cuda-(python|bindings)|nvidia-cuda-(nvrtc|runtime).*"
 
+PARTICLES = 20_000  # in the comparison; a second's work on a CPU
+FLAWS = 0.03  # the share of missed rays and of spurious ones, so that triples are searched too
+LEAST_ZOOM = 0.1  # of the images, which then still have several tiles
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--compile", metavar="TARGET", help="only compile for a target such as sm_80; needs no GPU")
-    parser.add_argument("--particles", type=shell.count, default=20_000, metavar="N", help="in the comparison")
+    parser.add_argument(
+        "--compile", metavar="TARGET", help="only compile for a target such as sm_80; needs no GPU"
+    )
+    parser.add_argument(
+        "--particles", type=shell.count, default=PARTICLES, metavar="N", help="in the comparison"
+    )
 
 
 def main(options: argparse.Namespace) -> int:
@@ -35,15 +43,21 @@ def main(options: argparse.Namespace) -> int:
         _compile(options.compile)
         return 0
     print(f"gpumatch {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    names = {each.name.lower().replace("_", "-"): each.version for each in metadata.distributions() if each.name}
-    print(", ".join(f"{name} {names[name]}" for name in sorted(names) if re.fullmatch(PACKAGES, name)))
+    names = {
+        each.name.lower().replace("_", "-"): each.version
+        for each in metadata.distributions()
+        if each.name
+    }
+    print(
+        ", ".join(f"{name} {names[name]}" for name in sorted(names) if re.fullmatch(PACKAGES, name))
+    )
     for name, describe in ("NVRTC", _nvrtc), ("driver", _driver):
         try:
             print(f"{name}: {describe()}")
         except GpumatchError as error:
             print(f"{name}: {error}")
     print("numpy back end: available")
-    print(f"cpu back end: available, {native.usable_cores()} cores, {cpu.instruction_set()}")
+    print(f"cpu back end: available, {host_library.usable_cores()} cores, {cpu.instruction_set()}")
     try:
         count = cards.count_cards(cards.import_cupy())
         sound = True
@@ -56,9 +70,10 @@ def main(options: argparse.Namespace) -> int:
 
 
 def _compile(target: str) -> None:
+    """Print what each kernel needs on a target."""
     if not target.startswith("sm_"):
         raise ValueError(f"--compile takes a target such as sm_80, not {target!r}")
-    usage = source.compile_for(target).usage()
+    usage = kernel_source.compile_for(target).usage()
     print(f"compiled for {target} with NVRTC {_nvrtc()}; nothing was run")
     print(f"{'kernel':<18}{'registers':>10}{'stack':>7}{'spills':>8}")
     for name, used in sorted(usage.items()):
@@ -66,7 +81,7 @@ def _compile(target: str) -> None:
 
 
 def _nvrtc() -> str:
-    return ".".join(map(str, source.nvrtc_call("nvrtcVersion")))
+    return ".".join(map(str, kernel_source.nvrtc_call("nvrtcVersion")))
 
 
 def _driver() -> str:
@@ -88,20 +103,40 @@ def _driver() -> str:
         card = ask("cuDeviceGet", number)
         attributes = driver.CUdevice_attribute
         name = ask("cuDeviceGetName", 256, card).partition(b"\0")[0].decode()
-        major = ask("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, card)
-        minor = ask("cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, card)
-        lines.append(f"  GPU {number}: {name}, sm_{major}{minor}, {ask('cuDeviceTotalMem', card) / 2**30:.1f} GiB")
+        major = ask(
+            "cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, card
+        )
+        minor = ask(
+            "cuDeviceGetAttribute", attributes.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, card
+        )
+        lines.append(
+            f"  GPU {number}: {name}, sm_{major}{minor}, "
+            f"{ask('cuDeviceTotalMem', card) / 2**30:.1f} GiB"
+        )
     return "\n".join(lines)
 
 
 def _compare(particles: int, count: int) -> bool:
-    dense, sparse = (synthetic.scene(n, missed=0.03, spurious=0.03) for n in (particles, particles // 10))
-    shared = SharedVoxel(sparse.tolerance, round(4 * (particles / 10) ** 0.5) + 1)
-    shot = synthetic.imaged_scene(particles // 2, zoom=min(max((particles / 20_000) ** 0.5, 0.1), 1))
+    """Time each kind of work on the CPU and on ``count`` cards. Tells whether all agree."""
+    dense, sparse = (
+        synthetic.scene(n, missed=FLAWS, spurious=FLAWS) for n in (particles, particles // 10)
+    )
+    shared = SharedVoxel(sparse.tolerance, round(4 * math.sqrt(particles / 10)) + 1)
+    zoom = float(np.clip(math.sqrt(particles / PARTICLES), LEAST_ZOOM, 1))  # keeps the ppp
+    shot = synthetic.imaged_scene(particles // 2, zoom=zoom)
     trials: dict[str, tuple[Callable[..., Any], Any]] = {
-        f"tolerance rule, {particles}": (partial(Matcher, dense.volume, dense.tolerance), dense.rays),
-        f"shared-voxel rule, {particles // 10}": (partial(Matcher, sparse.volume, rule=shared), sparse.rays),
-        f"reconstruction, {particles // 2}": (partial(Reconstructor, shot.cameras, shot.volume), shot.images),
+        f"tolerance rule, {particles}": (
+            partial(Matcher, dense.volume, dense.tolerance),
+            dense.rays,
+        ),
+        f"shared-voxel rule, {particles // 10}": (
+            partial(Matcher, sparse.volume, rule=shared),
+            sparse.rays,
+        ),
+        f"reconstruction, {particles // 2}": (
+            partial(Reconstructor, shot.cameras, shot.volume),
+            shot.images,
+        ),
     }
     sound = True
     for name, (build, frame) in trials.items():
@@ -111,24 +146,28 @@ def _compare(particles: int, count: int) -> bool:
             try:
                 matches = _timed(f"GPU {number}", build(backend="cuda", device=number), frame)
                 same = all(
-                    np.array_equal(getattr(matches, n), getattr(expected, n)) for n in ("rays", "points", "errors")
+                    np.array_equal(getattr(matches, n), getattr(expected, n))
+                    for n in ("rays", "points", "errors")
                 )
-                verdict = "equals the CPU bit for bit" if same else "DIFFERS from the CPU"
+                result = "equals the CPU bit for bit" if same else "DIFFERS from the CPU"
             except Exception as error:
                 same = False
-                verdict = f"FAILS: {error}"
-            print(f"  GPU {number} {verdict}")
+                result = f"FAILS: {error}"
+            print(f"  GPU {number} {result}")
             sound &= same
     return sound
 
 
 def _timed(label: str, worker: Matcher | Reconstructor, frame: Any) -> Matches:
+    """Print the times of a first call and of a second."""
     work = worker.match if isinstance(worker, Matcher) else worker.reconstruct
     began = time.perf_counter()
     work(frame)
     first = time.perf_counter() - began
     matches = work(frame)
     assert matches.stats
-    stages = ", ".join(f"{stage} {1000 * seconds:.1f}" for stage, seconds in matches.stats.seconds.items())
+    stages = ", ".join(
+        f"{stage} {1000 * seconds:.1f}" for stage, seconds in matches.stats.seconds.items()
+    )
     print(f"  {label}: {len(matches)} matches; first call {1000 * first:.1f}; then {stages}")
     return matches

@@ -3,41 +3,61 @@
 import argparse
 import shlex
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..inspection import examine
-from ..io import shell
-from ..survey.sample import sample_source
-from . import choices, inputs, recordings
+from ..calibration.inspection import inspect_frames
+from ..calibration.sampling import sample_recording
+from . import batch_run, choices, inputs, shell
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_arguments(parser)
     inputs.add_correction(parser, can_learn=False)
     inputs.add_volume(parser)
-    parser.add_argument("--min-cameras", type=int, metavar="N", help="default: 3, or 2 for a two-camera rig")
-    recordings.add_frames(parser)
+    parser.add_argument(
+        "--min-cameras", type=int, metavar="N", help="default: 3, or 2 for a two-camera rig"
+    )
+    batch_run.add_frames(parser)
     shell.add_backend(parser)
 
 
 def main(options: argparse.Namespace) -> None:
     source = inputs.source(options)
     correction = inputs.correction(options)
-    frames = sample_source(source, recordings.selected_frames(source, options))
+    frames = sample_recording(source.frames, batch_run.selected_frames(source, options))
     frames = list(map(correction.apply, frames)) if correction else frames
-    seen = examine(frames, options.min_cameras, inputs.volume(options), options.backend, options.threads)[0]
+    seen = inspect_frames(
+        frames, options.min_cameras, inputs.volume(options), options.backend, options.threads
+    )[0]
     print(f"frames looked at: {seen.frames}")
     if names := source.recording.camera_names:
-        print("cameras: " + ", ".join(f"{label} = {name}" for label, name in zip(seen.cameras, names)))
-    print("shared region: " + ", ".join(f"{n} {low:.6g} to {high:.6g}" for n, (low, high) in zip("xyz", seen.region)))
+        print(
+            "cameras: " + ", ".join(f"{label} = {name}" for label, name in zip(seen.cameras, names))
+        )
+    print(
+        "shared region: "
+        + ", ".join(f"{n} {low:.6g} to {high:.6g}" for n, (low, high) in zip("xyz", seen.region))
+    )
     print(f"noise: {seen.noise:.3g} per axis\n")
-    print(f"{'camera':>8}{'rays/frame':>12}{'matched':>9}{'RMS residual':>14}{'mean residual':>15}")
-    columns = (seen.rays_per_camera, seen.matched, seen.rms_residuals, np.linalg.norm(seen.mean_residuals, axis=1))
+    print(
+        f"{'camera':>8}{'rays/frame':>12}{'matched':>9}{'RMS disparity':>15}{'mean disparity':>16}"
+    )
+    columns = (
+        seen.rays_per_camera,
+        seen.matched,
+        seen.rms_residuals,
+        np.linalg.norm(seen.mean_residuals, axis=1),
+    )
     for camera, rays, share, rms, mean in zip(seen.cameras, *columns):
-        print(f"{camera:>8}{rays:>12.1f}{share:>9.0%}{rms:>14.3g}{mean:>15.3g}")
-    print("".join(f"\n{note}" for note in seen.notes) + "\n" * bool(seen.notes))
-    chosen = {"tolerance": choices.tolerance_of(seen)} | ({} if options.cylinder else {"volume": seen.volume})
+        print(f"{camera:>8}{rays:>12.1f}{share:>9.0%}{rms:>15.3g}{mean:>16.3g}")
+    print()
+    if seen.notes:
+        print(*seen.notes, "", sep="\n")
+    chosen: dict[str, Any] = {"tolerance": choices.tolerance_of(seen)}
+    if not options.cylinder:
+        chosen["volume"] = seen.volume
     print(shlex.join(["gpumatch", "match", *_repeated(options), *choices.as_flags(chosen)]))
 
 
@@ -48,11 +68,23 @@ def _repeated(options: argparse.Namespace) -> list[str]:
         return f"./{path}" if str(path).startswith("-") else str(path)
 
     words = [*map(plain, options.input), "-o"]
-    words.append("matched.csv" if any(path.name == "matches.csv" for path in options.input) else "matches.csv")
-    words += ["--cameras", *map(plain, options.cameras)] if options.cameras else []
-    words += ["--correction", plain(options.correction)] if options.correction else []
-    words += ["--cylinder", *map(repr, options.cylinder)] if options.cylinder else []
-    words += ["--min-cameras", str(options.min_cameras)] if options.min_cameras else []
+    words.append(
+        "matched.csv"
+        if any(path.name == "matches.csv" for path in options.input)
+        else "matches.csv"
+    )
+    if options.cameras:
+        words += ["--cameras", *map(plain, options.cameras)]
+    if options.correction:
+        words += ["--correction", plain(options.correction)]
+    if options.cylinder:
+        words += ["--cylinder", *map(repr, options.cylinder)]
+    if options.min_cameras:
+        words += ["--min-cameras", str(options.min_cameras)]
     if options.frames != (None, None):
-        words.append("--frames=" + ":".join("" if each is None else str(each) for each in options.frames))
-    return words + ["--skip-missing"] * options.skip_missing
+        words.append(
+            "--frames=" + ":".join("" if each is None else str(each) for each in options.frames)
+        )
+    if options.skip_missing:
+        words.append("--skip-missing")
+    return words

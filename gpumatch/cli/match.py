@@ -5,43 +5,48 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..calibration.correction import Correction, fingerprint, to_json
-from ..engine.engine import Engine, Outcome
+from ..batch.checksums import digest_rays
+from ..batch.output import Output, Writer, file_writer
+from ..batch.workers import Job, MatchJob
+from ..calibration.sampling import sample_recording
+from ..correction import Correction, fingerprint, to_json
 from ..errors import GpumatchError
-from ..experiments.openptv import OpenPtv
-from ..experiments.openptv_output import TrackerFolder
-from ..io.columns import Layout
+from ..io.labs.openptv import OpenPtv
+from ..io.labs.openptv_output import TrackerFolder
 from ..io.recording import Wanted
+from ..io.results.columns import OutputLayout
 from ..io.source import Source
+from ..matching.engine import Engine, Outcome
+from ..matching.settings import Settings
 from ..rays import Rays
-from ..recording.output import Output, Writer, file_writer
-from ..recording.receipts import digest_rays
-from ..recording.workers import MatchJob
-from ..settings import Settings
-from ..survey.sample import sample_source
-from . import choices, inputs, recordings
-from . import options as matching
+from . import batch_run, choices, inputs
+from . import match_options as matching
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_arguments(parser)
-    recordings.add_arguments(parser)
+    batch_run.add_arguments(parser)
     matching.add_arguments(parser)
 
 
 def main(options: argparse.Namespace) -> None:
-    matching.settings(options, matching.STAND_INS)  # so that a bad option is refused at once, and by every rank
-    with recordings.open_executor(options) as executor:
+    # So that a bad option is refused at once, and by every rank.
+    matching.settings(options, matching.STAND_INS)
+    with batch_run.open_executor(options) as executor:
         if executor or not options.mpi:
             inputs.protect(options.output, options)
-            output = Output(options.output, options.format, resume=options.resume, overwrite=options.overwrite)
+            output = Output(
+                options.output, options.format, resume=options.resume, overwrite=options.overwrite
+            )
             source = inputs.source(options, needs_sizes=bool(options.max_size_ratio))
             inputs.protect(options.output, options, source)
-            recordings.run(Matching(source, options, output.format), output, options, executor)
+            batch_run.run(Matching(source, options, output.format), output, options, executor)
 
 
 @dataclass(frozen=True)
 class CorrectedJob:
+    """Matches each frame once it is corrected."""
+
     settings: Settings
     correction: Correction
 
@@ -50,6 +55,8 @@ class CorrectedJob:
 
 
 class Matching:
+    """This command's ``batch_run.Work``."""
+
     def __init__(self, source: Source, options: argparse.Namespace, format_name: str) -> None:
         self.source = source
         self._options = options
@@ -58,16 +65,25 @@ class Matching:
         self._write = self._writer(format_name)
 
     def _writer(self, format_name: str) -> Writer:
+        """For a format. OpenPTV's needs the experiment, and checks it at once."""
         if format_name != "openptv":
             return file_writer(format_name)
         if not isinstance(self.source.experiment, OpenPtv):
-            raise GpumatchError("--format openptv needs an OpenPTV or PyPTV experiment as the input, for its targets")
-        numbers = recordings.selected_frames(self.source, self._options)
-        return TrackerFolder(self.source.experiment, numbers, self._options.max_matches_per_ray).write
+            raise GpumatchError(
+                "--format openptv needs an OpenPTV or PyPTV experiment as the input, for its "
+                "targets"
+            )
+        numbers = batch_run.selected_frames(self.source, self._options)
+        return TrackerFolder(
+            self.source.experiment, numbers, self._options.max_matches_per_ray
+        ).write
 
     def _settings(self, chosen: dict[str, Any]) -> Settings:
+        """With what was chosen, and with ``min_cameras`` fixed for the whole recording."""
         settings = matching.settings(self._options, chosen)
-        return replace(settings, min_cameras=settings.cameras_needed(len(self.source.recording.rig)))
+        return replace(
+            settings, min_cameras=settings.cameras_needed(len(self.source.recording.rig))
+        )
 
     def asked(self) -> dict[str, Any]:
         asked = self._settings(matching.STAND_INS).describe() | dict.fromkeys(self._open, "auto")
@@ -78,7 +94,9 @@ class Matching:
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]:
         options = self._options
         chosen = {}
-        frames = sample_source(self.source, numbers) if self._open or options.calibrate else []
+        frames = (
+            sample_recording(self.source.frames, numbers) if self._open or options.calibrate else []
+        )
         if options.calibrate:
             chosen = choices.choose_correction(frames, options, self.source.recording.cameras)
         if self._open:
@@ -87,19 +105,24 @@ class Matching:
             chosen |= {name: found[name] for name in self._open}
         return chosen
 
-    def plan(self, chosen: dict[str, Any]) -> recordings.Plan:
+    def plan(self, chosen: dict[str, Any]) -> batch_run.Plan:
         if flags := choices.as_flags(chosen):
             inputs.tell(self._options, f"found from the data: {' '.join(flags)}")
         settings = self._settings(chosen)
         correction = choices.correction_in(chosen, self._correction)
-        recorded = settings.describe() | ({"correction": to_json(correction)} if correction else {})
-        layout = Layout(list(self.source.recording.rig), "confidence" if settings.select == "joint" else None, recorded)
-        return recordings.Plan(
-            CorrectedJob(settings, correction) if correction else MatchJob(settings), layout, self._write
+        recorded = settings.describe()
+        job: Job = MatchJob(settings)
+        if correction:
+            recorded["correction"] = to_json(correction)
+            job = CorrectedJob(settings, correction)
+        extra = "confidence" if settings.select == "joint" else None
+        return batch_run.Plan(
+            job, OutputLayout(list(self.source.recording.rig), extra, recorded), self._write
         )
 
     def frames(self, wanted: Wanted) -> Iterator[Rays]:
         return self.source.frames(wanted)
 
     def digest(self, frame: Rays) -> int:
-        return digest_rays(frame, bool(self._options.max_size_ratio or self._open or self._options.calibrate))
+        sizes_count = bool(self._options.max_size_ratio or self._open or self._options.calibrate)
+        return digest_rays(frame, sizes_count)

@@ -8,16 +8,23 @@ from pathlib import Path
 
 import numpy as np
 
-from ..engine.doubts import Note
+from ..batch.journal import Entry
 from ..io.recording import Recording
-from ..recording.journal import Entry
+from ..matching.diagnostics import Diagnostic
 
 LOG_SECONDS = 10
-WARNINGS = {"cameras": "frames with too few cameras", "volume": "frames in which no ray meets the volume"}
+WARNINGS = {
+    "cameras": "frames with too few cameras",
+    "volume": "frames in which no ray meets the volume",
+}
 
 
 class Progress:
-    def __init__(self, total: int, recording: Recording, earlier: Iterable[Entry], quiet: bool) -> None:
+    """Counts a run's frames, those of the ``earlier`` run that it resumes included."""
+
+    def __init__(
+        self, total: int, recording: Recording, earlier: Iterable[Entry], quiet: bool
+    ) -> None:
         from tqdm import tqdm
 
         rig = recording.rig
@@ -38,7 +45,9 @@ class Progress:
         self._began = time.monotonic()
         self._logged = -float("inf")
         self._on_terminal = sys.stderr.isatty()
-        self._bar = tqdm(total=total, initial=self.frames, unit="frame", disable=quiet or not self._on_terminal)
+        self._bar = tqdm(
+            total=total, initial=self.frames, unit="frame", disable=quiet or not self._on_terminal
+        )
 
     @property
     def left(self) -> int:
@@ -50,32 +59,44 @@ class Progress:
         self._missing += entry.rays_missing
         self._rays += entry.rays_per_camera
         if len(entry.matches):  # a ray that serves two matches counts once
-            self._used += (np.diff(np.sort(entry.matches.ids, axis=0), axis=0, prepend=-1) != 0).sum(axis=0)
+            in_order = np.sort(entry.matches.ids, axis=0)
+            self._used += np.count_nonzero(np.diff(in_order, axis=0, prepend=-1), axis=0)
 
-    def add(self, entry: Entry, notes: Iterable[Note]) -> None:
+    def add(self, entry: Entry, diagnostics: Iterable[Diagnostic]) -> None:
+        """Count a finished frame, and print the warnings that are new."""
         self._count(entry)
         if entry.matches.stats:
             self._backends.add(entry.matches.stats.backend)
         self._bar.update()
         if not (self._quiet or self._on_terminal) and time.monotonic() > self._logged + LOG_SECONDS:
             self._logged = time.monotonic()
-            print(f"{self.frames} of {self._total} frames, {self._matches} matches", file=sys.stderr, flush=True)
-        for kind, message in notes:
+            print(
+                f"{self.frames} of {self._total} frames, {self._matches} matches",
+                file=sys.stderr,
+                flush=True,
+            )
+        for kind, message in diagnostics:
             self._warnings[kind] += 1
             if self._warnings[kind] == 1:
                 self._bar.write(
-                    f"gpumatch: warning: frame {entry.matches.frame}: {message} (not reported again)", file=sys.stderr
+                    f"gpumatch: warning: frame {entry.matches.frame}: {message} (not reported "
+                    "again)",
+                    file=sys.stderr,
                 )
 
     def close(self) -> None:
         self._bar.close()
 
     def summarise(self, output: Path) -> None:
+        """Print the closing lines."""
         if self._quiet:
             return
         seconds = time.monotonic() - self._began
         fresh = self.frames - self._resumed
-        shares = (f"cam{c} {used / max(rays, 1):.1%}" for c, used, rays in zip(self._rig, self._used, self._rays))
+        shares = (
+            f"cam{c} {used / max(rays, 1):.1%}"
+            for c, used, rays in zip(self._rig, self._used, self._rays)
+        )
         names = ", ".join(f"cam{label} = {name}" for label, name in zip(self._rig, self._names))
         lines = {
             "output": output,
@@ -83,10 +104,14 @@ class Progress:
             "matches": self._matches,
             "rays used": ", ".join(shares),
             "rays that miss the volume": f"{self._missing} of {self._rays.sum()}",
-            **{WARNINGS[kind]: count for kind, count in self._warnings.items() if kind in WARNINGS},
-            **({"missing detections skipped": self.skipped} if self.skipped else {}),
-            **({"cameras": names} if names else {}),
-            "back end": ", ".join(sorted(self._backends)) or "none needed",
-            "rate": f"{fresh / seconds:.4g} frames/s ({fresh} in {seconds:.2f} s)",
         }
+        for kind, count in self._warnings.items():
+            if kind in WARNINGS:
+                lines[WARNINGS[kind]] = count
+        if self.skipped:
+            lines["missing detections skipped"] = self.skipped
+        if names:
+            lines["cameras"] = names
+        lines["back end"] = ", ".join(sorted(self._backends)) or "none needed"
+        lines["rate"] = f"{fresh / seconds:.4g} frames/s ({fresh} in {seconds:.2f} s)"
         print("\n".join(f"{name}: {value}" for name, value in lines.items()))

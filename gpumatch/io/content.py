@@ -48,7 +48,10 @@ def open_bytes(path: Path) -> Iterator[Any]:
 
 @dataclass(frozen=True)
 class Unpacked:
-    """A file that can be read in any order. It opens as its unpacked copy, and prints as the user's file."""
+    """A file that can be read in any order.
+
+    It opens as its unpacked copy, and prints as the user's file.
+    """
 
     path: Path
     copy: IO[bytes] | None  # a temporary file, which lasts as long as this does
@@ -61,6 +64,7 @@ class Unpacked:
 
 
 def unpacked(path: Path) -> Unpacked:
+    """The file itself, or a temporary copy if it is gzip."""
     if not _is_gzip(path):
         return Unpacked(path, None)
     copy = tempfile.NamedTemporaryFile(prefix="gpumatch-")  # noqa: SIM115
@@ -71,7 +75,10 @@ def unpacked(path: Path) -> Unpacked:
 
 
 def kind_of(path: Path) -> str:
-    """``hdf5``, ``npz``, ``dat`` or ``text``. Formats that are known and not read are named in an error."""
+    """``hdf5``, ``npz``, ``dat`` or ``text``.
+
+    Formats that are known and not read are named in an error.
+    """
     if not stat.S_ISREG(path.stat().st_mode):
         raise BadFile(f"{path} is not a regular file; a folder or a pipe cannot be read")
     with open_bytes(path) as file:
@@ -87,14 +94,20 @@ def kind_of(path: Path) -> str:
         return "npz"
     if head.startswith(HDF5_SIGNATURE) or suffix in (".h5", ".hdf5"):
         return "hdf5"
-    if suffix == ".dat" and not all(name in head.lower().replace(b"\0", b"") for name in (b"cam", b"ox", b"dz")):
+    if suffix == ".dat" and not all(
+        name in head.lower().replace(b"\0", b"") for name in (b"cam", b"ox", b"dz")
+    ):
         return "dat"
     return "npz" if suffix == ".npz" else "text"
 
 
 def _refuse_other_archives(path: Path) -> None:
+    """A zip file may be a workbook, or hold something else than arrays."""
     # The reader of .npz names any damage.
-    with suppress(zipfile.BadZipFile, ValueError, NotImplementedError), zipfile.ZipFile(path) as archive:
+    with (
+        suppress(zipfile.BadZipFile, ValueError, NotImplementedError),
+        zipfile.ZipFile(path) as archive,
+    ):
         names = archive.namelist()
         if any(name.startswith(("xl/", "content.xml", "Index/")) for name in names):
             raise BadFile(f"{path} is {WORKBOOK}")
@@ -105,9 +118,12 @@ def _refuse_other_archives(path: Path) -> None:
 def natural_key(name: object) -> tuple[list[Any], str]:
     """Sorts ``Cam 9`` before ``cam_10``."""
     parts = re.split(r"[\s_-]?([0-9]{1,100})", str(name))
-    return [int(part) if place % 2 else part.casefold() for place, part in enumerate(parts)], str(name)
+    return [int(part) if place % 2 else part.casefold() for place, part in enumerate(parts)], str(
+        name
+    )
 
 
 def last_number(name: str) -> int | None:
+    """The last run of digits in a name, if it has any."""
     numbers = re.findall(r"[0-9]{1,15}", name)
     return int(numbers[-1]) if numbers else None

@@ -4,29 +4,34 @@ import errno
 import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 
 from ..errors import BadFile
-from .interrupts import held
+from ..interrupts import held
 
 
 @contextmanager
 def open_to_read(path: os.PathLike[str]) -> Iterator[h5py.File]:
+    """The file, in which a lock or damage becomes a ``BadFile``."""
     try:
         with h5py.File(os.fspath(path), "r") as file:
             yield file
     except (OSError, KeyError, RuntimeError) as error:
         if getattr(error, "errno", None) == errno.EAGAIN or "already open for write" in str(error):
-            raise BadFile(f"{path} is locked: another program has it open for writing; close it there") from error
+            raise BadFile(
+                f"{path} is locked: another program has it open for writing; close it there"
+            ) from error
         raise BadFile(f"{path} is damaged, or no HDF5 file: {error}") from error
 
 
 class Hdf5Writer:
-    """A new file that is written in steps. After a failed write it is as the last whole step left it.
+    """A new file that is written in steps.
+
+    After a failed write it is as the last whole step left it.
 
     HDF5 can crash if a write fails or is interrupted, so it is told of neither.
     """
@@ -50,11 +55,12 @@ class Hdf5Writer:
             self._raw.commit()
 
     def close(self) -> None:
+        """If a write has failed, go back to the last whole step."""
         with held(), self._raw:
             failed_before = self._raw.error
             try:
                 if self._file is not None:
-                    with suppress(*((Exception,) if failed_before else ())):
+                    with suppress(Exception) if failed_before else nullcontext():
                         self._file.close()
             finally:
                 self._file = None
@@ -65,7 +71,9 @@ class Hdf5Writer:
 
 
 class _UndoFile(io.FileIO):
-    """Keeps its first error, drops all writes after it, and remembers what it overwrote since the last commit."""
+    """Keeps its first error, drops all writes after it, and remembers what it overwrote since the
+    last commit.
+    """
 
     def __init__(self, path: Path, mode: str) -> None:
         super().__init__(path, mode)
@@ -87,7 +95,11 @@ class _UndoFile(io.FileIO):
         view = memoryview(data).cast("B")
         place = self.tell()
         done = 0
-        before = os.pread(self.fileno(), min(len(view), self._size - place), place) if place < self._size else b""
+        before = (
+            os.pread(self.fileno(), min(len(view), self._size - place), place)
+            if place < self._size
+            else b""
+        )
         try:
             while done < len(view) and not self.error:
                 done += super().write(view[done:])

@@ -11,6 +11,7 @@ Wanted = Callable[[int], bool]
 
 
 def between(start: int | None, stop: int | None) -> Wanted:
+    """The numbers from ``start`` up to but not including ``stop``."""
     return lambda number: (start is None or number >= start) and (stop is None or number < stop)
 
 
@@ -29,6 +30,8 @@ class Rows:
 
 
 class Recording:
+    """Frames of rays in one or more files."""
+
     numbers: Sequence[int]  # of the frames, rising
     rig: Sequence[int]  # the labels of all cameras
     files: Sequence[Path]  # all that is read
@@ -37,9 +40,11 @@ class Recording:
     taken: Sequence[str] = ()  # what was chosen in an experiment's folder, to tell the user
     numbered = True  # False if the file does not say which frames it holds
     remarks: Sequence[str] = ()  # to warn of
-    variant: str | None = None  # set where the same bytes were once read in another way, so that no run mixes both
+    # Set where the same bytes were once read in another way, so that no run mixes both.
+    variant: str | None = None
 
     def frames(self, wanted: Wanted) -> Iterator[Rows]:
+        """The wanted ones, by rising number."""
         raise NotImplementedError
 
     def files_of(self, number: int) -> Sequence[Path]:

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import BadFile, BadRay
-from ..rays import Rays, check_sizes, count_per_camera, with_notes
+from ..rays import Rays, annotated, check_sizes, count_per_camera
 from .recording import Recording, Rows, Wanted
 from .watch import Watch
 
 
 @dataclass(frozen=True)
 class Source:
+    """A recording, with the watch on its files and the options of reading it."""
+
     name: str  # for messages
     recording: Recording
     watch: Watch
@@ -22,6 +24,7 @@ class Source:
     experiment: Any = None  # that the input is, if it is one
 
     def frames(self, wanted: Wanted) -> Iterator[Rays]:
+        """The wanted frames, by rising number."""
         try:
             for rows in self.recording.frames(wanted):
                 self.watch.check(self.recording.files_of(rows.frame))
@@ -32,19 +35,26 @@ class Source:
 
     def fingerprint(self) -> str:
         """Of the input's bytes."""
-        return " ".join([*self.watch.checksums(self.recording.files), *filter(None, [self.recording.variant])])
+        return " ".join(
+            [*self.watch.checksums(self.recording.files), *filter(None, [self.recording.variant])]
+        )
 
     def _rays(self, rows: Rows) -> Rays:
+        """Check a frame. A fault names its place in the file."""
         kept: slice | np.ndarray = slice(None)
         ids = rows.ids
         if np.isnan(rows.origins.min(initial=0)) or np.isnan(rows.directions.min(initial=0)):
             missing = np.isnan(rows.origins).any(axis=1) | np.isnan(rows.directions).any(axis=1)
             if not self.skip_missing:
-                or_else = ", or its camera has no ray through that pixel" if self.recording.cameras else ""
+                or_else = (
+                    ", or its camera has no ray through that pixel"
+                    if self.recording.cameras
+                    else ""
+                )
                 raise BadFile(
-                    f"{rows.locate(int(missing.argmax()))}: a detection is missing, as a number is NaN or empty"
-                    f"{or_else} (frame {rows.frame}). To skip such rows, pass --skip-missing, or skip_missing=True "
-                    "in Python"
+                    f"{rows.locate(int(missing.argmax()))}: a detection is missing, as a number "
+                    f"is NaN or empty{or_else} (frame {rows.frame}). To skip such rows, pass "
+                    "--skip-missing, or skip_missing=True in Python"
                 )
             kept = np.flatnonzero(~missing)
             ids = count_per_camera(rows.cameras) if ids is None else ids
@@ -63,4 +73,4 @@ class Source:
         except BadRay as error:
             row = int(np.arange(len(rows.cameras))[kept][error.row])
             raise BadFile(f"{rows.locate(row)}: {error.cause} (frame {rows.frame})") from None
-        return with_notes(rays, facing=rows.facing, skipped=len(rows.cameras) - len(rays))
+        return annotated(rays, facing=rows.facing, skipped=len(rows.cameras) - len(rays))

@@ -8,6 +8,7 @@ from ..errors import InputChanged
 
 
 def _stamp(path: Path) -> tuple[int, ...]:
+    """A file's size, time of change, inode and time of any change; nothing if it has gone."""
     try:
         status = path.stat()
     except FileNotFoundError:
@@ -16,6 +17,7 @@ def _stamp(path: Path) -> tuple[int, ...]:
 
 
 def checksum(path: Path) -> str:
+    """A file's size and CRC-32."""
     crc = size = 0
     with open(path, "rb") as file:
         while chunk := file.read(2**22):
@@ -25,6 +27,8 @@ def checksum(path: Path) -> str:
 
 
 class Watch:
+    """Remembers what some files were like when they were first seen."""
+
     def __init__(self, paths: Iterable[Path] = ()) -> None:
         self._stamps: dict[Path, tuple[int, ...]] = {}
         self._checksums: dict[Path, str] = {}
@@ -45,14 +49,19 @@ class Watch:
         for path in list(self._stamps) if paths is None else paths:
             before = self._stamps[path]
             now = _stamp(path)
-            # The last stamp also moves with a new mode or link, so there the bytes decide, if they are known.
+            # The last stamp also moves with a new mode or link, so there the bytes decide, if they
+            # are known.
             if now != before:
-                if now[:3] != before[:3] or (path in self._checksums and checksum(path) != self._checksums[path]):
+                if now[:3] != before[:3] or (
+                    path in self._checksums and checksum(path) != self._checksums[path]
+                ):
                     raise InputChanged(f"{path} changed while it was being read")
                 self._stamps[path] = now
 
     def check_bytes(self) -> None:
-        """Stamps can lag behind the bytes: on a network drive, or when a file is written through a memory map."""
+        """Stamps can lag behind the bytes: on a network drive, or when a file is written through a
+        memory map.
+        """
         self.check(self._checksums)
         for path, before in self._checksums.items():
             if checksum(path) != before:

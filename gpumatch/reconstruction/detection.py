@@ -1,52 +1,46 @@
 """Plain detection: the peaks of each image, with no attempt to part spots that overlap."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..cameras.camera import Camera
+from ..cameras.camera import Camera, model_of, rays_or_nan
 from ..checks import Array
-from ..engine.devices.cpu import CpuDevice
-from .canvas import DeviceCanvas
-from .layout import Layout
-from .optics import Optics, Overrides, as_grey, learn_optics
-from .rig import place_peaks
-
-MOST_IN_ALL = 2**30  # pixels of one frame
+from ..devices.cpu import CpuDevice
+from ..rays import Rays, annotated
+from .device_residuals import DeviceResiduals
+from .preprocessing import Preprocessed
+from .spots import fit_peaks
 
 
-def check_size(name: object, shape: tuple[int, ...], camera: Camera) -> None:
-    if camera.size and shape[1::-1] != camera.size:
-        columns, rows = camera.size
-        raise ValueError(
-            f"{name} is {shape[1]} by {shape[0]} pixels, "
-            f"but {camera.name or 'its camera'} was calibrated for {columns} by {rows}"
-        )
+def detect_peaks(images: Sequence[Preprocessed]) -> tuple[list[Array], list[Array]]:
+    """Each image's (n, 2) places, counted from the centre of its first pixel, and peaks in grey
+    levels.
+    """
+    residuals = DeviceResiduals(CpuDevice(), images)
+    found = [fit_peaks(peaks) for peaks in residuals.peaks([image.least_peak for image in images])]
+    places = [own for own, _ in found]
+    heights = [own / image.scale for (_, own), image in zip(found, images)]
+    return places, heights
 
 
-def optics_of(
-    images: Sequence[ArrayLike], cameras: Sequence[Camera], overrides: Sequence[Overrides], threads: int = 1
-) -> list[Optics]:
-    if not hasattr(images, "__len__") or isinstance(images, str) or len(images) != len(cameras):
-        raise ValueError(f"images must hold one array for each of the {len(cameras)} cameras")
-    names = [f"images[{label}]" for label in range(len(cameras))]
-    greys = list(map(as_grey, names, images))
-    for name, grey, camera in zip(names, greys, cameras):
-        check_size(name, grey.shape, camera)
-    if sum(grey.size for grey in greys) > MOST_IN_ALL:
-        raise ValueError(f"a frame's images may have {MOST_IN_ALL} pixels in all")
-    with ThreadPoolExecutor(min(threads, len(greys))) as pool:
-        return list(pool.map(learn_optics, names, greys, overrides))
+def rays_of(
+    cameras: Sequence[Camera],
+    places: Sequence[Array],
+    sizes: Sequence[Array],
+    frame: int | None = None,
+) -> Rays:
+    """Through each image's (n, 2) places.
 
-
-def layout_of(optics: Sequence[Optics]) -> Layout:
-    return Layout([each.image.grey.shape for each in optics], np.array([each.widths for each in optics]))
-
-
-def find_spots(optics: Sequence[Optics]) -> tuple[list[Array], list[Array]]:
-    """Each image's places, counted from the centre of its first pixel, and peaks in grey levels."""
-    canvas = DeviceCanvas(CpuDevice(), layout_of(optics), [each.image for each in optics])
-    found = list(map(place_peaks, canvas.peaks([each.least_peak for each in optics])))
-    return [places for places, _ in found], [peaks / each.image.gain for (_, peaks), each in zip(found, optics)]
+    Those without a ray, as outside a calibration, are left out.
+    """
+    views = []
+    kept_sizes = []
+    for camera, own_places, own_sizes in zip(cameras, places, sizes):
+        origins, directions = rays_or_nan(camera, own_places + model_of(camera).first_pixel)
+        lacking = np.isnan(directions[:, 0])
+        kept = ~lacking if lacking.any() else slice(None)
+        views.append((origins[kept], directions[kept]))
+        kept_sizes.append(own_sizes[kept])
+    rays = Rays.from_cameras(views, sizes=kept_sizes, frame=frame)
+    return annotated(rays, facing=all(model_of(camera).facing for camera in cameras))

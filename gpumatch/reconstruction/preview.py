@@ -1,54 +1,102 @@
-"""Per camera, a crop of the image with the particles marked, beside what is left unexplained."""
+"""Per camera, a crop of the image with the particles marked, beside the residual image."""
+
+import math
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..checks import Array
-from .detection import layout_of
-from .layout import IGNORED, PHASES, SATURATED
-from .pieces import whole_particles
-from .rounds import Rounds
+from ..vectors import sample_step
+from .fragments import whole_particles
+from .ipr import Ipr
+from .preprocessing import Preprocessed
+from .residuals import ImageLayout
+from .units import IGNORED, PHASES, SATURATED
 
-SPOTS = 120
-SIDES = (48, 400)  # that a crop should hold; its least and its greatest side
+CROP_SPOTS = 120  # that a crop should hold, so that each can be seen
+CROP_SIDES = (48, 400)  # px, the least and the greatest
+TRIED_CENTRES = 500
+WHITE = 1.2  # times the typical peak
+CAMERA_INCHES = (6.6, 3.2)  # for both of its panels
+TITLE_INCHES = 0.4
+MARKS: dict[str, Any] = {
+    "color": "tab:orange",
+    "markersize": 4,
+    "markeredgewidth": 0.8,
+    "scalex": False,
+    "scaley": False,
+}
+COLOUR_BAR: dict[str, Any] = {"shrink": 0.75}
 
 
-def draw_preview(rounds: Rounds, frame: int) -> Figure:
-    plan = layout_of(rounds.optics)
-    residual = rounds.canvas.residual()
-    spots = whole_particles(rounds)[1]
-    across = min(plan.cameras, 2)
-    rows = -(-plan.cameras // across)
-    figure = Figure(figsize=(6.6 * across, 0.4 + 3.2 * rows), layout="constrained")
+def draw_preview(ipr: Ipr, frame: int) -> Figure:
+    """Two cameras to a row."""
+    layout = ImageLayout(ipr.images)
+    residual = ipr.residuals.residual()
+    _, spots = whole_particles(ipr)
+    across = min(layout.cameras, 2)
+    rows = math.ceil(layout.cameras / across)
+    inches = (CAMERA_INCHES[0] * across, TITLE_INCHES + CAMERA_INCHES[1] * rows)
+    figure = Figure(figsize=inches, layout="constrained")
     figure.suptitle(f"Frame {frame}: {len(spots):,} particles")
-    for camera, optics in enumerate(rounds.optics):
-        places = spots[spots[:, camera, 2] > 0, camera, :2] / PHASES - plan.margin
-        grey = optics.image.grey
-        middle = _crowded_place(places) if len(places) else np.array(grey.shape[::-1]) / 2
-        gaps = np.sort(np.abs(places - middle).max(axis=1, initial=0))
-        side = int(np.clip(2 * gaps[SPOTS] if len(gaps) > SPOTS else SIDES[1], *SIDES))
-        left, top = np.clip(middle - side / 2, 0, np.maximum(np.array(grey.shape[::-1]) - side, 0)).astype(int)
-        crop = np.s_[top : top + side, left : left + side]
-        pixels = plan.image_in(residual, camera)
-        extent = (left - 0.5, left + grey[crop].shape[1] - 0.5, top + grey[crop].shape[0] - 0.5, top - 0.5)
-        image, rest = (figure.add_subplot(rows, 2 * across, 2 * camera + place) for place in (1, 2))
-        dark = float(np.median(optics.image.levels))
-        typical = optics.typical
-        image.imshow(grey[crop], cmap="gray", vmin=dark, vmax=dark + 1.2 * typical, extent=extent)
-        image.plot(*places.T, "+", color="tab:orange", markersize=4, markeredgewidth=0.8, scalex=False, scaley=False)
-        image.set_title(f"camera {camera}, and its particles", fontsize=10)
-        unexplained = np.where(pixels[crop] & IGNORED, np.nan, (pixels[crop] >> 2) / optics.image.gain)
-        unexplained[(pixels[crop] & SATURATED > 0) & (unexplained < 0)] = 0  # such a pixel is only a lower bound
-        drawn = rest.imshow(unexplained, cmap="RdBu_r", vmin=-typical, vmax=typical, extent=extent)
-        rest.set(yticks=[])
-        rest.set_title("unexplained, in grey levels", fontsize=10)
-        figure.colorbar(drawn, ax=rest, shrink=0.75)
+    for camera, image in enumerate(ipr.images):
+        places = spots[spots[:, camera, 2] > 0, camera, :2] / PHASES - layout.margin
+        crop = _crop(places, image.grey.shape)
+        left = figure.add_subplot(rows, 2 * across, 2 * camera + 1)
+        right = figure.add_subplot(rows, 2 * across, 2 * camera + 2)
+        _draw_image(left, image, crop, places)
+        left.set_title(f"camera {camera}, and its particles", fontsize=10)
+        _draw_residual(right, image, crop, layout.image_in(residual, camera)[crop])
     return figure
 
 
-def _crowded_place(places: Array) -> Array:
-    """The spot that has most others near it. The middle of all may be empty, as in a ring."""
+def _crop(places: Array, shape: tuple[int, ...]) -> tuple[slice, slice]:
+    """The rows and columns around the spot that has most others near it.
+
+    The middle may be empty.
+    """
     from scipy.spatial import KDTree
 
-    some = places[:: len(places) // 500 + 1]
-    return some[KDTree(places).query(some, [min(SPOTS, len(places))])[0].argmin()]
+    size = np.array(shape[::-1])
+    middle = size / 2
+    if len(places):
+        some = places[:: sample_step(len(places), TRIED_CENTRES)]
+        distances, _ = KDTree(places).query(some, [min(CROP_SPOTS, len(places))])
+        middle = some[distances.argmin()]
+    gaps = np.sort(np.abs(places - middle).max(axis=1, initial=0))
+    side = int(np.clip(2 * gaps[CROP_SPOTS] if len(gaps) > CROP_SPOTS else np.inf, *CROP_SIDES))
+    left, top = np.clip(middle - side / 2, 0, np.maximum(size - side, 0)).astype(int)
+    return slice(top, min(top + side, shape[0])), slice(left, min(left + side, shape[1]))
+
+
+def _extent(crop: tuple[slice, slice]) -> tuple[float, float, float, float]:
+    """The edges of a crop's pixels, as ``imshow`` takes them."""
+    rows, columns = crop
+    return columns.start - 1 / 2, columns.stop - 1 / 2, rows.stop - 1 / 2, rows.start - 1 / 2
+
+
+def _draw_image(axes: Axes, image: Preprocessed, crop: tuple[slice, slice], places: Array) -> None:
+    dark = float(np.median(image.levels))
+    axes.imshow(
+        image.grey[crop],
+        cmap="gray",
+        vmin=dark,
+        vmax=dark + WHITE * image.typical,
+        extent=_extent(crop),
+    )
+    axes.plot(*places.T, "+", **MARKS)
+
+
+def _draw_residual(
+    axes: Axes, image: Preprocessed, crop: tuple[slice, slice], pixels: Array
+) -> None:
+    grey = np.where(pixels & IGNORED, np.nan, (pixels >> 2) / image.scale)
+    grey[(pixels & SATURATED > 0) & (grey < 0)] = 0  # such a pixel is only a lower bound
+    drawn = axes.imshow(
+        grey, cmap="RdBu_r", vmin=-image.typical, vmax=image.typical, extent=_extent(crop)
+    )
+    axes.set(yticks=[])
+    axes.set_title("residual, in grey levels", fontsize=10)
+    axes.figure.colorbar(drawn, ax=axes, **COLOUR_BAR)

@@ -1,137 +1,197 @@
-"""The cameras as a reconstruction needs them: rays for peaks, and a quick projection for the kernels."""
+"""The cameras as a reconstruction needs them: rays for peaks, and a quick projection for the
+kernels.
+
+That projection is a pinhole's matrix, with a polynomial in its numerator for all that a pinhole
+lacks.
+"""
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..calibration.correction import Correction
-from ..cameras.camera import Camera
+from ..cameras.camera import Camera, model_of, pixels_or_nan, rays_or_nan
 from ..checks import Array
 from ..errors import GpumatchError
-from ..rays import Rays, with_notes
-from ..volumes import Box, dot
-from .layout import Projection
-
-DEGREES = (1, 3, 5, 7)
-CLOSE_ENOUGH = 0.02  # px RMS, between a polynomial and the camera
-
-
-def place_peaks(peaks: Array) -> tuple[Array, Array]:
-    """Places in the image and heights, by a three-point Gaussian fit to rows of ``list_peaks``."""
-    logs = np.log(np.maximum(peaks[:, 2:], 0.02 * peaks[:, 2:3]))
-    before = logs[:, [1, 3]]
-    after = logs[:, [2, 4]]
-    offsets = 0.5 * (before - after) / np.minimum(before - 2 * logs[:, :1] + after, -1e-9)
-    return peaks[:, :2] + offsets, np.exp(logs[:, 0] + (0.25 * (after - before) * offsets).sum(axis=1))
+from ..rays import Rays
+from ..vectors import dot
+from ..volumes import Box
+from .detection import rays_of
+from .residuals import Projection
 
 
-def rays_of(
-    cameras: Sequence[Camera], places: Sequence[Array], sizes: Sequence[Array], frame: int | None = None
-) -> Rays:
-    """Peaks without a ray, as outside a calibration, are left out."""
-    views = [camera._rays_or_nan(each + camera._first_pixel) for camera, each in zip(cameras, places)]
-    kept = [~np.isnan(directions[:, 0]) for _, directions in views]
-    views = [view if rows.all() else (view[0][rows], view[1][rows]) for view, rows in zip(views, kept)]
-    rays = Rays.from_cameras(views, sizes=[each[rows] for each, rows in zip(sizes, kept)], frame=frame)
-    return with_notes(rays, facing=all(camera._facing for camera in cameras))
+@dataclass(frozen=True)
+class RigParameters:
+    """How the projection is fitted to a camera."""
+
+    degrees: tuple[int, ...] = (1, 3, 5, 7)  # tried in turn; lens distortion has odd ones
+    close_enough: float = 0.02  # px RMS, a third of a particle's own error
+    points: int = 1500  # drawn at a time, more densely near the faces, where a polynomial swings
+    draws: int = 20  # for a camera that sees little of the volume
+    enough_points: int = 800  # several for each term of the highest degree
+    fewest_points: int = 30
+    beyond_volume: float = 1.02  # since a particle may be shaken a little way out
+    beyond_image: float = 0.03  # of its sides, for the same
+    ridge: float = 1e-8  # keeps the parts that a camera does not see to the pinhole's matrix
+    least_depth_scale: float = 0.02  # of the sideways one, for cameras that tell hardly any depth
+
+
+RIG = RigParameters()
+
+
+class RayCorrection(Protocol):
+    """What volume self-calibration gives."""
+
+    def apply(self, rays: Rays) -> Rays:
+        """The corrected rays, in the same rows."""
+
+
+class Correspondences(NamedTuple):
+    """Points in the volume that a camera sees."""
+
+    points: Array  # (n, 3), in the kernels' units
+    places: Array  # (n, 2), in its image
+    stray: float  # how far its rays pass from their own points, as chords of curved ones do
 
 
 class Rig:
-    """For images of the given (height, width). Kernels count from the volume's centre, in half diagonals."""
+    """For images of the given (height, width).
+
+    Kernels count from the volume's centre, in half diagonals.
+    """
 
     def __init__(
-        self, cameras: Sequence[Camera], shapes: Sequence[tuple[int, ...]], box: Box, correction: Correction | None
+        self,
+        cameras: Sequence[Camera],
+        shapes: Sequence[tuple[int, ...]],
+        box: Box,
+        correction: RayCorrection | None,
     ) -> None:
         self.cameras = cameras
         self.shapes = list(shapes)
         self.correction = correction
         self.centre = box.centre
         self.unit = float(np.linalg.norm(box.half))
-        samples = [self._sample(label, box) for label in range(len(cameras))]
-        matrices = [_projective(points, pixels) for points, pixels, _ in samples]
-        for degree in DEGREES:
-            fits = [
-                _polynomial(points, pixels, matrix, degree) for (points, pixels, _), matrix in zip(samples, matrices)
-            ]
-            if max(error for _, error in fits) < CLOSE_ENOUGH:
-                break
-        maps = np.array([np.append(matrix, factors) for matrix, (factors, _) in zip(matrices, fits)], np.float32)
-        self.projection = Projection(maps, degree, box.half / self.unit)
-        # (cameras, 2, 3): pixels per unit of length, amid what each camera sees.
-        slopes = (
-            np.array([_slopes(matrix, points.mean(axis=0)) for matrix, (points, *_) in zip(matrices, samples)])
-            / self.unit
-        )
-        self.pixel = np.sqrt(2 / np.square(slopes).sum(axis=(1, 2)))  # each camera's, as a length
-        self.strays = np.array([stray for *_, stray in samples])  # how far rays pass from their own points
-        # Points times this are as far apart as their spots are, in RMS pixels.
-        _, stretches, axes = np.linalg.svd(slopes.reshape(-1, 3))
-        self.to_pixels = axes.T * stretches * self.unit / np.sqrt(len(cameras))
-        self.depth = float(np.sqrt(len(cameras)) / stretches.min().clip(0.02 / self.pixel.max()))
+        samples = [self._correspondences(label, box) for label in range(len(cameras))]
+        matrices = [_pinhole_matrix(sample) for sample in samples]
+        self.projection = _projection(samples, matrices, box.half / self.unit)
+        self.strays = np.array([sample.stray for sample in samples])
 
-    def _sample(self, label: int, box: Box) -> tuple[Array, Array, float]:
-        """Points in the volume that the camera sees, their places in its image, and how far their rays stray."""
-        camera = self.cameras[label]
-        size = np.array(self.shapes[label][::-1])
-        random = np.random.default_rng(0)
-        found = []
-        for _ in range(20):
-            points = box.centre + box.half * np.sin(np.pi * random.uniform(-0.5, 0.5, (1500, 3))) * 1.02
-            places = camera._pixels_or_nan(points) - camera._first_pixel
-            found.append(np.hstack([points, places])[((places > -0.03 * size) & (places < 1.03 * size)).all(axis=1)])
-            if sum(map(len, found)) > 800:
-                break
-        points, places = np.hsplit(np.vstack(found), [3])
-        origins, directions = camera._rays_or_nan(places + camera._first_pixel)
-        sound = ~np.isnan(directions[:, 0])
-        if sound.sum() < 30:
-            raise GpumatchError(
-                f"camera {label} sees none of the volume, or too little of it: check the volume, and its units"
-            )
-        points = points[sound]
-        places = places[sound]
-        origins = origins[sound]
-        directions = directions[sound]
-        if self.correction:  # that was learnt on the rays, so it is they that count
-            origins, directions = self.correction._move(label, origins, directions)
-        feet = origins + directions * (dot(points - origins, directions) / dot(directions, directions))[:, None]
-        stray = 0.0 if self.correction else float(np.sqrt(np.square(feet - points).sum(axis=1).mean()))
-        return ((feet if self.correction else points) - self.centre) / self.unit, places, stray
+        # (cameras, 2, 3): pixels per unit of length, amid what each camera sees.
+        slopes = np.array(
+            [
+                _slopes(matrix, sample.points.mean(axis=0))
+                for matrix, sample in zip(matrices, samples)
+            ]
+        )
+        slopes /= self.unit
+        self.pixel = np.sqrt(2 / np.square(slopes).sum(axis=(1, 2)))  # each camera's, as a length
+        _, stretches, axes = np.linalg.svd(slopes.reshape(-1, 3))
+        # Points times this are as far apart as their spots are, in RMS pixels.
+        self.to_pixels = axes.T * stretches * self.unit / np.sqrt(len(cameras))
+        # The length of one such pixel, in the direction that the cameras tell worst.
+        weakest = stretches.min().clip(RIG.least_depth_scale / self.pixel.max())
+        self.depth = float(np.sqrt(len(cameras)) / weakest)
 
     def rays(self, places: Sequence[Array], sizes: Sequence[Array]) -> Rays:
+        """The corrected rays through each image's (n, 2) places."""
         rays = rays_of(self.cameras, places, sizes)
         return self.correction.apply(rays) if self.correction else rays
 
+    def _correspondences(self, label: int, box: Box) -> Correspondences:
+        """Random points, and their places under the correction."""
+        camera = self.cameras[label]
+        points, places = _seen_points(camera, self.shapes[label], box)
+        origins, directions = rays_or_nan(camera, places + model_of(camera).first_pixel)
+        sound = ~np.isnan(directions[:, 0])
+        if sound.sum() < RIG.fewest_points:
+            raise GpumatchError(
+                f"camera {label} sees none of the volume, or too little of it: check the volume, "
+                "and its units"
+            )
+        points = points[sound]
+        rays = Rays(origins[sound], directions[sound], np.full(len(points), label))
+        stray = 0.0
+        if self.correction:  # that was learnt on the rays, so it is they that count
+            points = _feet(points, self.correction.apply(rays))
+        else:
+            stray = float(np.sqrt(np.square(_feet(points, rays) - points).sum(axis=1).mean()))
+        return Correspondences((points - self.centre) / self.unit, places[sound], stray)
 
-def _projective(points: Array, pixels: Array) -> Array:
+
+def _seen_points(camera: Camera, shape: tuple[int, ...], box: Box) -> tuple[Array, Array]:
+    """(n, 3) random points of a box that lie in a camera's image, and their (n, 2) places."""
+    size = np.array(shape[::-1])
+    random = np.random.default_rng(0)
+    found = []
+    for _ in range(RIG.draws):
+        angles = np.pi * random.uniform(-1 / 2, 1 / 2, (RIG.points, 3))
+        points = box.centre + box.half * np.sin(angles) * RIG.beyond_volume
+        places = pixels_or_nan(camera, points) - model_of(camera).first_pixel
+        inside = (places > -RIG.beyond_image * size) & (places < (1 + RIG.beyond_image) * size)
+        found.append(np.hstack([points, places])[inside.all(axis=1)])
+        if sum(map(len, found)) > RIG.enough_points:
+            break
+    points, places = np.hsplit(np.vstack(found), [3])
+    return points, places
+
+
+def _feet(points: Array, rays: Rays) -> Array:
+    """(n, 3): where each ray comes nearest to its point."""
+    along = dot(points - rays.origins, rays.directions) / dot(rays.directions, rays.directions)
+    return rays.origins + rays.directions * along[:, None]
+
+
+def _pinhole_matrix(sample: Correspondences) -> Array:
     """The (3, 4) matrix that fits best, whose last row gives 1 amid the points."""
-    middle = points.mean(axis=0)
-    centre = pixels.mean(axis=0)
-    scale = pixels.std() or 1
-    near = np.column_stack([points - middle, np.ones(len(points))])
-    seen = (pixels - centre) / scale
-    equations = np.block([[near, 0 * near, -seen[:, :1] * near[:, :3]], [0 * near, near, -seen[:, 1:] * near[:, :3]]])
-    matrix = np.append(np.linalg.lstsq(equations, seen.T.ravel(), rcond=None)[0], 1).reshape(3, 4)
+    middle = sample.points.mean(axis=0)
+    centre = sample.places.mean(axis=0)
+    scale = sample.places.std() or 1
+    near = np.column_stack([sample.points - middle, np.ones(len(sample.points))])
+    seen = (sample.places - centre) / scale
+    for_u = [near, 0 * near, -seen[:, :1] * near[:, :3]]
+    for_v = [0 * near, near, -seen[:, 1:] * near[:, :3]]
+    entries, *_ = np.linalg.lstsq(np.block([for_u, for_v]), seen.T.ravel(), rcond=None)
+    matrix = np.append(entries, 1).reshape(3, 4)
     matrix[:2] = scale * matrix[:2] + centre[:, None] * matrix[2]
     matrix[:, 3] -= matrix[:, :3] @ middle
     return matrix
 
 
 def _slopes(matrix: Array, point: Array) -> Array:
+    """(2, 3): the derivatives of a pinhole's pixel at a point."""
     *scaled, depth = matrix @ np.append(point, 1)
     return (matrix[:2, :3] - np.outer(scaled, matrix[2, :3]) / depth) / depth
 
 
-def _polynomial(points: Array, pixels: Array, matrix: Array, degree: int) -> tuple[Array, float]:
-    """The coefficients that kernels/particles.cu takes, and their RMS error. Unseen parts keep to the matrix."""
-    powers = [each for each in itertools.product(range(degree + 1), repeat=3) if sum(each) <= degree]
-    scaled = np.column_stack([points, np.ones(len(points))]) @ matrix.T
-    raised = points[:, :, None] ** np.arange(degree + 1)
-    terms = np.column_stack([raised[:, 0, a] * raised[:, 1, b] * raised[:, 2, c] for a, b, c in powers])
-    rest = pixels * scaled[:, 2:] - scaled[:, :2]
-    factors = np.linalg.solve(terms.T @ terms + 1e-8 * np.eye(len(powers)), terms.T @ rest)
-    error = float(np.sqrt(np.square((terms @ factors - rest) / scaled[:, 2:]).sum(axis=1).mean()))
+def _projection(samples: list[Correspondences], matrices: list[Array], half: Array) -> Projection:
+    """With the lowest degree that serves all cameras."""
+    for degree in RIG.degrees:
+        fits = [_numerators(sample, matrix, degree) for sample, matrix in zip(samples, matrices)]
+        if max(error for _, error in fits) < RIG.close_enough:
+            break
+    maps = [np.append(matrix, factors) for matrix, (factors, _) in zip(matrices, fits)]
+    return Projection(np.array(maps, np.float32), degree, half)
+
+
+def _numerators(sample: Correspondences, matrix: Array, degree: int) -> tuple[Array, float]:
+    """The (terms, 2) coefficients that the kernels take, and their RMS error in pixels."""
+    powers = [
+        each for each in itertools.product(range(degree + 1), repeat=3) if sum(each) <= degree
+    ]
+    raised = sample.points[:, :, None] ** np.arange(degree + 1)
+    terms = np.column_stack(
+        [raised[:, 0, a] * raised[:, 1, b] * raised[:, 2, c] for a, b, c in powers]
+    )
+    scaled = np.column_stack([sample.points, np.ones(len(terms))]) @ matrix.T
+    depths = scaled[:, 2:]
+    beyond_pinhole = sample.places * depths - scaled[:, :2]
+    factors = np.linalg.solve(
+        terms.T @ terms + RIG.ridge * np.eye(len(powers)), terms.T @ beyond_pinhole
+    )
+    errors = (terms @ factors - beyond_pinhole) / depths
     for column, power in enumerate([(1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0, 0)]):
         factors[powers.index(power)] += matrix[:2, column]
-    return factors, error
+    return factors, float(np.sqrt(np.square(errors).sum(axis=1).mean()))

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..errors import GpumatchWarning
-from ..io import PathLike
-from ..matcher import Matcher
+from ..io.labs.ptv4d_rays import dat_frames, watch_input
+from ..io.paths import PathLike
+from ..matcher import Matcher, match_frames
+from ..matching.rules import SharedVoxel
 from ..rays import Rays
-from ..recording.frames import match_frames
-from ..rules import SharedVoxel
 from .match_files import MatchFiles
-from .ray_files import dat_frames, watch_input
 
 __all__ = ["compute_stm", "space_traversal_matching"]
 
@@ -37,16 +36,22 @@ def space_traversal_matching(
 ) -> list[list[Any]]:
     """Match rows of ``[camera, ray, x, y, z, vx, vy, vz]``.
 
-    Returns ``[((camera, ray), ...), point, error]`` for each match, best first. The frame's counts are
-    appended to ``logfile``, if one is named.
+    Returns ``[((camera, ray), ...), point, error]`` for each match, best first. The frame's counts
+    are appended to ``logfile``, if one is named.
     """
     data = checks.host_array("raydata", list(raydata) if isinstance(raydata, Iterator) else raydata)
     if not data.size:
         data = data.reshape(0, 8)
     if data.ndim != 2 or data.shape[1] != 8:
-        raise ValueError(f"raydata must have rows [camera, ray, x, y, z, vx, vy, vz], not shape {data.shape}")
-    rule = SharedVoxel(checks.number("max_distance", max_distance, infinite=True), (nx, ny, nz), neighbours)
-    matcher = _matcher(bounding_box, rule, cam_match, max_matches_per_ray, min_distance_matches_1ray, backend)
+        raise ValueError(
+            f"raydata must have rows [camera, ray, x, y, z, vx, vy, vz], not shape {data.shape}"
+        )
+    rule = SharedVoxel(
+        checks.number("max_distance", max_distance, infinite=True), (nx, ny, nz), neighbours
+    )
+    matcher = _matcher(
+        bounding_box, rule, cam_match, max_matches_per_ray, min_distance_matches_1ray, backend
+    )
     matches = matcher.match(Rays(data[:, 2:5], data[:, 5:], data[:, 0], data[:, 1]))
     if logfile and (stats := matches.stats):
         with open(logfile, "a") as log:
@@ -57,7 +62,9 @@ def space_traversal_matching(
     cameras = matches.cameras.tolist()
     return [
         [tuple(pair for pair in zip(cameras, ids) if pair[1] >= 0), point, error]
-        for ids, point, error in zip(matches.ids.tolist(), matches.points.tolist(), matches.errors.tolist())
+        for ids, point, error in zip(
+            matches.ids.tolist(), matches.points.tolist(), matches.errors.tolist()
+        )
     ]
 
 
@@ -77,16 +84,22 @@ def compute_stm(
     *,
     backend: str = "auto",
 ) -> None:
-    """Match the first ``stop_frames - start_frame`` frames of a ``rays.dat``, and write them beside it.
+    """Match the first ``stop_frames - start_frame`` frames of a ``rays.dat``, and write them beside
+    it.
 
     ``start_frame`` labels the output and skips nothing: ``rays.dat`` gives ``matchedcam2_0-9.dat``.
     """
     start = checks.whole("start_frame", start_frame, 0)
     count = checks.whole("stop_frames", stop_frames, start) - start
-    rule = SharedVoxel(checks.number("max_distance", max_distance, infinite=True), (nx, ny, nz), neighbours)
-    matcher = _matcher(bounding_box, rule, cam_match, max_matches_per_ray, min_distance_matches_1ray, backend)
+    rule = SharedVoxel(
+        checks.number("max_distance", max_distance, infinite=True), (nx, ny, nz), neighbours
+    )
+    matcher = _matcher(
+        bounding_box, rule, cam_match, max_matches_per_ray, min_distance_matches_1ray, backend
+    )
     source = Path(filename)
-    name = f"{source.stem.replace('rays', 'matched')}cam{int(cam_match)}_{start}-{start + count - 1}.dat"
+    stem = source.stem.replace("rays", "matched")
+    name = f"{stem}cam{int(cam_match)}_{start}-{start + count - 1}.dat"
     watch = watch_input(source)
     with MatchFiles(source.with_name(name)) as files:
         for matches in match_frames(dat_frames(source, watch, count), matcher):
@@ -96,7 +109,10 @@ def compute_stm(
         warnings.warn(message, GpumatchWarning, stacklevel=2)
 
 
-def _matcher(box: ArrayLike, rule: SharedVoxel, cameras: int, quota: int, apart: float | None, backend: str) -> Matcher:
+def _matcher(
+    box: ArrayLike, rule: SharedVoxel, cameras: int, quota: int, apart: float | None, backend: str
+) -> Matcher:
+    """The matcher for STM's arguments."""
     return Matcher(
         box,
         rule=rule,

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from .. import checks
-from ..io import shell
-from ..matcher import Matcher
-from ..recording.frames import match_frames
-from ..rules import SharedVoxel
-from ..settings import BACKENDS, MAX_CANDIDATES
+from ..cli import shell
+from ..io.labs.ptv4d_rays import dat_frames, watch_input
+from ..matcher import Matcher, match_frames
+from ..matching.rules import SharedVoxel
+from ..matching.settings import BACKENDS, MAX_CANDIDATES
 from . import config
 from .config import Option
 from .match_files import MatchFiles
-from .ray_files import dat_frames, watch_input
 
 SUFFIXES = {"bin": "bin", "hdf5": "h5"}
 WHOLE_NUMBERS = ("mincameras", "maxmatchesperray", "nx", "ny", "nz")  # int32 in the .h5 file
@@ -26,7 +25,9 @@ OPTIONS = [
     Option("frames", "-f", shell.count, None, "the most frames to read"),
     Option("mincameras", "-c", shell.count, 2, "the fewest rays in a match"),
     Option("maxdistance", "-d", float, 0.2, "the largest RMS error"),
-    Option("multiplematchesperraymindistance", "-s", float, 0.0, "between matches that share a ray"),
+    Option(
+        "multiplematchesperraymindistance", "-s", float, 0.0, "between matches that share a ray"
+    ),
     Option("maxmatchesperray", "-m", shell.count, 2, "how many matches a ray may serve"),
     Option("nx", "-x", shell.count, None, "divisions along x"),
     Option("ny", "-y", shell.count, None, "divisions along y"),
@@ -40,8 +41,11 @@ OPTIONS = [
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     parser = shell.Parser(
-        prog="gpumatch-stm", description="A drop-in for 4D-PTV's STM.", argument_default=argparse.SUPPRESS
+        prog="gpumatch-stm",
+        description="A drop-in for 4D-PTV's STM.",
+        argument_default=argparse.SUPPRESS,
     )
     for option in OPTIONS:
         flags = [flag for flag in (option.short, f"--{option.name}") if flag]
@@ -51,13 +55,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
             default = "required" if option.default is None else f"default: {option.default}"
             count = option.values if option.values > 1 else None
             text = f"{option.help}; {default}"
-            parser.add_argument(*flags, dest=option.name, type=option.convert, nargs=count, metavar="V", help=text)
-    parser.add_argument("--config", type=Path, metavar="FILE", help="lines of longname=value; flags override them")
-    parser.add_argument("--print-config", action="store_true", help="print the options as a config file, and stop")
+            parser.add_argument(
+                *flags, dest=option.name, type=option.convert, nargs=count, metavar="V", help=text
+            )
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE", help="lines of longname=value; flags override them"
+    )
+    parser.add_argument(
+        "--print-config", action="store_true", help="print the options as a config file, and stop"
+    )
     return shell.run("gpumatch-stm", lambda: _run(vars(parser.parse_args(arguments))))
 
 
 def _run(flags: dict[str, Any]) -> None:
+    """Merge the defaults, the config file and the flags, check them, and match."""
     given = {option.name: option.default for option in OPTIONS}
     given |= (config.read(flags["config"], OPTIONS) if "config" in flags else {}) | flags
     if "print_config" in flags:
@@ -83,6 +94,7 @@ def _run(flags: dict[str, Any]) -> None:
 
 
 def _match_file(given: dict[str, Any], matcher: Matcher, frames: int) -> None:
+    """Match the first ``frames`` of the input, and write STM's files."""
     source = Path(given["input"])
     folder = Path(given["output-dir"])
     watch = watch_input(source)  # fails before any output is made
@@ -90,7 +102,9 @@ def _match_file(given: dict[str, Any], matcher: Matcher, frames: int) -> None:
     attributes: dict[str, Any] = {name: np.array([given[name]], np.int32) for name in WHOLE_NUMBERS}
     attributes["maxdistance"] = np.array([given["maxdistance"]], np.float64)
     stem = Path(source.name.removesuffix(".gz")).stem
-    binary, hdf5 = (folder / f"{stem}_out_cpp.{end}" if given[kind] else None for kind, end in SUFFIXES.items())
+    binary, hdf5 = (
+        folder / f"{stem}_out_cpp.{end}" if given[kind] else None for kind, end in SUFFIXES.items()
+    )
     with MatchFiles(binary, hdf5, attributes) as files:
         for matches in match_frames(dat_frames(source, watch, frames), matcher):
             files.append(matches)

@@ -7,14 +7,25 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import BadFile
-from ..io.dialect import blocks_of_lines, decode
+from ..io.tables.dialect import blocks_of_lines, decode
 
-TRUTH = {"true": True, "on": True, "yes": True, "1": True, "false": False, "off": False, "no": False, "0": False}
+TRUTH = {
+    "true": True,
+    "on": True,
+    "yes": True,
+    "1": True,
+    "false": False,
+    "off": False,
+    "no": False,
+    "0": False,
+}
 IGNORED = ("config", "print-config", "help")  # STM prints these too
 
 
 @dataclass(frozen=True)
 class Option:
+    """One flag, and its line in a config file."""
+
     name: str
     short: str | None
     convert: Callable[[str], Any]
@@ -24,6 +35,7 @@ class Option:
 
 
 def read(path: Path, options: Sequence[Option]) -> dict[str, Any]:
+    """The values that a config file sets."""
     known = {option.name: option for option in options}
     values = {}
     lines = (line for block in blocks_of_lines(path) for line in block.splitlines())
@@ -46,6 +58,7 @@ def read(path: Path, options: Sequence[Option]) -> dict[str, Any]:
 
 
 def _value(option: Option, text: str) -> Any:
+    """An option's, from the text after its ``=``. None if that is empty."""
     quoted = re.fullmatch(r"""(["'])(.*?)\1\s*([;#].*)?""", text)
     text = quoted[2] if quoted else re.split(r";|\s#", text)[0].strip()
     if not text:
@@ -56,18 +69,22 @@ def _value(option: Option, text: str) -> Any:
         return TRUTH[text.lower()]
     if option.convert is str:
         return text
-    words = re.split(r"\s*,\s+|\s+", text.strip("[] ")) if " " in text.strip("[] ") else text.strip("[] ").split(",")
+    text = text.strip("[] ")
+    words = re.split(r"\s*,\s+|\s+", text) if " " in text else text.split(",")
     try:
         numbers = [option.convert(word) for word in words]
     except ValueError:
         numbers = []
     if len(numbers) != option.values:
         kind = "number" if option.convert is float else "whole number"
-        raise ValueError(f"{option.name} takes {option.values} {kind}{'s' * (option.values > 1)}")
+        if option.values > 1:
+            kind += "s"
+        raise ValueError(f"{option.name} takes {option.values} {kind}")
     return numbers if option.values > 1 else numbers[0]
 
 
 def as_text(values: dict[str, Any], options: Sequence[Option]) -> str:
+    """The config file that sets these values."""
     lines = []
     for option in options:
         value = values[option.name]

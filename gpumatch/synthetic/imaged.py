@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..cameras.camera import Camera, axes_across
+from ..cameras.camera import Camera, pixels_or_nan
 from ..checks import Array
 from ..rays import Rays
-from ..volumes import unit
+from ..vectors import axes_across, unit
 from .ideal import CAMERA_DISTANCE, place, rig_directions
 
 SENSOR = 1280
@@ -18,6 +18,15 @@ FOCAL_LENGTH = 3600  # px
 PEAK = 150
 DARK = 20
 THRESHOLD = 18  # grey levels
+
+BRIGHTNESS_SPREAD = 0.25  # log-normal, between particles
+VIEW_SPREAD = 0.1  # the same between a particle's views
+DRAWN_WIDTHS = 4.5  # beyond which a spot is under a hundredth of a grey level
+VOLUME = [[-0.51, 0.51]] * 3
+ZOOMS = (0.01, 10)
+CUBE_RADIUS = 0.6  # of its image, in sides
+ALIGNING_REACHES = (8, 6, 4, 2, 1, 0.5)  # px; each fit brings the points nearer for the next
+POINTS_PER_TERM = 10  # that such a fit needs
 
 Pose = tuple[Array, Array, Array]  # K, R and t
 
@@ -35,17 +44,25 @@ class ImagedScene:
     poses: list[Pose]
 
     def detections(self) -> tuple[list[Array], list[Array]]:
-        """Each camera's pixels and peaks by plain detection: local maxima, placed by a three-point Gaussian fit."""
-        pixels, peaks = zip(*(_plain_detection(image.astype(float) - DARK) for image in self.images))
+        """Each camera's pixels and peaks by plain detection: local maxima, placed by a three-point
+        Gaussian fit.
+        """
+        pixels, peaks = zip(
+            *(_plain_detection(image.astype(float) - DARK) for image in self.images)
+        )
         return list(pixels), list(peaks)
 
     def rays(self, cameras: Sequence[Camera] | None = None, frame: int | None = None) -> Rays:
         """The plain detections, as seen through the true cameras or through others."""
-        return Rays.from_pixels(self.cameras if cameras is None else cameras, *self.detections(), frame=frame)
+        return Rays.from_pixels(
+            self.cameras if cameras is None else cameras, *self.detections(), frame=frame
+        )
 
 
 @dataclass(frozen=True)
 class PositionScore:
+    """How well points recover a scene."""
+
     found: float  # the share of particles with a point within one pixel
     ghosts: float  # the share of points that are not such a particle's nearest
     error: float  # RMS over the found particles, in pixels
@@ -60,7 +77,8 @@ def imaged_scene(
     zoom: float = 1,
     seed: int = 0,
 ) -> ImagedScene:
-    """The particles and rigs of ``scene``, on 16-bit sensors of 1280 px square, where the cube's side is 720 px.
+    """The particles and rigs of ``scene``, on 16-bit sensors of 1280 px square, where the cube's
+    side is 720 px.
 
     Args:
         particles: how many to place uniformly, or their (n, 3) positions.
@@ -72,24 +90,30 @@ def imaged_scene(
     """
     spot = checks.number("spot", spot)
     noise = checks.number("noise", noise, least=0)
-    if spot > 10 or not 0.01 <= checks.number("zoom", zoom) <= 10:
-        raise ValueError(f"spot must be at most 10, and zoom from 0.01 to 10, not {spot} and {zoom}")
+    if spot > 10 or not ZOOMS[0] <= checks.number("zoom", zoom) <= ZOOMS[1]:
+        raise ValueError(
+            f"spot must be at most 10, and zoom from 0.01 to 10, not {spot} and {zoom}"
+        )
     random = np.random.default_rng(checks.whole("seed", seed, 0))
     directions = unit(rig_directions(rig))
     points = place(particles, len(directions), random)
     side = round(SENSOR * zoom)
     focal = FOCAL_LENGTH * zoom
-    brightness = PEAK * random.lognormal(0, 0.25, len(points))
+    brightness = PEAK * random.lognormal(0, BRIGHTNESS_SPREAD, len(points))
     K = np.array([[focal, 0, (side - 1) / 2], [0, focal, (side - 1) / 2], [0, 0, 1]])
-    poses = [(K, axes_across(-direction), np.array([0, 0, CAMERA_DISTANCE])) for direction in directions]
+    poses = [
+        (K, axes_across(-direction), np.array([0, 0, CAMERA_DISTANCE])) for direction in directions
+    ]
     cameras = [_camera(pose, None, side) for pose in poses]
     images = []
     for camera in cameras:
-        peaks = brightness * random.lognormal(0, 0.1, len(points))
-        image = _draw(camera._pixels_or_nan(points), peaks, spot, side) + random.normal(DARK, noise, (side, side))
+        peaks = brightness * random.lognormal(0, VIEW_SPREAD, len(points))
+        image = _draw(pixels_or_nan(camera, points), peaks, spot, side) + random.normal(
+            DARK, noise, (side, side)
+        )
         images.append(np.rint(image).clip(0, 65535).astype(np.uint16))
     return ImagedScene(
-        images, cameras, points, brightness, np.array([[-0.51, 0.51]] * 3), CAMERA_DISTANCE / focal, poses
+        images, cameras, points, brightness, np.array(VOLUME), CAMERA_DISTANCE / focal, poses
     )
 
 
@@ -100,14 +124,18 @@ def _camera(pose: Pose, distortion: list[float] | None, side: int) -> Camera:
 
 
 def _draw(pixels: Array, peaks: Array, spot: float, side: int) -> Array:
-    radius = int(4.5 * spot + 0.5)
+    """A square image of round Gaussians, at (n, 2) pixels with (n,) peaks."""
+    radius = int(DRAWN_WIDTHS * spot + 1 / 2)
     seen = ((pixels > -radius) & (pixels < side - 1 + radius)).all(axis=1)
     pixels = pixels[seen]
     peaks = peaks[seen]
     steps = np.arange(-radius, radius + 1)
     wide = side + 4 * radius
     columns, rows = (np.rint(axis)[:, None] + steps for axis in pixels.T)
-    across, down = (np.exp(-0.5 * ((at - axis[:, None]) / spot) ** 2) for at, axis in zip((columns, rows), pixels.T))
+    across, down = (
+        np.exp(-0.5 * ((at - axis[:, None]) / spot) ** 2)
+        for at, axis in zip((columns, rows), pixels.T)
+    )
     places = (rows[:, :, None] + 2 * radius) * wide + columns[:, None, :] + 2 * radius
     values = peaks[:, None, None] * down[:, :, None] * across[:, None, :]
     image = np.bincount(places.astype(int).ravel(), values.ravel(), wide * wide).reshape(wide, wide)
@@ -115,21 +143,28 @@ def _draw(pixels: Array, peaks: Array, spot: float, side: int) -> Array:
 
 
 def _plain_detection(image: Array) -> tuple[Array, Array]:
+    """The (n, 2) places and (n,) heights of the peaks in an image without its dark level."""
     rows, columns = (each + 1 for each in np.nonzero(image[1:-1, 1:-1] >= THRESHOLD))
     for down, right in (0, 1), (1, 0):  # of equal neighbours, the last wins
         peak = image[rows, columns]
-        highest = (peak > image[rows + down, columns + right]) & (peak >= image[rows - down, columns - right])
+        highest = (peak > image[rows + down, columns + right]) & (
+            peak >= image[rows - down, columns - right]
+        )
         rows = rows[highest]
         columns = columns[highest]
 
     def offset(down: int, right: int) -> Array:
-        before, here, after = (np.log(image[rows + n * down, columns + n * right].clip(1)) for n in (-1, 0, 1))
+        before, here, after = (
+            np.log(image[rows + n * down, columns + n * right].clip(1)) for n in (-1, 0, 1)
+        )
         return 0.5 * (before - after) / (before - 2 * here + after)
 
     return np.column_stack([columns + offset(0, 1), rows + offset(1, 0)]), image[rows, columns]
 
 
-def miscalibrated(scene: ImagedScene, pixels: float = 2, *, bump: float = 0, seed: int = 0) -> list[Camera]:
+def miscalibrated(
+    scene: ImagedScene, pixels: float = 2, *, bump: float = 0, seed: int = 0
+) -> list[Camera]:
     """Cameras whose shift, roll, zoom and lens each move the cube's edge by about so many pixels.
 
     The last is shifted by ``bump`` pixels more.
@@ -138,31 +173,39 @@ def miscalibrated(scene: ImagedScene, pixels: float = 2, *, bump: float = 0, see
     bump = checks.number("bump", bump, least=0)
     random = np.random.default_rng(checks.whole("seed", seed, 0))
     cameras = []
-    edge = 0.6 / scene.pixel  # the radius of the cube's image
+    edge = CUBE_RADIUS / scene.pixel  # the radius of the cube's image
     for index, (K, R, t) in enumerate(scene.poses, 1):
         roll, zoom, lens = pixels / edge * random.uniform(0.5, 1, 3) * random.choice([-1, 1], 3)
-        shift = np.exp(2j * np.pi * random.random(2)) @ [pixels, bump * (index == len(scene.poses))]
+        own_bump = bump if index == len(scene.poses) else 0
+        shift = np.exp(2j * np.pi * random.random(2)) @ [pixels, own_bump]
         wrong = K * [[1 + zoom], [1 + zoom], [1]]
         wrong[:2, 2] = K[:2, 2] + [shift.real, shift.imag]
-        turn = np.array([[np.cos(roll), -np.sin(roll), 0], [np.sin(roll), np.cos(roll), 0], [0, 0, 1]])
-        cameras.append(_camera((wrong, turn @ R, t), [lens * (K[0, 0] / edge) ** 2, 0, 0, 0], len(scene.images[0])))
+        turn = np.array(
+            [[np.cos(roll), -np.sin(roll), 0], [np.sin(roll), np.cos(roll), 0], [0, 0, 1]]
+        )
+        distortion = [lens * (K[0, 0] / edge) ** 2, 0, 0, 0]
+        cameras.append(_camera((wrong, turn @ R, t), distortion, len(scene.images[0])))
     return cameras
 
 
 def score_positions(scene: ImagedScene, points: ArrayLike, *, align: bool = False) -> PositionScore:
     """How well points recover a scene's particles.
 
-    Self-calibration cannot know where the true frame of reference was. ``align`` first takes out the smooth warp,
-    of a few pixels at most, that brings the points nearest to the particles.
+    Self-calibration cannot know where the true frame of reference was. ``align`` first takes out
+    the smooth warp, of a few pixels at most, that brings the points nearest to the particles.
     """
     given = checks.rows_of("points", points, 3)
     right, gaps = nearest_to_a_particle(scene, aligned(scene, given) if align else given)
     error = float(np.sqrt(np.square(gaps).sum() / max(len(gaps), 1)))
-    return PositionScore(len(gaps) / max(len(scene.points), 1), int((~right).sum()) / max(len(given), 1), error)
+    return PositionScore(
+        len(gaps) / max(len(scene.points), 1), int((~right).sum()) / max(len(given), 1), error
+    )
 
 
 def nearest_to_a_particle(scene: ImagedScene, points: Array) -> tuple[Array, Array]:
-    """Which points are the nearest to a particle, within a pixel, and those particles' distances in pixels."""
+    """Which points are the nearest to a particle, within a pixel, and those particles' distances in
+    pixels.
+    """
     from scipy.spatial import KDTree
 
     gaps, nearest = KDTree(points).query(scene.points, distance_upper_bound=scene.pixel)
@@ -170,17 +213,22 @@ def nearest_to_a_particle(scene: ImagedScene, points: Array) -> tuple[Array, Arr
 
 
 def aligned(scene: ImagedScene, points: Array) -> Array:
+    """The points without the cubic warp that brings them nearest to the particles."""
     from scipy.spatial import KDTree
 
     x, y, z = points.T
-    terms = np.column_stack([x**a * y**b * z**c for a in range(4) for b in range(4 - a) for c in range(4 - a - b)])
+    terms = np.column_stack(
+        [x**a * y**b * z**c for a in range(4) for b in range(4 - a) for c in range(4 - a - b)]
+    )
     tree = KDTree(scene.points)
     shifted = points
-    for reach in 8, 6, 4, 2, 1, 0.5:
+    for reach in ALIGNING_REACHES:
         gaps, nearest = tree.query(shifted, distance_upper_bound=reach * scene.pixel)
-        if (near := np.isfinite(gaps)).sum() < 10 * terms.shape[1]:
+        near = np.isfinite(gaps)
+        if near.sum() < POINTS_PER_TERM * terms.shape[1]:
             break
-        shifted = (
-            points + terms @ np.linalg.lstsq(terms[near], scene.points[nearest[near]] - points[near], rcond=None)[0]
+        warp, *_ = np.linalg.lstsq(
+            terms[near], scene.points[nearest[near]] - points[near], rcond=None
         )
+        shifted = points + terms @ warp
     return shifted

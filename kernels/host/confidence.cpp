@@ -1,11 +1,12 @@
 // The chance that an accepted match is right, from the other ways to explain its rays.
 //
-// The alternatives to a match are: no particle there; another candidate made of its rays and free ones; and
-// an exchange, in which it and one other match give way to one or two candidates. Each has odds relative to
-// the accepted solution. The match is right in an alternative that keeps all of its rays together.
-// Alternatives that each take one ray, from different cameras, can happen at once, so their chances multiply.
-// Where spots merge, one serves two particles, so a match that loses one ray is still a particle in that place.
-// It may also be there beside an alternative, at the odds of `sharing` for each ray that they have in common.
+// The alternatives to a match are: no particle there; another candidate made of its rays and free
+// ones; and an exchange, in which it and one other match give way to one or two candidates. Each
+// has odds relative to the accepted solution. The match is right in an alternative that keeps all
+// of its rays together. Alternatives that each take one ray, from different cameras, can happen at
+// once, so their chances multiply. Where spots merge, one serves two particles, so a match that
+// loses one ray is still a particle in that place. It may also be there beside an alternative, at
+// the odds of `sharing` for each ray that they have in common.
 
 #include <cmath>
 #include <tuple>
@@ -16,12 +17,16 @@ namespace {
 
 constexpr size_t MOST_RIVALS = 48;  // per match or pair of matches; the heaviest are kept
 
+// Caps that keep products and sums of odds finite.
+constexpr double LARGEST_FACTOR = 1e150;
+constexpr double LARGEST_TERM = 1e290;
+
 // A candidate that takes rays from one accepted match (first == second), or from two.
 struct Rival {
   int first, second, candidate;
 };
 
-struct Rows {
+struct CandidateRows {
   const int* rows;
   i64 cameras;
 
@@ -30,39 +35,47 @@ struct Rows {
       if (rows[a * cameras + c] >= 0 && rows[a * cameras + c] == rows[b * cameras + c]) return true;
     return false;
   }
-  // A bit for each camera in which `match` has a ray that `other` lacks. An `other` of -1 lacks all.
+  // A bit for each camera in which `match` has a ray that `other` lacks. An `other` of -1 lacks
+  // all.
   u32 lost(i64 match, i64 other) const {
     u32 bits = 0;
-    for (i64 c = 0; c < cameras; c++)
-      bits |=
-          u32(rows[match * cameras + c] >= 0 && (other < 0 || rows[match * cameras + c] != rows[other * cameras + c]))
-          << c;
+    for (i64 c = 0; c < cameras; c++) {
+      const int ray = rows[match * cameras + c];
+      const bool is_kept = other >= 0 && ray == rows[other * cameras + c];
+      if (ray >= 0 && !is_kept) bits |= 1u << c;
+    }
     return bits;
   }
 };
 
-std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count, i64 rays, const i64* accepted,
-                               i64 matches) {
+std::vector<Rival> find_rivals(const CandidateRows& table, const double* odds, i64 count, i64 rays,
+                               const i64* accepted, i64 matches) {
   std::vector<int> owner(rays + 1, -1);
   for (i64 match = 0; match < matches; match++)
-    for (i64 c = 0; c < table.cameras; c++) owner[table.rows[accepted[match] * table.cameras + c] + 1] = match;
+    for (i64 c = 0; c < table.cameras; c++)
+      owner[table.rows[accepted[match] * table.cameras + c] + 1] = match;
   owner[0] = -1;
   std::vector<Rival> rivals;
   for (i64 i = 0; i < count; i++) {
-    int first = -1, second = -1;
+    int first = -1;
+    int second = -1;
     bool third = false;
     for (i64 c = 0; c < table.cameras; c++) {
       const int match = owner[table.rows[i * table.cameras + c] + 1];
       if (match < 0 || match == first || match == second) continue;
       third |= second >= 0;
-      (first < 0 ? first : second) = match;
+      if (first < 0)
+        first = match;
+      else
+        second = match;
     }
     if (second < 0) second = first;
     if (!third && first >= 0 && accepted[first] != i)
       rivals.push_back({std::min(first, second), std::max(first, second), (int)i});
   }
   std::sort(rivals.begin(), rivals.end(), [&](const Rival& a, const Rival& b) {
-    if (a.first != b.first || a.second != b.second) return std::tie(a.first, a.second) < std::tie(b.first, b.second);
+    if (a.first != b.first || a.second != b.second)
+      return std::tie(a.first, a.second) < std::tie(b.first, b.second);
     return std::tie(odds[b.candidate], a.candidate) < std::tie(odds[a.candidate], b.candidate);
   });
   return rivals;
@@ -70,33 +83,46 @@ std::vector<Rival> find_rivals(const Rows& table, const double* odds, i64 count,
 
 }  // namespace
 
-// accepted (matches) are candidates that share no ray. odds are between 1e-140 and 1e140. Fills confidence.
+// accepted (matches) are candidates that share no ray. odds are between 1e-140 and 1e140. Fills
+// confidence.
 EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i64 cameras, i64 rays,
-                              const i64* accepted, i64 matches, double sharing, double* confidence) {
+                              const i64* accepted, i64 matches, double sharing,
+                              double* confidence) {
   return guarded([&] {
-    const Rows table = {rows, cameras};
+    const CandidateRows table = {rows, cameras};
     const std::vector<Rival> rivals = find_rivals(table, odds, count, rays, accepted, matches);
     // Per match, the odds of losing just the ray of each camera, then of losing more.
     std::vector<double> right(matches, 1), wrong(matches * (cameras + 1));
-    for (i64 match = 0; match < matches; match++) wrong[match * (cameras + 1) + cameras] = 1 / odds[accepted[match]];
+    for (i64 match = 0; match < matches; match++)
+      wrong[match * (cameras + 1) + cameras] = 1 / odds[accepted[match]];
     const auto credit = [&](i64 match, double weight, int a, int b) {
-      const u32 to_a = table.lost(accepted[match], a), to_b = table.lost(accepted[match], b);
+      const u32 to_a = table.lost(accepted[match], a);
+      const u32 to_b = table.lost(accepted[match], b);
       u32 lost = __builtin_popcount(to_a) < __builtin_popcount(to_b) ? to_a : to_b;
       if (sharing > 0 && !(lost & (lost - 1))) lost = 0;
       const int taken = __builtin_popcount(table.lost(accepted[match], -1) & ~(to_a & to_b));
-      if (sharing > 0 && lost)
-        right[match] += std::min(std::min(weight, 1e150) * odds[accepted[match]] * std::pow(sharing, taken), 1e290);
-      const i64 kind = !lost || lost & (lost - 1) ? cameras : __builtin_ctz(lost);
-      (lost ? wrong[match * (cameras + 1) + kind] : right[match]) += std::min(weight, 1e290);
+      if (sharing > 0 && lost) {
+        const double both = std::min(weight, LARGEST_FACTOR) * odds[accepted[match]];
+        right[match] += std::min(both * std::pow(sharing, taken), LARGEST_TERM);
+      }
+      if (!lost) {
+        right[match] += std::min(weight, LARGEST_TERM);
+        return;
+      }
+      const i64 kind = lost & (lost - 1) ? cameras : __builtin_ctz(lost);
+      wrong[match * (cameras + 1) + kind] += std::min(weight, LARGEST_TERM);
     };
 
     struct Range {
-      size_t first = 0, end = 0;
+      size_t first = 0;
+      size_t end = 0;
     };
     std::vector<Range> alone(matches), pairs;
     for (size_t first = 0, end = 0; first < rivals.size(); first = end) {
       const Rival& lead = rivals[first];
-      while (end < rivals.size() && rivals[end].first == lead.first && rivals[end].second == lead.second) end++;
+      while (end < rivals.size() && rivals[end].first == lead.first &&
+             rivals[end].second == lead.second)
+        end++;
       const Range range = {first, std::min(end, first + MOST_RIVALS)};
       if (lead.first == lead.second)
         alone[lead.first] = range;
@@ -111,13 +137,16 @@ EXPORT i64 weigh_alternatives(const int* rows, const double* odds, i64 count, i6
     for (const Range& pair : pairs)
       for (size_t i = pair.first; i < pair.end; i++) {
         const auto [first, second, a] = rivals[i];
-        const double lead = odds[a] / odds[accepted[first]], per_second = 1 / odds[accepted[second]];
-        for (const int match : {first, second}) credit(match, lead * per_second, a, a);
+        const double lead = odds[a] / odds[accepted[first]];
+        const double per_second = 1 / odds[accepted[second]];
+        for (const int match : {first, second})
+          credit(match, lead * per_second, a, a);
         for (const Range& range : {Range{i + 1, pair.end}, alone[first], alone[second]})
           for (size_t j = range.first; j < range.end; j++) {
             const int b = rivals[j].candidate;
             if (table.overlap(a, b)) continue;
-            for (const int match : {first, second}) credit(match, lead * (odds[b] * per_second), a, b);
+            for (const int match : {first, second})
+              credit(match, lead * (odds[b] * per_second), a, b);
           }
       }
     for (i64 match = 0; match < matches; match++) {

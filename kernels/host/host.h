@@ -10,13 +10,15 @@ typedef unsigned long long u64;
 
 // Which part of a spread kernel's items this thread takes.
 struct Share {
-  i64 index = 0, threads = 1;
+  i64 index = 0;
+  i64 threads = 1;
   __attribute__((always_inline)) i64 first(i64 count) const { return count * index / threads; }
   __attribute__((always_inline)) i64 end(i64 count) const { return count * (index + 1) / threads; }
 };
 extern thread_local Share share;
 
-// A kernel that takes its arguments as 64-bit words: an integer, a pointer, or the address of anything else.
+// A kernel that takes its arguments as 64-bit words: an integer, a pointer, or the address of
+// anything else.
 struct Entry {
   const char* name;
   i64 arguments;

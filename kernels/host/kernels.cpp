@@ -1,6 +1,8 @@
-// The kernels for one instruction set. CMake compiles this file once per set, naming the table by ENTRIES.
+// The kernels for one instruction set. CMake compiles this file once per set, naming the table by
+// ENTRIES.
 //
-// Everything else has internal linkage, so the linker cannot swap in a function built for a newer processor.
+// Everything else has internal linkage, so the linker cannot swap in a function built for a newer
+// processor.
 
 #include <math.h>
 
@@ -17,26 +19,29 @@ namespace {
 #include "lanes.h"
 #include "primitives.h"
 
-#include "../common.cuh"
-#include "../sort.cu"
-#include "../order.cu"
-#include "../cull.cu"
-#include "../traverse.cu"
-#include "../cross.cu"
-#include "../segment.cu"
-#include "../enumerate.cu"
-#include "../narrow.cu"
-#include "../expand.cu"
-#include "../fit.cu"
-#include "../rank.cu"
-#include "../beliefs.cu"
-#include "../images.cu"
-#include "../particles.cu"
+#include "../devices/loops.cuh"
+#include "../devices/sort.cu"
+#include "../matching/common.cuh"
+#include "../matching/order.cu"
+#include "../matching/cull.cu"
+#include "../matching/traverse.cu"
+#include "../matching/cross.cu"
+#include "../matching/segment.cu"
+#include "../matching/enumerate.cu"
+#include "../matching/narrow.cu"
+#include "../matching/expand.cu"
+#include "../matching/fit.cu"
+#include "../matching/ranking.cu"
+#include "../matching/beliefs.cu"
+#include "../reconstruction/images.cu"
+#include "../reconstruction/particles.cu"
 
 template <class T>
 T unpack(const u64& word) {
   T value;
-  __builtin_memcpy(&value, std::is_class_v<T> || std::is_floating_point_v<T> ? (const void*)word : &word, sizeof value);
+  __builtin_memcpy(&value,
+                   std::is_class_v<T> || std::is_floating_point_v<T> ? (const void*)word : &word,
+                   sizeof value);
   return value;
 }
 

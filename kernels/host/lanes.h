@@ -1,17 +1,20 @@
-// The CPU's version of ../lanes.cuh: one thread with a vector of lanes, in GCC and Clang's vector types.
+// The CPU's version of ../devices/lanes.cuh: one thread with a vector of lanes, in GCC and Clang's
+// vector types.
 //
-// Whole vectors are loaded and stored, so every buffer has 128 spare bytes after its end. This file is
-// compiled once per instruction set, inside an unnamed namespace.
+// Whole vectors are loaded and stored, so every buffer has 128 spare bytes after its end. This file
+// is compiled once per instruction set, inside an unnamed namespace.
 
 #define KERNEL void
 #define SPREAD_KERNEL void
 // A thread's share is one stretch, so that threads write to different cache lines.
-#define FOR_SHARE(i, count) for (i64 i = share.first(count), i##_end = share.end(count); i < i##_end; i++)
+#define FOR_SHARE(i, count) \
+  for (i64 i = share.first(count), i##_end = share.end(count); i < i##_end; i++)
 // A group is one thread's, so it needs no atomics.
 #define FOR_GROUPS(group, groups, i, count) \
   FOR_SHARE (group, groups)                 \
     for (i64 i = 0; i < (count); i++)
-// Four items in one vector. Unrolled, they would make the compiler vectorise the loop around them instead.
+// Four items in one vector. Unrolled, they would make the compiler vectorise the loop around them
+// instead.
 #define FOR_FOUR(k) _Pragma("GCC unroll 1") for (int k = 0; k < 4; k++)
 #define INLINE inline __attribute__((always_inline))
 
@@ -43,7 +46,8 @@ INLINE Vector read_vector(const void* from) {
 INLINE Floats load(const float* from) {
   Floats value = read_vector<Floats>(from);
 #if defined(__AVX2__)
-  asm("" : "+v"(value));  // or the compiler repeats a load that straddles two cache lines for each use
+  asm(""
+      : "+v"(value));  // or the compiler repeats a load that straddles two cache lines for each use
 #endif
   return value;
 }
@@ -64,7 +68,9 @@ INLINE Ints splat(int value) { return value - Ints{}; }
 #include "lanes_narrow.h"
 #endif
 
-INLINE Floats choose(Mask mask, Floats yes, Floats no) { return (Floats)choose(mask, (Ints)yes, (Ints)no); }
+INLINE Floats choose(Mask mask, Floats yes, Floats no) {
+  return (Floats)choose(mask, (Ints)yes, (Ints)no);
+}
 INLINE Ints load(const int* from, Mask live) { return choose(live, load(from), Ints{}); }
 // Loads the rows and transposes them, four lanes at a time.
 template <int N>
@@ -74,31 +80,45 @@ INLINE void gather_rows(const float* rows, Ints at, Floats* values) {
   asm("" : "+m"(places));  // reading them back from memory beats extracting each lane
   for (int first = 0; first < 6; first += 4) {
     Floats r[4];
-    for (int i = 0; i < 4; i++) r[i] = load_quarters(rows + first, places + i);
-    const Floats low = mix<0x44>(r[0], r[1]), high = mix<0x44>(r[2], r[3]);
-    values[first] = mix<0x88>(low, high), values[first + 1] = mix<0xdd>(low, high);
+    for (int i = 0; i < 4; i++)
+      r[i] = load_quarters(rows + first, places + i);
+    const Floats low = mix<0x44>(r[0], r[1]);
+    const Floats high = mix<0x44>(r[2], r[3]);
+    values[first] = mix<0x88>(low, high);
+    values[first + 1] = mix<0xdd>(low, high);
     if (first && N == 6) break;
-    const Floats next_low = mix<0xee>(r[0], r[1]), next_high = mix<0xee>(r[2], r[3]);
+    const Floats next_low = mix<0xee>(r[0], r[1]);
+    const Floats next_high = mix<0xee>(r[2], r[3]);
     values[first + 2] = mix<0x88>(next_low, next_high);
     if (!first) values[3] = mix<0xdd>(next_low, next_high);
   }
 }
 INLINE void prefetch(const void* place) { __builtin_prefetch(place); }
-INLINE void store_in_order(int* to, Ints at, Ints value, Mask chosen) { store(to + at[0], pack(value, chosen)); }
+INLINE void store_in_order(int* to, Ints at, Ints value, Mask chosen) {
+  store(to + at[0], pack(value, chosen));
+}
 
 INLINE Floats magnitude(Floats a) { return (Floats)((Ints)a & 0x7fffffff); }
 INLINE Ints truncate(Floats a) { return __builtin_convertvector(a, Ints); }
 INLINE Floats to_floats(Ints a) { return __builtin_convertvector(a, Floats); }
 INLINE Ints high_bits(Ints a, int shift) { return (Ints)((Words)a >> shift); }
-INLINE Ints push_sign(Ints bits, Floats a) { return (Ints)((Words)bits + (Words)bits + ((Words)a >> 31)); }
+INLINE Ints push_sign(Ints bits, Floats a) {
+  return (Ints)((Words)bits + (Words)bits + ((Words)a >> 31));
+}
 INLINE Ints without_lowest_bit(Ints a) { return (Ints)((Words)a & ((Words)a - 1)); }
-INLINE Ints lowest_bits(Ints a) { return ((Ints)to_floats(a ^ without_lowest_bit(a)) >> 23 & 0xff) - 127; }
+INLINE Ints lowest_bits(Ints a) {
+  return ((Ints)to_floats(a ^ without_lowest_bit(a)) >> 23 & 0xff) - 127;
+}
 INLINE Ints low_bits(Visits a, int shift) { return a & ((1 << shift) - 1); }
-INLINE Visits to_visits(Ints high, int shift, Ints low) { return (Ints)((Words)high << shift) | low; }
+INLINE Visits to_visits(Ints high, int shift, Ints low) {
+  return (Ints)((Words)high << shift) | low;
+}
 INLINE u64 bits_of(double a) { return read_vector<u64>(&a); }
 INLINE u32 bits_of(float a) { return read_vector<u32>(&a); }
 INLINE double endless() { return HUGE_VAL; }
-INLINE Ints wrapped(Ints base, Ints count, Ints step) { return (Ints)((Words)base + (Words)count * (Words)step); }
+INLINE Ints wrapped(Ints base, Ints count, Ints step) {
+  return (Ints)((Words)base + (Words)count * (Words)step);
+}
 
 INLINE void add_to(u64* total, u64 amount) { __atomic_fetch_add(total, amount, __ATOMIC_RELAXED); }
 INLINE void add_within_group(int* total, int amount) { *total = (int)((u32)*total + (u32)amount); }
@@ -113,7 +133,9 @@ struct Slot {
   bool taken;
   Mask chosen;
   INLINE void put(int* column, Ints value) const { store(column + at, pack(value, chosen)); }
-  INLINE void put(float* column, Floats value) const { store(column + at, (Floats)pack((Ints)value, chosen)); }
+  INLINE void put(float* column, Floats value) const {
+    store(column + at, (Floats)pack((Ints)value, chosen));
+  }
   INLINE void fill(int* column, int value) const { store(column + at, splat(value)); }
 };
 
@@ -132,7 +154,8 @@ struct List {
 };
 typedef List SharedList;
 
-// Hits are noted first and appended later. Otherwise each test would wait to learn where the last one's hits went.
+// Hits are noted first and appended later. Otherwise each test would wait to learn where the last
+// one's hits went.
 template <bool MANY>
 struct LinkWriter {
   static constexpr int ROOM = 256;
@@ -140,16 +163,19 @@ struct LinkWriter {
   int *tuples, *visits;
   int count = 0;
   int noted[3][ROOM + LANES];
-  INLINE LinkWriter(List& list, int* tuples, int* visits) : list(list), tuples(tuples), visits(visits) {}
+  INLINE LinkWriter(List& list, int* tuples, int* visits)
+      : list(list), tuples(tuples), visits(visits) {}
   INLINE ~LinkWriter() { append(list, noted, count, tuples, visits); }
   INLINE void add(int tuple, int first, u32 hits) {
-    noted[0][count] = tuple, noted[1][count] = first, noted[2][count] = hits;
+    noted[0][count] = tuple;
+    noted[1][count] = first;
+    noted[2][count] = hits;
     if (++count < ROOM) return;
     append(list, noted, count, tuples, visits);
     count = 0;
   }
-  __attribute__((noinline)) static void append(List& list, int (*noted)[ROOM + LANES], int count, int* tuples,
-                                               int* visits) {
+  __attribute__((noinline)) static void append(List& list, int (*noted)[ROOM + LANES], int count,
+                                               int* tuples, int* visits) {
     const i64 capacity = list.capacity;
     i64 length = list.count;
     if (MANY) {
@@ -170,9 +196,13 @@ struct LinkWriter {
     // Each round appends the lowest hit of every note, and keeps the notes that have more.
     for (int left = 0; !MANY && count; count = left, left = 0)
       for (int i = 0; i < count; i += LANES) {
-        const Ints tuple = load(noted[0] + i), first = load(noted[1] + i), hits = load(noted[2] + i);
-        const Ints rest = without_lowest_bit(hits), lowest = lowest_bits(hits);
-        const Mask chosen = first_lanes(count - i) & differ(hits, Ints{}), more = chosen & differ(rest, Ints{});
+        const Ints tuple = load(noted[0] + i);
+        const Ints first = load(noted[1] + i);
+        const Ints hits = load(noted[2] + i);
+        const Ints rest = without_lowest_bit(hits);
+        const Ints lowest = lowest_bits(hits);
+        const Mask chosen = first_lanes(count - i) & differ(hits, Ints{});
+        const Mask more = chosen & differ(rest, Ints{});
         const i64 at = length < capacity ? length : capacity;
         store(tuples + at, pack(tuple, chosen));
         store(visits + at, pack(first + lowest, chosen));

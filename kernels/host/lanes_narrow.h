@@ -76,5 +76,6 @@ INLINE Floats least(Floats a, Floats b) { return (Floats)blend(a < b, (Ints)a, (
 INLINE Floats most(Floats a, Floats b) { return (Floats)blend(a > b, (Ints)a, (Ints)b); }
 #endif
 INLINE void scatter(int* to, Ints at, Ints value, Mask live) {
-  for (; live; live &= live - 1) to[at[__builtin_ctz(live)]] = value[__builtin_ctz(live)];
+  for (; live; live &= live - 1)
+    to[at[__builtin_ctz(live)]] = value[__builtin_ctz(live)];
 }

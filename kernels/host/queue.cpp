@@ -1,4 +1,5 @@
-// Picks an instruction set, and runs queued launches in one call so that Python's lock is released once.
+// Picks an instruction set, and runs queued launches in one call so that Python's lock is released
+// once.
 
 #include <chrono>
 #include <thread>
@@ -9,7 +10,9 @@
 // The best that this processor runs: 0 for the baseline, 1 for AVX2, 2 for AVX-512.
 EXPORT i64 best_instruction_set() {
 #ifdef DISPATCH_X86
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") || !__builtin_cpu_supports("bmi2")) return 0;
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") ||
+      !__builtin_cpu_supports("bmi2"))
+    return 0;
   return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 2 : 1;
 #else
   return 0;
@@ -39,21 +42,28 @@ static void spread(const Entry& entry, const u64* arguments, i64 threads) {
   i64 started = 0;
   try {
     others.reserve(threads);
-    for (; started < threads - 1; started++) others.emplace_back(run_share, entry, arguments, started, threads);
+    for (; started < threads - 1; started++)
+      others.emplace_back(run_share, entry, arguments, started, threads);
   } catch (const std::exception&) {
   }
-  for (; started < threads; started++) run_share(entry, arguments, started, threads);
-  for (std::thread& other : others) other.join();
+  for (; started < threads; started++)
+    run_share(entry, arguments, started, threads);
+  for (std::thread& other : others)
+    other.join();
 }
 
-// words (count): for each launch a kernel's number, a stage's number, a count of threads, then the arguments. The
-// time taken is added to seconds[stage].
+// words (count): for each launch a kernel's number, a stage's number, a count of threads, then the
+// arguments. The time taken is added to seconds[stage].
 EXPORT void run_queue(i64 instruction_set, const u64* words, i64 count, double* seconds) {
   const Entry* table = entries(instruction_set);
   auto before = std::chrono::steady_clock::now();
   for (const u64* end = words + count; words < end;) {
     const Entry& entry = table[words[0]];
-    words[2] > 1 ? spread(entry, words + 3, words[2]) : entry.call(words + 3);
+    const i64 threads = words[2];
+    if (threads > 1)
+      spread(entry, words + 3, threads);
+    else
+      entry.call(words + 3);
     const auto after = std::chrono::steady_clock::now();
     seconds[words[1]] += std::chrono::duration<double>(after - before).count();
     before = after;

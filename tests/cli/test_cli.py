@@ -15,7 +15,16 @@ import pytest
 import gpumatch
 from gpumatch.cli import main
 
-from ..helpers import COMMAND, CUBE, HEADER, assert_same_frames, match_flags, recording, table_text, write_table
+from ..helpers import (
+    COMMAND,
+    CUBE,
+    HEADER,
+    assert_same_frames,
+    match_flags,
+    recording,
+    table_text,
+    write_table,
+)
 
 FRAMES = recording([3, 4, 8, 9])
 BOX = "--volume -5.1e-1 .51 -.51 .51 -0.51 .51"
@@ -30,11 +39,20 @@ def source(tmp_path):
     ("flags", "options"),
     [
         (
-            f"{BOX} --tolerance 2e-2 --min-cameras 2 --max-matches-per-ray 2 --min-separation 0.3 --select vote "
-            "--divisions 3 4 5 --memory-limit 1.5M --threads 1 --max-candidates 1e6",
-            {"tolerance": 0.02, "min_cameras": 2, "max_matches_per_ray": 2, "min_separation": 0.3, "select": "vote"},
+            f"{BOX} --tolerance 2e-2 --min-cameras 2 --max-matches-per-ray 2 --min-separation 0.3 "
+            "--select vote --divisions 3 4 5 --memory-limit 1.5M --threads 1 --max-candidates 1e6",
+            {
+                "tolerance": 0.02,
+                "min_cameras": 2,
+                "max_matches_per_ray": 2,
+                "min_separation": 0.3,
+                "select": "vote",
+            },
         ),
-        (f"{BOX} --max-error 0.01 --divisions 30 --neighbours 0", {"rule": gpumatch.SharedVoxel(0.01, 30, 0)}),
+        (
+            f"{BOX} --max-error 0.01 --divisions 30 --neighbours 0",
+            {"rule": gpumatch.SharedVoxel(0.01, 30, 0)},
+        ),
         (
             "--cylinder 0 0 -1 0 0 1 0.5 0.1 --tolerance 0.01",
             {"volume": gpumatch.Cylinder([0, 0, -1], [0, 0, 1], 0.5, 0.1), "tolerance": 0.01},
@@ -42,14 +60,21 @@ def source(tmp_path):
     ],
 )
 def test_flags_equal_keywords(source, tmp_path, flags, options):
-    assert main(["match", str(source), "-o", str(tmp_path / "o.h5"), "--frames", "4:9", *flags.split()]) == 0
+    assert (
+        main(
+            ["match", str(source), "-o", str(tmp_path / "o.h5"), "--frames", "4:9", *flags.split()]
+        )
+        == 0
+    )
     matcher = gpumatch.Matcher(**{"volume": CUBE} | options)
     assert_same_frames(gpumatch.read_matches(tmp_path / "o.h5"), map(matcher.match, FRAMES[1:3]))
 
 
 def test_the_summary_and_the_log(tmp_path, capsys):
     rows = [[0, camera, 0, 0, 0, 0, *direction] for camera, direction in enumerate(np.eye(3))]
-    (source := tmp_path / "rays.csv").write_text(table_text([*rows, [0, 2, 1, 9, 9, 9, 1, 0, 0], [5, *rows[0][1:]]]))
+    (source := tmp_path / "rays.csv").write_text(
+        table_text([*rows, [0, 2, 1, 9, 9, 9, 1, 0, 0], [5, *rows[0][1:]]])
+    )
     assert main(match_flags(source, tmp_path / "o.csv")) == 0
     out, log = capsys.readouterr()
     assert out.splitlines()[1:6] == [
@@ -67,7 +92,9 @@ def test_the_summary_and_the_log(tmp_path, capsys):
 def test_a_terminal_gets_a_bar(source, tmp_path):
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
-    subprocess.run([*COMMAND, *match_flags(source, tmp_path / "o.csv")], stderr=terminal, check=True)
+    subprocess.run(
+        [*COMMAND, *match_flags(source, tmp_path / "o.csv")], stderr=terminal, check=True
+    )
     shown = os.read(screen, 9999).decode()
     os.close(screen)
     os.close(terminal)
@@ -122,9 +149,21 @@ def test_plot(source, tmp_path, name):
 @pytest.mark.parametrize("command", [[], ["match"], ["reconstruct"], ["calibrate"], ["plot"]])
 def test_the_help_waits_for_no_heavy_import(command):
     result = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "gpumatch", *command, "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "gpumatch", *command, "--help"],
+        capture_output=True,
+        text=True,
     )
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "usage: gpumatch" in result.stdout
     assert "argparse" in imported
-    assert not imported & {"scipy", "h5py", "pyarrow", "matplotlib", "pandas", "yaml", "PIL", "tifffile", "cupy"}
+    assert not imported & {
+        "scipy",
+        "h5py",
+        "pyarrow",
+        "matplotlib",
+        "pandas",
+        "yaml",
+        "PIL",
+        "tifffile",
+        "cupy",
+    }

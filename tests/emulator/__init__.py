@@ -1,1 +1,3 @@
-"""Runs the cuda back end on a CPU: NVRTC's PTX translated to C, behind a strict stand-in for CuPy."""
+"""Runs the cuda back end on a CPU: NVRTC's PTX translated to C, behind a strict
+stand-in for CuPy.
+"""

@@ -1,4 +1,7 @@
-"""Translates PTX kernels to C and builds them. Whatever it does not know is an error, never a guess."""
+"""Translates PTX kernels to C and builds them.
+
+Whatever it does not know is an error, never a guess.
+"""
 
 import ctypes
 import os
@@ -9,7 +12,16 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "and": "&", "or": "|", "xor": "^"}
+INFIX = {
+    "add": "+",
+    "sub": "-",
+    "mul": "*",
+    "div": "/",
+    "rem": "%",
+    "and": "&",
+    "or": "|",
+    "xor": "^",
+}
 COMPARE = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 TYPE = r"[usb](?:8|16|32|64)|f32|f64|pred"
 
@@ -29,7 +41,9 @@ class Kernel:
 def parse(ptx):
     kernels = {}
     pattern = r"\.entry (\w+)\((.*?)\)(.*?)\n\{\n(.*?)\n\}"
-    for name, parameters, directives, body in re.findall(pattern, re.sub(r"//.*", "", ptx), re.DOTALL):
+    for name, parameters, directives, body in re.findall(
+        pattern, re.sub(r"//.*", "", ptx), re.DOTALL
+    ):
         declared = re.findall(r"\.[usbf](\d+)\b[^,]*?_param_\d+(?:\[(\d+)])?", parameters)
         sizes = tuple(int(bits) // 8 * int(count or 1) for bits, count in declared)
         limit = re.search(r"\.maxntid (\d+)", directives)
@@ -78,18 +92,28 @@ def place(operand, space, size, access):
 def memory(opcode, operands):
     if m := re.fullmatch(rf"(ld|st)\.(global|param)(?:\.nc)?(?:\.v(\d))?\.({TYPE})", opcode):
         kind = c_type(m[4].replace("f", "u"))
-        address, values = (operands[-1], operands[:-1]) if m[1] == "ld" else (operands[0], operands[1:])
+        address, values = (
+            (operands[-1], operands[:-1]) if m[1] == "ld" else (operands[0], operands[1:])
+        )
         moves = [
             write(value, kind, f"at[{i}]") if m[1] == "ld" else f"at[{i}] = {read(value, kind)};"
             for i, value in enumerate(values)
         ]
         size = int(kind[1:]) // 8 * len(values)
-        return f"{{ {kind}* at = ({kind}*){place(address, m[2], size, m[1].upper())}; {' '.join(moves)} }}"
+        pointer = place(address, m[2], size, m[1].upper())
+        return f"{{ {kind}* at = ({kind}*){pointer}; {' '.join(moves)} }}"
     if m := re.fullmatch(r"atom\.global\.(add|cas)\.([ub](?:32|64))", opcode):
         kind = c_type(m[2])
         values = [read(each, m[2]) for each in operands[2:]]
-        change = f"*at += {values[0]};" if m[1] == "add" else f"if (old == {values[0]}) *at = {values[1]};"
-        start = f"{kind}* at = {place(operands[1], 'global', int(kind[1:]) // 8, 'ATOM')}; {kind} old = *at;"
+        change = (
+            f"*at += {values[0]};"
+            if m[1] == "add"
+            else f"if (old == {values[0]}) *at = {values[1]};"
+        )
+        start = (
+            f"{kind}* at = {place(operands[1], 'global', int(kind[1:]) // 8, 'ATOM')}; {kind} old "
+            "= *at;"
+        )
         return f"{{ {start} {change} {write(operands[0], kind, 'old')} }}"
     return None
 
@@ -140,7 +164,11 @@ def arithmetic(opcode, operands):
     elif mode:
         return None
     elif name in ("min", "max"):
-        value = f"f{name}{suffix}({a}, {b})" if real else f"{a} {'<' if name == 'min' else '>'} {b} ? {a} : {b}"
+        value = (
+            f"f{name}{suffix}({a}, {b})"
+            if real
+            else f"{a} {'<' if name == 'min' else '>'} {b} ? {a} : {b}"
+        )
     elif name == "popc":
         result = "u32"
         value = f"__builtin_popcountll({a})"
@@ -177,7 +205,11 @@ def translate(kernel):
             if opcode in ("bra", "bra.uni"):
                 code = f"goto {operands[0][1:]};"
             else:
-                code = "return;" if opcode == "ret" else memory(opcode, operands) or arithmetic(opcode, operands)
+                code = (
+                    "return;"
+                    if opcode == "ret"
+                    else memory(opcode, operands) or arithmetic(opcode, operands)
+                )
             if code is None:
                 raise Unsupported(f"opcode {opcode} in {kernel.name}")
             lines.append(f"if ({m[1]}{m[2]}) {code}" if m[2] else code)
@@ -190,9 +222,27 @@ def translate(kernel):
 @cache
 def build(kernel):
     """The kernel's `run` function."""
-    flags = ["-O1", "-shared", "-fPIC", "-fwrapv", "-fno-strict-aliasing", "-ffp-contract=off", "-fno-math-errno"]
+    flags = [
+        "-O1",
+        "-shared",
+        "-fPIC",
+        "-fwrapv",
+        "-fno-strict-aliasing",
+        "-ffp-contract=off",
+        "-fno-math-errno",
+    ]
     with tempfile.TemporaryDirectory() as folder:
         library = f"{folder}/{kernel.name}.so"
-        command = [os.environ.get("CC", "cc"), *flags, "-I", Path(__file__).parent, "-xc", "-", "-o", library, "-lm"]
+        command = [
+            os.environ.get("CC", "cc"),
+            *flags,
+            "-I",
+            Path(__file__).parent,
+            "-xc",
+            "-",
+            "-o",
+            library,
+            "-lm",
+        ]
         subprocess.run(command, input=translate(kernel), text=True, check=True)
         return ctypes.PyDLL(library).run

@@ -1,4 +1,5 @@
-// What translated PTX needs: checked memory, a check for races, float bits, and a launch in shuffled order.
+// What translated PTX needs: checked memory, a check for races, float bits, and a launch in
+// shuffled order.
 #include <math.h>
 #include <setjmp.h>
 #include <stdint.h>
@@ -28,7 +29,8 @@ typedef struct {
 enum Access { LD, ST, ATOM };
 enum Trap { FINE, OUTSIDE, RACE };
 
-// Who has touched a word of four bytes in the launch with this stamp, and how: a bit for each Access.
+// Who has touched a word of four bytes in the launch with this stamp, and how: a bit for each
+// Access.
 typedef struct {
   u32 thread, stamp : 28, accesses : 3, shared : 1;
 } Shadow;
@@ -48,7 +50,8 @@ static int races(Shadow* word, enum Access access) {
 static void* checked(u64 address, u64 size, enum Access access) {
   const u64 allocation = address >> 40, offset = address & ((1ull << 40) - 1);
   launch->fault = address;
-  if (allocation >= launch->allocations || offset + size > launch->sizes[allocation] || offset % size)
+  if (allocation >= launch->allocations || offset + size > launch->sizes[allocation] ||
+      offset % size)
     longjmp(trap, OUTSIDE);
   for (u64 word = offset / 4; launch->shadows && 4 * word < offset + size; word++)
     if (races((Shadow*)launch->shadows[allocation] + word, access)) longjmp(trap, RACE);
@@ -74,8 +77,12 @@ CAST(bits_f32, f32, u32)
 CAST(bits_f64, f64, u64)
 
 static inline f32 ftz(f32 x) { return fabsf(x) < 0x1p-126f ? copysignf(0, x) : x; }
-static inline s32 clamp_s32(f64 x) { return x != x ? 0 : x >= 0x1p31 ? INT32_MAX : x <= -0x1p31 ? INT32_MIN : x; }
-static inline s64 clamp_s64(f64 x) { return x != x ? 0 : x >= 0x1p63 ? INT64_MAX : x <= -0x1p63 ? INT64_MIN : x; }
+static inline s32 clamp_s32(f64 x) {
+  return x != x ? 0 : x >= 0x1p31 ? INT32_MAX : x <= -0x1p31 ? INT32_MIN : x;
+}
+static inline s64 clamp_s64(f64 x) {
+  return x != x ? 0 : x >= 0x1p63 ? INT64_MAX : x <= -0x1p63 ? INT64_MIN : x;
+}
 
 static void thread(u32 ctaid, u32 tid, u32 nctaid, u32 ntid);
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from gpumatch.engine.devices.source import compile_for
+from gpumatch.devices.kernel_source import compile_for
 
 from . import ptx
 
@@ -36,10 +36,21 @@ def kernels_of(code, options):
 
 
 class Machine:
-    """The state behind one stand-in. `cupy` is the module; `counts` and `places` tell what it was asked to do."""
+    """The state behind one stand-in.
+
+    `cupy` is the module; `counts` and `places` tell what it was asked to do.
+    """
 
     def __init__(
-        self, memory=2**25, cards=1, seed=0, status=0, driver=12090, runtime=12090, multiprocessors=1, races=True
+        self,
+        memory=2**25,
+        cards=1,
+        seed=0,
+        status=0,
+        driver=12090,
+        runtime=12090,
+        multiprocessors=1,
+        races=True,
     ):
         self.memory = memory
         self.reported_memory = None
@@ -123,11 +134,16 @@ class Machine:
         return int(self.hosts[slot]) + offset
 
     def launch(self, kernel, grid, block, arguments):
-        if not (len(grid) == len(block) == 1 and grid[0] >= 1 and 1 <= block[0] <= kernel.most_threads):
+        if not (
+            len(grid) == len(block) == 1 and grid[0] >= 1 and 1 <= block[0] <= kernel.most_threads
+        ):
             raise Fault(f"{kernel.name} is launched on {grid} blocks of {block}")
         values = [np.frombuffer(_bytes_of(argument), np.uint8).copy() for argument in arguments]
         if tuple(map(len, values)) != kernel.sizes:
-            raise Fault(f"{kernel.name} takes arguments of {kernel.sizes} bytes, not {tuple(map(len, values))}")
+            raise Fault(
+                f"{kernel.name} takes arguments of {kernel.sizes} bytes, not "
+                f"{tuple(map(len, values))}"
+            )
         pointers = np.array([value.ctypes.data for value in values], np.uint64)
         order = self.random.permutation(grid[0] * block[0]).astype(np.uint32)
         tables = (self.hosts.ctypes.data, self.sizes[self.card].ctypes.data, self.next_slot)
@@ -141,7 +157,9 @@ class Machine:
         self.counts["bytes that kernels load and store"] += int(launch[-3])
         self.counts["atomics"] += int(launch[-2])
         if trap:
-            cause = ("outside any live allocation or misaligned", "in a race with another thread")[trap - 1]
+            cause = ("outside any live allocation or misaligned", "in a race with another thread")[
+                trap - 1
+            ]
             raise Fault(f"{kernel.name} touches {launch[-1]:#x}, {cause}")
 
 
@@ -160,7 +178,9 @@ class _Allocation:
 def _bytes_of(argument):
     if isinstance(argument, ndarray):
         return np.uint64(argument.data.ptr).tobytes()
-    if isinstance(argument, np.generic) or (isinstance(argument, np.ndarray) and argument.size == 1):
+    if isinstance(argument, np.generic) or (
+        isinstance(argument, np.ndarray) and argument.size == 1
+    ):
         return argument.tobytes()
     raise Fault(f"an argument of type {type(argument).__name__} has no stated size")
 
@@ -173,11 +193,18 @@ class ndarray:
         self._allocation = allocation
         self._host = host
         self.size = host.size
-        self.data = SimpleNamespace(ptr=allocation.address + host.ctypes.data - allocation.host.ctypes.data)
+        self.data = SimpleNamespace(
+            ptr=allocation.address + host.ctypes.data - allocation.host.ctypes.data
+        )
 
     @property
     def __cuda_array_interface__(self):
-        return {"shape": (self.size,), "typestr": self._host.dtype.str, "data": (self.data.ptr, False), "version": 3}
+        return {
+            "shape": (self.size,),
+            "typestr": self._host.dtype.str,
+            "data": (self.data.ptr, False),
+            "version": 3,
+        }
 
     def __array__(self, *arguments, **options):
         raise Fault("the host reads a device array")
@@ -290,14 +317,19 @@ class _Module:
             if kind != DEVICE_TO_DEVICE:
                 raise Fault("only copies within the device are modelled")
             machine.work("copies")
-            ctypes.memmove(machine.host_address(dst, size, stream), machine.host_address(src, size, stream), size)
+            ctypes.memmove(
+                machine.host_address(dst, size, stream),
+                machine.host_address(src, size, stream),
+                size,
+            )
 
         self.empty = empty
         self.cumsum = cumsum
         self.RawModule = RawModule
         self.ndarray = ndarray
         self.get_default_memory_pool = lambda: SimpleNamespace(
-            free_bytes=lambda: machine.pooled[machine.card], free_all_blocks=lambda: machine.pooled.pop(machine.card, 0)
+            free_bytes=lambda: machine.pooled[machine.card],
+            free_all_blocks=lambda: machine.pooled.pop(machine.card, 0),
         )
         runtime = SimpleNamespace(
             CUDARuntimeError=CUDARuntimeError,

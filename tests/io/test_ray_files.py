@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gpumatch import GpumatchError, read_rays
-from gpumatch.io import npz
+from gpumatch.io.tables import npz
 
 from ..helpers import altered, assert_same_frames, recording, table_rows
 
@@ -19,7 +19,10 @@ FRAMES = recording([0, 1, 2])
 def arrays(frames):
     rows = np.array(table_rows(frames))
     labels = dict(zip(("frame", "camera", "ray"), rows.T.astype(np.int32)))
-    return labels | {"origins": np.asfortranarray(rows[:, 3:6]), "directions": rows[:, 6:].astype(">f8")}
+    return labels | {
+        "origins": np.asfortranarray(rows[:, 3:6]),
+        "directions": rows[:, 6:].astype(">f8"),
+    }
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
@@ -40,7 +43,10 @@ def test_npz(tmp_path, monkeypatch, save):
     ],
 )
 def test_bad_npz(tmp_path, change, message):
-    np.savez(tmp_path / "r.npz", **{name: a for name, a in (arrays(FRAMES) | change).items() if a is not None})
+    np.savez(
+        tmp_path / "r.npz",
+        **{name: a for name, a in (arrays(FRAMES) | change).items() if a is not None},
+    )
     with pytest.raises(GpumatchError, match=message):
         list(read_rays(tmp_path / "r.npz"))
 
@@ -49,7 +55,10 @@ def test_rays_dat(tmp_path):
     records = [[struct.pack("<BH6f", *row[1:]) for row in table_rows([rays])] for rays in FRAMES]
     data = b"".join(struct.pack("<I", len(frame)) + b"".join(frame) for frame in [*records, []])
     (path := tmp_path / "rays.dat").write_bytes(data)
-    rounded = [altered(r, origins=np.float32(r.origins), directions=np.float32(r.directions)) for r in FRAMES]
+    rounded = [
+        altered(r, origins=np.float32(r.origins), directions=np.float32(r.directions))
+        for r in FRAMES
+    ]
     *frames, empty = read_rays(path)
     assert_same_frames(frames, rounded)
     assert (len(empty), empty.frame, empty.rig.tolist()) == (0, 3, [1, 3, 5, 7])
@@ -69,7 +78,9 @@ def test_the_forks_hdf5(tmp_path):
                 group["dd"] = rays.directions[rows]
                 group["diameter"] = rays.ids[rows]
     frames = list(read_rays(path))
-    assert_same_frames(frames, [altered(rays, cameras=rays.cameras // 2, ids=None) for rays in FRAMES])
+    assert_same_frames(
+        frames, [altered(rays, cameras=rays.cameras // 2, ids=None) for rays in FRAMES]
+    )
     assert frames[1].sizes.tolist() == FRAMES[1].ids.tolist()
     with h5py.File(path, "r+") as file:
         file["Camera 3/frame006/dd"][4] = 0
@@ -84,7 +95,9 @@ def test_the_forks_hdf5(tmp_path):
 def test_headers_that_claim_billions_are_refused(tmp_path):
     (tmp_path / "r.dat").write_bytes(struct.pack("<I", 4 * 10**9) + bytes(99))
     header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (4 * 10**9, 3)})
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (4 * 10**9, 3)}
+    )
     with zipfile.ZipFile(tmp_path / "r.npz", "w") as archive:
         archive.writestr("origins.npy", header.getvalue())
     with h5py.File(tmp_path / "r.h5", "w") as file:

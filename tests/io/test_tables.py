@@ -9,7 +9,7 @@ import pytest
 
 import gpumatch
 from gpumatch import GpumatchError
-from gpumatch.io import dialect
+from gpumatch.io.tables import dialect
 
 from ..helpers import HEADER, assert_same_frames, recording, table_rows, table_text
 
@@ -29,7 +29,9 @@ def inserted(line, at=9):
 
 
 def with_cell(column, text, row=7):
-    return table_text([*ROWS[:row], [*ROWS[row][:column], text, *ROWS[row][column + 1 :]], *ROWS[row + 1 :]])
+    return table_text(
+        [*ROWS[:row], [*ROWS[row][:column], text, *ROWS[row][column + 1 :]], *ROWS[row + 1 :]]
+    )
 
 
 def quoted(line):
@@ -38,7 +40,10 @@ def quoted(line):
 
 NOTED = each_line(lambda line: line + ",5 µm", HEADER + ",größe")
 SAME = {
-    **{name: NOTED.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")},
+    **{
+        name: NOTED.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")
+    },
     "semicolons": CLEAN.replace(",", ";"),
     "tabs": CLEAN.replace(",", "\t"),
     "spaces": CLEAN.replace(",", " "),
@@ -51,7 +56,9 @@ SAME = {
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.rstrip(),
-    "header case and units": CLEAN.replace(HEADER, "Frame No, CAMERA ,Ray_ID,OX [mm],o y,Oz (mm),dx,dy,dz"),
+    "header case and units": CLEAN.replace(
+        HEADER, "Frame No, CAMERA ,Ray_ID,OX [mm],o y,Oz (mm),dx,dy,dz"
+    ),
     "column order": each_line(lambda line: ",".join(line.split(",")[::-1])),
     "index column": each_line(lambda line: "7," + line, "," + HEADER),
     "trailing separators": each_line(lambda line: line + ",", HEADER),
@@ -59,7 +66,8 @@ SAME = {
     "inch mark": each_line(lambda line: line + ',5" lens', HEADER + ",note"),
     "# header": "# " + CLEAN,
     "numpy.savetxt": "# " + CLEAN.replace(",", " "),
-    "comments": f"# columns: {HEADER}\n" + inserted("# it's \"fine\n#" + ",".join(map(str, ROWS[0]))),
+    "comments": f"# columns: {HEADER}\n"
+    + inserted("# it's \"fine\n#" + ",".join(map(str, ROWS[0]))),
     "blank rows": "\n" + inserted("\n,,,,,,,,\n  ") + "\n\n",
     "title": "sep=,\nRun 12, 3 May 2026,,\n\n" + CLEAN,
     "two files joined": inserted(HEADER),
@@ -73,7 +81,9 @@ def read(request, tmp_path, monkeypatch):
     monkeypatch.setattr(dialect, "BLOCK", request.param)
 
     def read(text, **options):
-        (path := tmp_path / "rays.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+        (path := tmp_path / "rays.csv").write_bytes(
+            text if isinstance(text, bytes) else text.encode()
+        )
         return list(gpumatch.read_rays(path, **options))
 
     return read
@@ -101,9 +111,14 @@ BROKEN = {
     "line 9: ox is '1,234', not a number (the decimal mark here is '.')": with_cell(3, "1_234")
     .replace(",", ";")
     .replace("_", ","),
-    "line 64: direction is zero (frame 4)": "title\n" + inserted("# note\n\n4,1,999,0,0,0,0,0,0", 60),
-    "line 2: a quote is opened and not closed": each_line(lambda line: line + ',"open', HEADER + ",note"),
-    "line 2: '#1' may begin a comment or a row": each_line(lambda line: "#1," + line, "label," + HEADER),
+    "line 64: direction is zero (frame 4)": "title\n"
+    + inserted("# note\n\n4,1,999,0,0,0,0,0,0", 60),
+    "line 2: a quote is opened and not closed": each_line(
+        lambda line: line + ',"open', HEADER + ",note"
+    ),
+    "line 2: '#1' may begin a comment or a row": each_line(
+        lambda line: "#1," + line, "label," + HEADER
+    ),
     "line 1: the header lacks dz": CLEAN.replace("dz", "w"),
     "line 1: two columns are named ox": CLEAN.replace("frame", "OX"),
     "line 1: a row of numbers comes before any header": CLEAN.partition("\n")[2] + CLEAN,
@@ -128,7 +143,9 @@ def test_unsorted_rows_and_a_range_of_frames(read):
 
 
 def test_optional_columns_and_the_rig(read):
-    (rays,) = read("camera,ox,oy,oz,dx,dy,dz,size\n4,0,0,0,1,0,0,2.5\n2,0,0,0,1,0,0,3\n4,0,0,0,0,1,0,1\n")
+    (rays,) = read(
+        "camera,ox,oy,oz,dx,dy,dz,size\n4,0,0,0,1,0,0,2.5\n2,0,0,0,1,0,0,3\n4,0,0,0,0,1,0,1\n"
+    )
     assert (rays.frame, rays.ids.tolist(), rays.sizes.tolist()) == (0, [0, 0, 1], [2.5, 3, 1])
     assert read(table_text([[0, 9, *ROWS[0][2:]], *ROWS]))[0].rig.tolist() == [1, 3, 5, 7, 9]
     with pytest.warns(gpumatch.GpumatchWarning, match="rays.csv has a header, but no rows"):
@@ -140,7 +157,11 @@ def test_memory_does_not_grow_with_the_recording(tmp_path, monkeypatch, shuffled
     monkeypatch.setattr(dialect, "BLOCK", 2**16)
     peaks = []
     for frames in 24, 160:  # both longer than the megabyte in which the header is sought
-        rows = [[frame, ray % 3, ray, 0.123456789, 0, 0, 1, 0, 0] for frame in range(frames) for ray in range(2000)]
+        rows = [
+            [frame, ray % 3, ray, 0.123456789, 0, 0, 1, 0, 0]
+            for frame in range(frames)
+            for ray in range(2000)
+        ]
         order = np.random.default_rng(0).permutation(len(rows)) if shuffled else range(len(rows))
         (path := tmp_path / "long.csv").write_text(table_text(rows[i] for i in order))
         tracemalloc.start()

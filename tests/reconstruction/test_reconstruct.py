@@ -1,4 +1,7 @@
-"""Reconstruction against the truth of imaged scenes. At a zoom of 0.3, 4,500 particles are as crowded as 50,000."""
+"""Reconstruction against the truth of imaged scenes.
+
+At a zoom of 0.3, 4,500 particles are as crowded as 50,000.
+"""
 
 import pickle
 from functools import cache
@@ -9,8 +12,9 @@ from scipy.spatial import KDTree
 
 import gpumatch
 from gpumatch import GpumatchWarning, synthetic
-from gpumatch.io.images import Page, read_image
-from gpumatch.reconstruction.optics import Overrides, learn_optics
+from gpumatch.io.images.formats import Page, read_image
+from gpumatch.reconstruction.options import OpticsOptions
+from gpumatch.reconstruction.preprocessing import preprocess
 
 from ..helpers import assert_identical
 
@@ -24,12 +28,13 @@ def score(scene, images=None, **options):
 
 
 @pytest.mark.parametrize(
-    ("particles", "rig", "spot"), [(4500, "tetrahedral", 0.6), (1350, "one_sided", 0.9), (400, "in_line", 1.5)]
+    ("particles", "rig", "spot"),
+    [(4500, "tetrahedral", 0.6), (1350, "one_sided", 0.9), (400, "in_line", 1.5)],
 )
 def test_crowded_frames_and_wide_spots(particles, rig, spot):
     scene = imaged(particles, rig, spot=spot, zoom=0.3)
     result = score(scene)
-    optics = learn_optics("image", scene.images[0], Overrides())
+    optics = preprocess("image", scene.images[0], OpticsOptions())
     assert result.found >= 0.99
     assert result.ghosts < 0.01
     assert result.error < 0.13
@@ -87,20 +92,32 @@ def test_a_streaked_particle_is_reported_once_and_close_neighbours_twice():
 
 def test_the_optics_can_be_overridden():
     pattern = np.random.default_rng(0).uniform(0, 200, SCENE.images[0].shape)
-    assert score(SCENE, [image + pattern for image in SCENE.images], background=pattern + 20).found > 0.99
-    assert score(SCENE, background=20, noise=3, spot=0.6, gain=[150] * 4, saturation=1e4).found > 0.99
+    assert (
+        score(SCENE, [image + pattern for image in SCENE.images], background=pattern + 20).found
+        > 0.99
+    )
+    assert (
+        score(SCENE, background=20, noise=3, spot=0.6, gain=[150] * 4, saturation=1e4).found > 0.99
+    )
     assert 0.1 < score(SCENE, threshold=150).found < 0.6
     left = np.indices(pattern.shape)[1] < 192
     assert (
-        0.5 < len(gpumatch.detect(SCENE.images, SCENE.cameras, mask=[left, left, None, None])) / len(SCENE.rays()) < 0.8
+        0.5
+        < len(gpumatch.detect(SCENE.images, SCENE.cameras, mask=[left, left, None, None]))
+        / len(SCENE.rays())
+        < 0.8
     )
 
 
 def test_threads_and_pickling_change_no_bit_and_brightness_is_the_peak():
     scene = imaged(4500, "tetrahedral", spot=0.6, zoom=0.3)
     one = gpumatch.reconstruct(scene.images, scene.cameras, scene.volume, threads=1, backend="cpu")
-    three = pickle.loads(pickle.dumps(gpumatch.Reconstructor(scene.cameras, scene.volume, threads=3, backend="cpu")))
-    assert_identical(one, three.reconstruct(scene.images), ("points", "errors", "brightness", "ids"))
+    three = pickle.loads(
+        pickle.dumps(gpumatch.Reconstructor(scene.cameras, scene.volume, threads=3, backend="cpu"))
+    )
+    assert_identical(
+        one, three.reconstruct(scene.images), ("points", "errors", "brightness", "ids")
+    )
     ratios = one.brightness / scene.brightness[KDTree(scene.points).query(one.points)[1]]
     assert np.median(ratios) == pytest.approx(1, abs=0.04)
     assert np.quantile(np.abs(ratios - 1), 0.9) < 0.15
@@ -109,14 +126,16 @@ def test_threads_and_pickling_change_no_bit_and_brightness_is_the_peak():
 def test_detect_agrees_with_the_true_pixels():
     scene = imaged(60, zoom=0.3)
     rays = gpumatch.detect(scene.images, scene.cameras, frame=7)
-    result = synthetic.score_positions(scene, gpumatch.match(rays, scene.volume, 0.5 * scene.pixel).points)
+    result = synthetic.score_positions(
+        scene, gpumatch.match(rays, scene.volume, 0.5 * scene.pixel).points
+    )
     assert rays.frame == 7
     assert result.found == 1
     assert result.error < 0.06
     assert np.median(rays.sizes) == pytest.approx(150, rel=0.1)
 
 
-def test_a_calibration_that_is_off_is_named_and_can_be_mended():
+def test_a_calibration_that_is_off_is_named_and_can_be_corrected():
     cameras = synthetic.miscalibrated(SCENE, 1)
     with pytest.warns(GpumatchWarning, match="--calibrate"):
         gpumatch.reconstruct(SCENE.images, cameras, SCENE.volume)
@@ -140,7 +159,12 @@ def test_pure_noise_gives_nothing_and_a_warning(noise):
     random = np.random.default_rng(0)
     with pytest.warns(GpumatchWarning, match="almost no spots"):
         assert (
-            len(gpumatch.reconstruct([noise(random, (384, 384)) for _ in range(4)], SCENE.cameras, SCENE.volume)) == 0
+            len(
+                gpumatch.reconstruct(
+                    [noise(random, (384, 384)) for _ in range(4)], SCENE.cameras, SCENE.volume
+                )
+            )
+            == 0
         )
 
 
@@ -148,7 +172,10 @@ def test_pure_noise_gives_nothing_and_a_warning(noise):
     ("change", "message"),
     [
         ({"images": SCENE.images[:3]}, "one array for each of the 4 cameras"),
-        ({"images": [image[:100] for image in SCENE.images]}, r"images\[0\] is 384 by 100 pixels, but .* 384 by 384"),
+        (
+            {"images": [image[:100] for image in SCENE.images]},
+            r"images\[0\] is 384 by 100 pixels, but .* 384 by 384",
+        ),
         ({"volume": [[50, 51]] * 3}, "camera 0 sees none of the volume"),
         ({"spot": 9}, "from 0.4 to 4"),
         ({"noise": [1, 2]}, "one for each of the 4"),
@@ -157,7 +184,9 @@ def test_pure_noise_gives_nothing_and_a_warning(noise):
 )
 def test_bad_arguments(change, message):
     with pytest.raises((ValueError, TypeError, gpumatch.GpumatchError), match=message):
-        gpumatch.reconstruct(**{"images": SCENE.images, "cameras": SCENE.cameras, "volume": SCENE.volume} | change)
+        gpumatch.reconstruct(
+            **{"images": SCENE.images, "cameras": SCENE.cameras, "volume": SCENE.volume} | change
+        )
 
 
 def test_openlpts_own_images(outside_data):

@@ -33,7 +33,9 @@ def read_bin(path):
 
 
 def assert_same(got, expected):
-    assert [[pairs for pairs, _ in frame] for frame in got] == [[pairs for pairs, _ in frame] for frame in expected]
+    assert [[pairs for pairs, _ in frame] for frame in got] == [
+        [pairs for pairs, _ in frame] for frame in expected
+    ]
     fits = ([fit for frame in frames for _, fit in frame] for frames in (got, expected))
     np.testing.assert_allclose(*fits, rtol=2e-7, atol=1e-10)
 
@@ -46,7 +48,9 @@ def flags_of(case, output):
 
 def check_case(case, backend, tmp_path, capsys):
     assert main([*flags_of(case, tmp_path / "new"), "--bin", "--backend", backend]) == 0
-    assert_same(read_bin(tmp_path / "new" / "rays_out_cpp.bin"), read_bin(case / "rays_out_cpp.bin"))
+    assert_same(
+        read_bin(tmp_path / "new" / "rays_out_cpp.bin"), read_bin(case / "rays_out_cpp.bin")
+    )
     counts = json.loads((case / "params.json").read_text())["counts"]
     logged = [
         "frame {}: {visits} visits, {candidates} candidates, {matches} matches".format(i, **c)
@@ -67,10 +71,16 @@ def test_the_large_cases(outside_data, backend, name, tmp_path, capsys):
 
 def test_missing_rays_and_kept_voxels_are_counted_as_stm_does():
     case = CASES / "particles_outside"
-    matcher = gpumatch.Matcher([-20, 20, -15, 15, -5, 5], rule=gpumatch.SharedVoxel(0.1, (32, 25, 9)), min_cameras=2)
-    got = [(m.stats.rays_missing, m.stats.voxels) for m in map(matcher.match, gpumatch.read_rays(case / "rays.dat"))]
+    matcher = gpumatch.Matcher(
+        [-20, 20, -15, 15, -5, 5], rule=gpumatch.SharedVoxel(0.1, (32, 25, 9)), min_cameras=2
+    )
+    got = [
+        (m.stats.rays_missing, m.stats.voxels)
+        for m in map(matcher.match, gpumatch.read_rays(case / "rays.dat"))
+    ]
     assert got == [
-        (c["rays_missing_box"], c["voxels_kept"]) for c in json.loads((case / "params.json").read_text())["counts"]
+        (c["rays_missing_box"], c["voxels_kept"])
+        for c in json.loads((case / "params.json").read_text())["counts"]
     ]
 
 
@@ -79,9 +89,20 @@ def test_hdf5_layout(tmp_path):
     assert main([*flags_of(case, tmp_path), "--hdf5", "-f", "100000"]) == 0
     assert [path.name for path in tmp_path.iterdir()] == ["rays_out_cpp.h5"]
     with h5py.File(tmp_path / "rays_out_cpp.h5") as file:
-        whole = {"maxframes": 2, "mincameras": 2, "maxmatchesperray": 2, "nx": 90, "ny": 61, "nz": 37}
-        expected = {name: ("int32", [value]) for name, value in whole.items()} | {"maxdistance": ("float64", [0.2])}
-        assert {name: (value.dtype.name, value.tolist()) for name, value in file.attrs.items()} == expected
+        whole = {
+            "maxframes": 2,
+            "mincameras": 2,
+            "maxmatchesperray": 2,
+            "nx": 90,
+            "ny": 61,
+            "nz": 37,
+        }
+        expected = {name: ("int32", [value]) for name, value in whole.items()} | {
+            "maxdistance": ("float64", [0.2])
+        }
+        assert {
+            name: (value.dtype.name, value.tolist()) for name, value in file.attrs.items()
+        } == expected
         assert len(file) == 4
         for number, frame in enumerate(read_bin(case / "rays_out_cpp.bin"), 1):
             fits = file[f"frame{number}_xyze"]
@@ -93,8 +114,22 @@ def test_hdf5_layout(tmp_path):
 
 def test_config_file_and_flags_over_it(tmp_path, capsys):
     folder = tmp_path / "a ; b"
-    lines = ["; STM", f'input="{TWO / "rays.dat"}"', f'output-dir="{folder}" ; here', "frames=3", "maxdistance=0.15"]
-    lines += ["maxmatchesperray=1", "nx=9", "ny=50", "nz = 50", "bb=-50 50 -50 50 -50 50", "bin=true", "hdf5=false"]
+    lines = [
+        "; STM",
+        f'input="{TWO / "rays.dat"}"',
+        f'output-dir="{folder}" ; here',
+        "frames=3",
+        "maxdistance=0.15",
+    ]
+    lines += [
+        "maxmatchesperray=1",
+        "nx=9",
+        "ny=50",
+        "nz = 50",
+        "bb=-50 50 -50 50 -50 50",
+        "bin=true",
+        "hdf5=false",
+    ]
     (config := tmp_path / "stm.ini").write_text("\r\n".join(lines), "utf-16")
     assert main(["--config", str(config), "-x", "50", "--print-config"]) == 0
     assert not folder.exists()
@@ -123,10 +158,14 @@ def test_required_flags(tmp_path, capsys):
 def test_a_truncated_file_names_the_frame_and_keeps_the_earlier_ones(tmp_path, capsys):
     (source := tmp_path / "rays.dat").write_bytes((TWO / "rays.dat").read_bytes()[:-5])
     assert main([*flags_of(TWO, tmp_path), "-i", str(source), "--bin", "--hdf5"]) == 1
-    assert "frame 2 (the first is frame 0) claims 400 rays, but 399 follow" in capsys.readouterr().err
+    assert (
+        "frame 2 (the first is frame 0) claims 400 rays, but 399 follow" in capsys.readouterr().err
+    )
     assert not list(tmp_path.glob("*.bin"))
     assert not list(tmp_path.glob("*.h5"))
-    assert_same(read_bin(tmp_path / "rays_out_cpp.bin.partial"), read_bin(TWO / "rays_out_cpp.bin")[:2])
+    assert_same(
+        read_bin(tmp_path / "rays_out_cpp.bin.partial"), read_bin(TWO / "rays_out_cpp.bin")[:2]
+    )
 
 
 def test_frames_on_which_stm_crashes(tmp_path, capsys):
@@ -160,28 +199,38 @@ def test_space_traversal_matching(tmp_path):
     case = CASES / "min_distance"
     rays = next(gpumatch.read_rays(case / "rays.dat"))
     rows = np.column_stack([rays.cameras, rays.ids, rays.origins, rays.directions]).tolist()
-    result = stm.space_traversal_matching(rows, [[-50, 50]] * 3, 70, 70, 70, 2, 2, 0.25, 6, 8, tmp_path / "log")
-    assert_same([[(pairs, [*point, error]) for pairs, point, error in result]], read_bin(case / "rays_out_cpp.bin")[:1])
+    result = stm.space_traversal_matching(
+        rows, [[-50, 50]] * 3, 70, 70, 70, 2, 2, 0.25, 6, 8, tmp_path / "log"
+    )
+    assert_same(
+        [[(pairs, [*point, error]) for pairs, point, error in result]],
+        read_bin(case / "rays_out_cpp.bin")[:1],
+    )
     assert "39880 candidates" in (tmp_path / "log").read_text()
     assert stm.space_traversal_matching([], [[0, 1]] * 3) == []
 
 
 def test_compute_stm_names_its_output_and_honours_the_quota(tmp_path):
     (folder := tmp_path / "rays").mkdir()
-    stm.compute_stm(shutil.copy(TWO / "rays.dat", folder), 10, 12, 2, 0.15, 50, 50, 50, 1, [[-50, 50]] * 3)
+    stm.compute_stm(
+        shutil.copy(TWO / "rays.dat", folder), 10, 12, 2, 0.15, 50, 50, 50, 1, [[-50, 50]] * 3
+    )
     assert_same(read_bin(folder / "matchedcam2_10-11.dat"), read_bin(TWO / "rays_out_cpp.bin")[:2])
 
 
 def test_signatures():
     def text(function):
         parameters = inspect.signature(function).parameters.values()
-        return " ".join(p.name if p.default is p.empty else f"{p.name}={p.default!r}" for p in parameters)
+        return " ".join(
+            p.name if p.default is p.empty else f"{p.name}={p.default!r}" for p in parameters
+        )
 
     assert text(stm.space_traversal_matching) == (
-        "raydata bounding_box nx=75 ny=75 nz=75 cam_match=2 max_matches_per_ray=2 max_distance=999.9 "
-        "neighbours=6 min_distance_matches_1ray=None logfile='' backend='auto'"
+        "raydata bounding_box nx=75 ny=75 nz=75 cam_match=2 max_matches_per_ray=2 "
+        "max_distance=999.9 neighbours=6 min_distance_matches_1ray=None logfile='' backend='auto'"
     )
     assert text(stm.compute_stm) == (
         "filename start_frame stop_frames cam_match max_distance nx ny nz max_matches_per_ray "
-        "bounding_box=[[-140, 140], [-150, 150], [5, 170]] min_distance_matches_1ray=None neighbours=6 backend='auto'"
+        "bounding_box=[[-140, 140], [-150, 150], [5, 170]] min_distance_matches_1ray=None "
+        "neighbours=6 backend='auto'"
     )

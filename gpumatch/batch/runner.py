@@ -1,0 +1,87 @@
+"""Works through a stream of frames in order, here or on an executor."""
+
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any
+
+from ..errors import GpumatchError, Resumable
+from ..matches import Matches
+from ..matching.diagnostics import Diagnostic, RunDiagnostics
+from ..matching.engine import Engine, Outcome
+from . import workers
+from .workers import Job
+
+RECOUNT_SECONDS = 0.05  # workers may join at any time, but asking a scheduler is not free
+
+WAIT_SECONDS = 0.5  # for a result, before looking for new workers
+FRAMES_PER_WORKER = 2  # in flight, so that none waits for its next one
+
+
+def run_frames(
+    frames: Iterator[Any], job: Job, runner: Executor | Engine, in_flight: int | None = None
+) -> Generator[tuple[Matches, list[Diagnostic]], None, None]:
+    """Each frame's result, and all warnings that apply by then.
+
+    A frame is whatever the job takes, with a ``frame``.
+    """
+    tasks: Generator[tuple[int, Callable[[], Outcome]], None, None]
+    if isinstance(runner, Engine):
+        tasks = ((each.frame, partial(job.run, runner, each)) for each in frames)
+    else:
+        tasks = _submit(frames, job, runner, in_flight)
+    so_far = RunDiagnostics()
+    with closing(tasks):
+        for number, outcome in tasks:
+            try:
+                matches, diagnostics = outcome()
+            except Exception as error:
+                kind = (
+                    Resumable
+                    if isinstance(error, Resumable | BrokenExecutor | MemoryError)
+                    else GpumatchError
+                )
+                raise kind(f"frame {number}: {str(error) or type(error).__name__}") from error
+            yield matches, so_far.add(diagnostics)
+
+
+def _submit(
+    frames: Iterator[Any], job: Job, executor: Executor, in_flight: int | None
+) -> Generator[tuple[int, Callable[[], Outcome]], None, None]:
+    """Keep an executor busy, and yield each frame's number and a call for its result, in order."""
+    pending: deque[tuple[int, Future[Outcome]]] = deque()
+    count = workers.count(executor)
+    counted = time.monotonic()
+    neighbours = count if workers.is_local(executor) else None
+    failure = None
+    try:
+        while True:
+            if time.monotonic() > counted + RECOUNT_SECONDS:
+                count = workers.count(executor)
+                counted = time.monotonic()
+            room = 0 if failure else max(0, (in_flight or FRAMES_PER_WORKER * count) - len(pending))
+            try:
+                for each in itertools.islice(frames, room):
+                    pending.append(
+                        (each.frame, executor.submit(workers.run_in_worker, job, each, neighbours))
+                    )
+            except Exception as error:  # the frames before a broken one still count
+                failure = error
+            if not pending:
+                break
+            with suppress(Exception):  # a failed frame raises again when its result is taken
+                pending[0][1].exception(timeout=WAIT_SECONDS)
+            if pending[0][1].done():
+                number, future = pending.popleft()
+                yield number, future.result
+    finally:
+        for _, future in pending:
+            future.cancel()
+    if isinstance(failure, BrokenExecutor):
+        raise Resumable(f"a worker died: {failure}") from failure
+    if failure:
+        raise failure

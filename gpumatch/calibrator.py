@@ -1,0 +1,80 @@
+"""The verbs that look at a few frames: ``calibrate`` and ``inspect``."""
+
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+
+from numpy.typing import ArrayLike
+
+from .calibration.inspection import Inspection, inspect_frames
+from .calibration.sampling import sample_recording, sample_stream
+from .calibration.self_calibration import self_calibrate
+from .correction import Correction, correction_from
+from .errors import GpumatchWarning
+from .io.opening import open_source
+from .io.paths import Paths
+from .rays import Rays
+from .volumes import Volume
+
+Frames = Rays | Iterable[Rays] | Paths
+
+
+def calibrate(
+    frames: Frames,
+    volume: ArrayLike | Volume | None = None,
+    *,
+    min_cameras: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> Correction:
+    """Learn a correction from one ``Rays``, several, or a path.
+
+    A long recording is sampled across its length.
+
+    ``volume`` bounds the search, and ``min_cameras`` is the fewest that see a particle. If the
+    particles cannot be found, this raises ``GpumatchError``. If nothing is gained, the correction
+    changes nothing, and its notes say so.
+    """
+    result = self_calibrate(_sample(frames, volume), volume, min_cameras, backend, threads)
+    for message in result.warnings:
+        warnings.warn(message, GpumatchWarning, stacklevel=2)
+    return correction_from(result)
+
+
+def inspect(
+    rays: Frames,
+    *,
+    min_cameras: int | None = None,
+    volume: ArrayLike | Volume | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> Inspection:
+    """Inspect one frame, or a sample from across several or a path.
+
+    ``volume`` is kept if it is given.
+
+    A camera that is off is named in a warning. Data that would give only ghosts raises
+    ``GpumatchError``.
+    """
+    inspection, faults = inspect_frames(
+        _sample(rays, volume), min_cameras, volume, backend, threads
+    )
+    for fault in faults:
+        warnings.warn(fault, GpumatchWarning, stacklevel=2)
+    return inspection
+
+
+def _sample(given: Frames, volume: ArrayLike | Volume | None) -> list[Rays]:
+    """A few frames from whatever the user has given."""
+    if isinstance(given, Rays):
+        return [given]
+    if isinstance(given, str | os.PathLike):
+        given = [given]
+    if not isinstance(given, Iterable):
+        raise TypeError(f"frames must be a Rays, several, or a path, not a {type(given).__name__}")
+    if isinstance(given, Sequence):
+        paths = [each for each in given if isinstance(each, str | os.PathLike)]
+        if paths:
+            source = open_source(paths, volume=volume)
+            return sample_recording(source.frames, source.recording.numbers)
+    return sample_stream(given)

@@ -1,0 +1,1 @@
+"""The ways in which calibrations describe a camera. Each is a ``CameraModel``."""

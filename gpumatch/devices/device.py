@@ -1,0 +1,151 @@
+"""What the kernels' drivers ask of a device."""
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from typing import Any
+
+from ..checks import Array
+from .arguments import Buffer, Kind
+
+STAGES = ("cull", "traverse", "sort", "segment", "enumerate", "fit", "rank")
+
+SPARE_GROWTH = 8  # a buffer that grows gets one part in so many more than it needs
+
+
+class Device(ABC):
+    """Work is queued, and ``read`` waits for it."""
+
+    visit_type: Kind  # of a visit's sort key
+    slab_visits: int  # how large a slab runs best
+    shared_voxel_visits: int  # the same under the shared-voxel rule
+    longest_list: int  # of tuples, beyond which a slab is better enumerated in batches
+    rays_per_voxel: int  # per camera; fewer mean more visits, and more mean longer scans
+    width: int  # how many items a launch needs to keep the device busy
+
+    def __init__(self) -> None:
+        self.buffers: dict[str, Buffer] = {}
+        self.counter_sets: dict[tuple[str, tuple[int, ...]], list[Buffer]] = {}
+
+    @abstractmethod
+    def active(self) -> AbstractContextManager[Any]:
+        """The context in which all other calls are made."""
+
+    @abstractmethod
+    def free_bytes(self) -> int | None:
+        """The memory that the search buffers may take, if it is scarce."""
+
+    @abstractmethod
+    def allocate(self, dtype: Kind, length: int) -> Buffer:
+        """New memory, which lasts as long as the buffer or a part of it."""
+
+    def buffer(self, name: str, dtype: Kind, length: int) -> Buffer:
+        """Memory that serves until the next use of this name, which always has the same type."""
+        held = self.buffers.get(name)
+        if held is None or held.room < length:
+            # What has grown once will grow again.
+            room = length if held is None else length + length // SPARE_GROWTH
+            held = None
+            self.buffers.pop(name, None)
+            held = self.buffers[name] = self.allocate(dtype, room)
+            held.room = room
+        held.length = length
+        return held
+
+    def counters(self, name: str, *lengths: int) -> list[Buffer]:
+        """Cleared counters that one read fetches: all of them, then parts of these lengths."""
+        parts = self.counter_sets.get((name, lengths))
+        if parts is None:
+            whole = self.allocate("uint64", sum(lengths))
+            parts = self.counter_sets[name, lengths] = [whole, *whole.split(*lengths)]
+        self.clear(parts[0])
+        return parts
+
+    def zeros(self, name: str, dtype: Kind, length: int) -> Buffer:
+        """As ``buffer``, cleared."""
+        buffer = self.buffer(name, dtype, length)
+        self.clear(buffer)
+        return buffer
+
+    @abstractmethod
+    def clear(self, buffer: Buffer) -> None:
+        """Fill memory with zeros."""
+
+    @abstractmethod
+    def upload(self, array: Array) -> Buffer:
+        """A contiguous array, for kernels to read.
+
+        It must not change while the buffer is in use.
+        """
+
+    @abstractmethod
+    def copy(self, source: Buffer, target: Buffer) -> None:
+        """Copy all of one buffer to the start of another."""
+
+    @abstractmethod
+    def begin(self, stage: str) -> None:
+        """Charge the time of what follows to one of ``STAGES``."""
+
+    @abstractmethod
+    def launch(self, kernel: str, threads: int, /, **arguments: int) -> None:
+        """Arguments have the names and the order of the source.
+
+        Kernels loop, so ``threads`` is only a hint.
+        """
+
+    @abstractmethod
+    def sort(self, keys: Buffer, low_bit: int, high_bit: int) -> Buffer:
+        """Sort by the bits from ``low_bit`` up.
+
+        The result may take the keys' place, or last until the next sort.
+
+        Keys that tie either keep their order or are ordered by their lower bits.
+        """
+
+    @abstractmethod
+    def group(self, visits: Buffer, length: Buffer, keys: Any) -> tuple[Buffer, Buffer, Buffer]:
+        """The visits sorted by run, in any order within one, and where each run begins and ends."""
+
+    def find_runs(self, visits: Buffer, length: Buffer, keys: Any) -> list[Buffer]:
+        """Where each run of sorted visits begins and ends."""
+        firsts, ends = runs = self.zeros("bounds", "int32", 2 * keys.runs).split(
+            keys.runs, keys.runs
+        )
+        self.launch(
+            "find_runs",
+            visits.length,
+            visits=visits,
+            length=length,
+            keys=keys,
+            firsts=firsts,
+            ends=ends,
+        )
+        return runs
+
+    @abstractmethod
+    def scan(self, name: str, values: Buffer) -> Buffer:
+        """Running sums of int32 or int64 values."""
+
+    @abstractmethod
+    def flush(self) -> None:
+        """Make the queued work's results visible to the other workers."""
+
+    @abstractmethod
+    def read(self, buffer: Buffer) -> Array:
+        """A copy on the host."""
+
+    def collect(self, buffer: Buffer) -> Array:
+        """As ``read``, for a buffer from ``allocate`` that no kernel will write again."""
+        return self.read(buffer)
+
+    @abstractmethod
+    def restart_clock(self) -> None:
+        """Forget the time that earlier work took."""
+
+    @abstractmethod
+    def take_seconds(self) -> dict[str, float]:
+        """The time per stage since the clock was started, which starts it again."""
+
+    def release(self) -> None:
+        """Drop queued work, and give back all buffers."""
+        self.buffers.clear()
+        self.counter_sets.clear()

@@ -1,1 +1,0 @@
-"""The matcher's insides, which know rays only. Nothing here is public."""

@@ -1,0 +1,1 @@
+"""Other programs' files: calibrations, parameters, detections. ``recognition`` tells them apart."""

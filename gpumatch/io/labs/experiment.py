@@ -1,0 +1,92 @@
+"""What the reader of each program's folder provides."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...cameras.camera import Camera, model_of, rays_or_nan
+from ...checks import Array
+from ...errors import BadFile
+from ..joining import join_rows
+from ..recording import Recording, Rows, Wanted
+
+
+@dataclass
+class Experiment:
+    """One that is a calibration and no more has no detections."""
+
+    program: str
+    root: Path
+    cameras: list[Camera]
+    files: list[Path]  # the parameters and the calibration
+    taken: list[str]  # what was chosen, for the user to see
+
+    def detections(self) -> Recording:
+        """The program's own detections, as rays."""
+        raise BadFile(
+            f"{self.root} holds cameras, but no detections: give it as --cameras, beside a table "
+            "of pixels"
+        )
+
+
+@dataclass(frozen=True)
+class Detections:
+    """One camera's, in one frame."""
+
+    pixels: Array
+    sizes: Array | None
+    locate: Callable[[int], str]
+    ids: Array | None = None
+
+    def rows(self, frame: int, label: int, camera: Camera) -> Rows:
+        """Their rays, with NaN for a pixel that has none."""
+        labels = np.full(len(self.pixels), label)
+        rays = rays_or_nan(camera, self.pixels)
+        return Rows(
+            frame, *rays, labels, self.ids, self.sizes, self.locate, model_of(camera).facing
+        )
+
+
+class FilePerFrame(Recording):
+    """``lists`` holds each camera's file for each frame.
+
+    A camera that lacks one has seen nothing there.
+    """
+
+    def __init__(
+        self,
+        cameras: Sequence[Camera],
+        lists: Sequence[Mapping[int, Path]],
+        read: Callable[[Path], Detections],
+    ) -> None:
+        self._cameras = cameras
+        self.lists = lists
+        self._read = read
+        self.numbers = sorted(set().union(*lists))
+        self.rig = range(len(lists))
+        self.files = [path for number in self.numbers for path in self.files_of(number)]
+        gaps = [
+            (n, camera.name)
+            for n in self.numbers
+            for camera, own in zip(cameras, lists)
+            if n not in own
+        ]
+        if gaps:
+            more = f", and {len(gaps) - 1} more such files are missing" if gaps[1:] else ""
+            self.remarks = [
+                f"{gaps[0][1]} has no file for frame {gaps[0][0]}{more}; it is taken to have seen "
+                "nothing"
+            ]
+
+    def files_of(self, number: int) -> Sequence[Path]:
+        return [own[number] for own in self.lists if number in own]
+
+    def frames(self, wanted: Wanted) -> Iterator[Rows]:
+        for number in filter(wanted, self.numbers):
+            pieces = []
+            for label, (camera, own) in enumerate(zip(self._cameras, self.lists)):
+                if number in own:
+                    pieces.append(self._read(own[number]).rows(number, label, camera))
+            yield join_rows(number, pieces)

@@ -1,0 +1,172 @@
+"""A frame as every back end sees it, and the candidates that they return."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks import Array
+from ..matches import Matches, Stats
+from ..rays import Rays, columns_of
+from ..volumes import Box, Cylinder, first_hits
+from .rules import Tolerance
+from .settings import Settings
+
+ROW_BITS = 26
+CODE_BITS = 30  # as in kernels/matching/order.cu
+
+LEAST_DIRECTION = 0.02  # a voxel's sides follow the mean direction, and none may shrink to nothing
+
+
+@dataclass(frozen=True, eq=False)
+class OrderedFrame:
+    """The rays in an order that depends on their geometry alone.
+
+    A ray's *number* is its place in it.
+
+    Cameras without rays are left out.
+    """
+
+    table: ArrayLike  # ``rays``, wherever the back end keeps them
+    starts: Array  # (cameras + 1,) the number of each camera's first ray
+    rows: Array  # (n,) where each ray stood in the input
+    columns: Array  # (cameras,) where each camera stands in the rig
+    direction: list[float]  # the rays' mean absolute direction
+    tolerances: Array  # (cameras,) infinite under the shared-voxel rule
+    weights: Array  # (cameras,) in the fit; the finest camera has 1
+    missing: int  # rays that miss the volume
+    repeated: int  # rays that equal the one before them
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def rays(self) -> Array:
+        """(n, 8): foot relative to the volume's centre, unit direction, stop, size."""
+        return np.asarray(self.table)
+
+    @property
+    def cameras(self) -> int:
+        return len(self.columns)
+
+
+class UnorderedFrame:
+    """A frame's rays as the settings bear on them, for a back end to order."""
+
+    def __init__(self, rays: Rays, settings: Settings) -> None:
+        self.origins = rays.origins
+        self.directions = rays.directions
+        self.columns = columns_of(rays)
+        self.cameras = len(rays.rig)
+        self.sizes = rays.sizes if settings.max_size_ratio else None
+        self.box: Box = settings.box
+        self.stops = None
+        self._missing = None
+        volume = settings.volume
+        rule = settings.rule
+        if isinstance(volume, Cylinder):
+            self._missing = int(
+                np.isposinf(first_hits(volume, volume.radius, rays.origins, rays.directions)).sum()
+            )
+            if volume.inner_radius:
+                self.stops = first_hits(volume, volume.inner_radius, rays.origins, rays.directions)
+        self._tolerance = rule.tolerance if isinstance(rule, Tolerance) else math.inf
+        # If they differ.
+        self.tolerances = rule.of_cameras(rays.rig) if isinstance(rule, Tolerance) else None
+
+    @property
+    def per_length(self) -> float:
+        """One over the half diagonal. The order of rays depends on how this rounds."""
+        largest = float(self.box.half.max())
+        x, y, z = (self.box.half / largest).tolist()
+        return 1 / (largest * math.sqrt(x * x + y * y + z * z))
+
+    def ordered(
+        self,
+        table: ArrayLike,
+        rows: Array,
+        columns: Array,
+        starts: Array,
+        direction: Array,
+        missing: int,
+        repeated: int,
+    ) -> OrderedFrame:
+        """The frame, given a back end's results, in which empty cameras come last."""
+        columns = columns[: np.count_nonzero(starts[:-1] < len(rows))]
+        tolerances = np.full(len(columns), self._tolerance)
+        weights = np.ones(len(columns))
+        if self.tolerances is not None:
+            tolerances = self.tolerances[columns]
+            weights = np.square(self.tolerances.min() / tolerances)
+        spread = np.maximum(direction, LEAST_DIRECTION).tolist()
+        missing = missing if self._missing is None else self._missing
+        return OrderedFrame(
+            table,
+            starts[: len(columns) + 1],
+            rows,
+            columns,
+            spread,
+            tolerances,
+            weights,
+            missing,
+            repeated,
+        )
+
+    def empty(self) -> OrderedFrame:
+        """The frame, if it has no rays."""
+        nothing = np.empty(0, np.int32)
+        return self.ordered(
+            np.empty((0, 8)), nothing, nothing, np.zeros(1, np.int64), np.ones(3), 0, 0
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Tuples of rays that meet, with their points."""
+
+    rows: Array  # (m, cameras) int32 ray numbers, -1 for an absent camera
+    fits: Array  # (m, 4) x, y, z and the RMS error
+
+    @classmethod
+    def join(cls, parts: Sequence["Candidates"], cameras: int) -> "Candidates":
+        """All parts end to end. ``cameras`` gives the shape if there are none."""
+        filled = [part for part in parts if len(part)]
+        if not filled:
+            return cls(np.empty((0, cameras), np.int32), np.empty((0, 4)))
+        if len(filled) == 1:
+            return filled[0]
+        return cls(
+            np.concatenate([p.rows for p in filled]), np.concatenate([p.fits for p in filled])
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, indices: Array) -> "Candidates":
+        return Candidates(self.rows.take(indices, axis=0), self.fits.take(indices, axis=0))
+
+    def sizes(self) -> Array:
+        """How many rays each has."""
+        sizes = np.zeros(len(self), np.int8)
+        for column in self.rows.T:
+            sizes += column >= 0
+        return sizes
+
+
+def publish(
+    rays: Rays,
+    frame: OrderedFrame,
+    found: Candidates,
+    confidence: Array | None = None,
+    stats: Stats | None = None,
+) -> Matches:
+    """Turn ray numbers back into the user's rows and cameras."""
+    rows = np.full((len(found), len(rays.rig)), -1, np.int64)
+    rows[:, frame.columns] = np.append(frame.rows, np.int32(-1)).take(found.rows)
+    ids = np.append(rays.ids, -1).take(rows)
+    points = found.fits[:, :3].copy()
+    errors = found.fits[:, 3].copy()
+    return Matches(points, errors, rows, rays.rig, ids, rays.frame or 0, confidence, stats)

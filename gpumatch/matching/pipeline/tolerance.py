@@ -1,0 +1,241 @@
+"""The search under the tolerance rule. ``search_slab`` has the paper's steps in order."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...devices.arguments import Buffer
+from ...devices.device import Device
+from ..rules import Tolerance
+from ..search import Search
+from . import grid
+from .culling import SlabRays, cull, first_table
+from .enumerate import Runs, TupleGrower
+from .fit import Fitter
+from .order import rays_on
+from .store import Kept, Store
+from .structs import Keys, Ownership, SearchBox, round_up_to_lanes
+from .threads import WorkerThreads
+from .visit_buffer import fill_visit_buffer, first_room
+
+
+@dataclass(frozen=True)
+class SlabParameters:
+    """When a slab is cut, and how its traversal is shared out. These change speed only."""
+
+    oversize: float = 1.5  # times the intended visits, beyond which a cut pays for its culling
+    thinnest_to_cut: float = 8  # reaches; the halves of a thinner slab would share most rays
+    thinnest_part: float = 3.9  # reaches, so that the thinnest slab just has two
+    parts_after_overflow: int = 4  # its visits were not counted to the end, so this errs high
+    crowded: float = 3  # times the intended visits per voxel, at which parts get their own grids
+    parts_of_crowded: int = 8  # each axis is halved
+    thinnest_crowded: float = 32  # reaches; in a thinner slab, finer voxels would not part the rays
+    # Pairs to test per visit that the buffer holds, to repay a new traversal.
+    worth_cutting: int = 100
+    counted_capacity: int = 2**19  # visits; a larger buffer does not make a traversal dearer
+    most_pieces: int = 32  # of one ray's traversal, so that few rays can fill a card
+    visits_per_piece: int = 8  # the fewest that pay for setting a piece up
+
+
+SLABS = SlabParameters()
+
+
+@dataclass(slots=True)
+class Slab:
+    """A box of the volume that is searched at one time."""
+
+    lower: grid.Triple  # relative to the volume's centre
+    upper: grid.Triple
+    parent: SlabRays
+    late: bool = False  # among the last to be searched
+
+
+class ToleranceJob:
+    """One search, on one or more devices."""
+
+    def __init__(self, search: Search, rule: Tolerance, workers: WorkerThreads) -> None:
+        self.search = search
+        self.rule = rule
+        self.workers = workers
+        frame = search.frame
+        device = workers.devices[0]
+        half = search.settings.box.half.tolist()
+        centre = search.settings.box.centre.tolist()
+        self.half, self.scale, self.reach = grid.search_units(
+            half, centre, float(frame.tolerances.max())
+        )
+        # Every camera gets the margin of the coarsest.
+        reaches = frame.tolerances + (self.reach - frame.tolerances.max())
+        self.reaches = device.upload((reaches * self.scale).astype(np.float32))
+        self.direction = frame.direction
+        self.rays_per_voxel = device.rays_per_voxel
+        rays = rays_on(device, frame)
+        self.table = first_table(device, search, rays, self.scale)
+        self.fitter = Fitter(search, device, rays, Store(workers.room))
+        self.all_visits = 0.0  # as expected
+        self.grower = TupleGrower(search, workers, self.reaches, self.fitter)
+
+    def run(self) -> list[tuple[Kept, Kept]]:
+        """The rows and fits of all candidates, in parts."""
+        self.workers.drain(
+            [Slab([-side for side in self.half], self.half, self.table)], self.search_slab
+        )
+        return self.fitter.found
+
+    def search_slab(self, device: Device, slab: Slab) -> list[Slab]:
+        """Find the candidates whose points lie in the slab, or cut it up if it is too large."""
+        size = self.search.size
+        capacity = self.workers.capacity
+        sides = [high - low for low, high in zip(slab.lower, slab.upper)]
+        box = SearchBox(slab.lower, slab.upper, self.scale, self.reach)
+
+        # 0. Keep the rays that come near, and choose the voxels.
+        table = cull(device, slab.parent, box)
+        if table.cameras_seen() < size:
+            return []
+        shape = self._shape(sides, table)
+        keys = Keys(table.counts, table.stride, shape)
+        share = grid.share_per_voxel(sides, shape, self.direction, self.reach)
+        expected = sum(table.counts) * share * keys.voxels
+        can_cut = max(sides) >= SLABS.thinnest_to_cut * self.reach or keys.voxels > 1
+        if slab.parent is self.table:  # the whole volume
+            self.all_visits = expected
+        wanted = expected / self.workers.visits_per_slab(self.all_visits, slab.late)
+        excess = keys.excess(device, capacity)
+        if can_cut and (wanted > SLABS.oversize or excess > 1):
+            return self._cut(device, slab, box, table, shape, max(wanted, excess))
+
+        # 1. Traverse: all rays write their visits.
+        most = capacity if can_cut else max(capacity, sum(table.counts))
+        _, length, sums = device.counters("slab", 1, 4)
+        visits = self._traverse(device, table, keys, box, first_room(expected, most), most, length)
+        if visits is None:
+            return self._cut(device, slab, box, table, shape, SLABS.parts_after_overflow)
+        if not visits.length:
+            return []
+
+        # 2. Sort them by camera and voxel, into runs.
+        device.begin("sort")
+        visits, firsts, ends = device.group(visits, length, keys)
+
+        # 3. Reduce the runs, to see how crowded the voxels are.
+        device.begin("segment")
+        device.launch(
+            "measure_runs",
+            keys.voxels // 8,
+            firsts=firsts,
+            ends=ends,
+            keys=keys,
+            needed=size,
+            sums=sums,
+        )
+        kept, total, squares, leading = device.read(sums).tolist()
+        if self.rule.divisions is None and self._is_crowded(sides, table, total, squares):
+            return self._cut(device, slab, box, table, shape, SLABS.parts_of_crowded)
+        self.search.tally.add(slabs=1, visits=visits.length, voxels=kept)
+        divisions = (cells * 2 * half / side for cells, half, side in zip(shape, self.half, sides))
+        self.search.grids.append((visits.length, *divisions))
+
+        # 4 to 6. Enumerate the tuples in each voxel, and fit them.
+        if kept:
+            ownership = Ownership(slab.lower, slab.upper, self.half, shape)
+            self.grower.run(
+                device, Runs(table, keys, box, ownership, visits, firsts, ends), leading
+            )
+        return []
+
+    def _traverse(
+        self,
+        device: Device,
+        table: SlabRays,
+        keys: Keys,
+        box: SearchBox,
+        room: int,
+        most: int,
+        length: Buffer,
+    ) -> Buffer | None:
+        """The visits, unless there are more than ``most``."""
+        widest = round_up_to_lanes(max(table.counts))
+        pieces = _pieces_per_ray(device, sum(table.counts), room)
+
+        def write(visits: Buffer, capacity: int) -> None:
+            device.launch(
+                "traverse_rays",
+                pieces * keys.cameras * widest,
+                lines=table.lines,
+                counts=table.lengths,
+                reaches=self.reaches,
+                keys=keys,
+                box=box,
+                widest=widest,
+                pieces=pieces,
+                visits=visits,
+                capacity=capacity,
+                length=length,
+            )
+
+        return fill_visit_buffer(device, write, length, room, most)
+
+    def _shape(self, sides: list[float], table: SlabRays) -> list[int]:
+        """A slab's voxels along each axis: the user's, or those that suit its rays."""
+        if self.rule.divisions is None:
+            share = self.rays_per_voxel * table.cameras_seen() / sum(table.counts)
+            return grid.choose_shape(sides, share, self.direction, self.reach)
+        return [
+            max(1, min(round(cells * side / (2 * half)), int(side / self.reach)))
+            for cells, side, half in zip(self.rule.divisions, sides, self.half)
+        ]
+
+    def _is_crowded(self, sides: list[float], table: SlabRays, total: int, squares: int) -> bool:
+        """From the sum of the voxels' visits, and that of their squares."""
+        intended = self.rays_per_voxel * table.cameras_seen()
+        crowded = squares > SLABS.crowded * intended * total
+        worth_it = squares > SLABS.worth_cutting * min(
+            self.workers.capacity, SLABS.counted_capacity
+        )
+        return crowded and worth_it and max(sides) > SLABS.thinnest_crowded * self.reach
+
+    def _cut(
+        self,
+        device: Device,
+        slab: Slab,
+        box: SearchBox,
+        table: SlabRays,
+        shape: list[int],
+        wanted: float,
+    ) -> list[Slab]:
+        """About ``wanted`` smaller slabs, which share the table of this one's rays."""
+        sides = [high - low for low, high in zip(slab.lower, slab.upper)]
+        lengths = [side / part for side, part in zip(sides, self.direction)]
+        most = [
+            max(cells, int(side / (SLABS.thinnest_part * self.reach)))
+            for cells, side in zip(shape, sides)
+        ]
+        cuts = []
+        for low, high, cells, parts in zip(
+            slab.lower, slab.upper, shape, grid.choose_parts(lengths, most, wanted)
+        ):
+            # Keep to the user's planes.
+            steps = cells if self.rule.divisions and cells >= parts else parts
+            inner = (
+                low + (high - low) * math.floor(i * steps / parts) / steps for i in range(1, parts)
+            )
+            cuts.append([low, *inner, high])
+        kept = cull(device, slab.parent, box, keep_for=table.counts)
+        self.search.tally.add()
+        boxes = list(grid.boxes(cuts))  # the first is searched last
+        late = min(self.workers.count, len(boxes) // 3) if slab.parent is self.table else 0
+        return [
+            Slab(lower, upper, kept, slab.late or place < late)
+            for place, (lower, upper) in enumerate(boxes)
+        ]
+
+
+def _pieces_per_ray(device: Device, rays: int, room: int) -> int:
+    """Into how many pieces each ray's traversal is cut, to give a card enough threads."""
+    if device.width == 1:
+        return 1
+    to_fill_the_card = device.width // rays + 1
+    worthwhile = room // (SLABS.visits_per_piece * rays)
+    return max(1, min(to_fill_the_card, worthwhile, SLABS.most_pieces))

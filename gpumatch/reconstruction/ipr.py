@@ -1,0 +1,223 @@
+"""Iterative particle reconstruction, IPR (Wieneke, Meas. Sci. Technol. 24, 2013).
+
+A ghost lives on light that it takes from true particles, one in each image. So the strict
+iterations couple a particle's intensities, which makes the true ones claim their light back, and
+penalise the faint. The last ones are lenient, for real particles that are faint, uneven, or hidden
+from a camera.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import GpumatchError, TooManyCandidates
+from ..matches import Matches, Stats
+from ..matching.engine import Engine
+from ..matching.rules import Tolerance
+from ..matching.settings import Settings
+from ..rays import Rays
+from .preprocessing import Preprocessed
+from .residuals import Residuals, ShakeSettings
+from .rig import Rig
+from .spots import fit_peaks
+from .units import LARGEST_PEAK, PHASES, TYPICAL_PEAK
+
+
+@dataclass(frozen=True)
+class IprParameters:
+    """Lengths are in pixels, for spots up to ``sharp`` wide. They grow with wider ones."""
+
+    sharp: float = 0.8
+    first_tolerance: float = 0.5  # narrow, so that the first matches have few ghosts
+    widening: float = 0.05  # in each iteration, as the images empty
+    strict_tolerance: float = 0.8
+    share_of_widest: float = 0.8  # of a tolerance that the particles are known to need
+    lenient_tolerance: float = 1.2
+    unequal_pixels: float = 1.2  # the ratio beyond which each camera gets its own tolerance
+    full_iterations: int = 4  # at first, which need the most cameras
+    most_strict: int = 80  # iterations; 75,000 particles on a megapixel need about 60
+    most_lenient: int = 3
+    shakes: int = 5  # in an iteration
+    shakes_of_grace: int = 2  # before a particle can be dropped
+    first_intensity: float = 0.8  # of a match's lowest peak, which neighbours have raised
+    settled: float = 0.002  # the share of the particles below which a gain is nothing
+    settled_peaks: float = 0.03  # the same for the fall in the residual's peaks
+    bright: float = 0.7  # of the typical peak: the particles that tell the reprojection error
+    error_quantile: float = 0.25  # of theirs, which ghosts do not reach
+    leftover: float = 2  # of a spot's peak, per pixel that it is drawn off
+    most_leftover: float = 0.45  # of the typical peak, so that real particles are never too faint
+    duplicate_distance: float = 0.8  # of the tolerance, and at least one pixel
+    cache_cells: int = 12  # per half diagonal; new particles are sorted by these, for the cache
+    duplicate_cell: float = 0.2  # one over a cell's side in reaches, so most look in one cell only
+    most_cells: int = 512  # per half diagonal, as a cell's code has ten bits an axis
+
+
+IPR = IprParameters()
+
+STRICT = ShakeSettings(
+    stride=0.7,
+    longest_step=0.3,
+    peak_stride=0.6,
+    pull=0.2,
+    tax=0.01 * TYPICAL_PEAK**2,
+    cap=2,
+    faintest=0,
+    dimmest=0.25,
+    fewest_views=3,
+    most_dark=0,
+)
+LENIENT = replace(STRICT, pull=0.08, tax=0.003 * TYPICAL_PEAK**2, cap=3, dimmest=0.15)
+
+
+class Ipr:
+    """One frame's reconstruction.
+
+    ``widest`` is a tolerance, as a length, that the particles are known to need.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        settings: Settings,
+        rig: Rig,
+        images: Sequence[Preprocessed],
+        residuals: Residuals,
+        widest: float | None,
+    ) -> None:
+        self.engine = engine
+        self.settings = settings
+        self.rig = rig
+        self.images = images
+        self.residuals = residuals
+        self.blur = max(1, float(np.mean([image.widths for image in images])) / IPR.sharp)
+        self._widest = (widest or 0) / float(rig.pixel.max()) / self.blur
+        self._needed = settings.cameras_needed(len(images))
+        self._thresholds = [image.least_peak for image in images]
+        self.count = 0  # of the particles
+        self.stats: list[Stats | None] = []  # of each iteration's matching
+        self.first = self.last = self._detect()  # the rays of the peaks, at first and now
+
+    def run(self) -> None:
+        """Iterate until the images are explained."""
+        self._run_strictly()
+        self._run_leniently()
+
+    def _iterate(self, tolerance: float, size: int, shaking: ShakeSettings) -> None:
+        """One iteration, with matches of at least ``size`` rays within so many pixels."""
+        # 1. Match the peaks of the residual images, and subtract those particles from them.
+        self._add(self._match(tolerance, size))
+        # 2. Shake all particles to where they explain the most light, and drop the faint.
+        self._shake(shaking)
+        # 3. Of two particles in one place, drop the younger.
+        self._drop_duplicates(tolerance)
+        # 4. Find the peaks that are left.
+        self.last = self._detect()
+
+    def _run_strictly(self) -> None:
+        """With nearly all cameras, until the particles and the peaks stop changing."""
+        cameras = len(self.images)
+        most = max(self._needed, cameras if cameras <= 4 else cameras - cameras // 4)
+        shaking = self._shaking(STRICT, most, float(np.mean(self._thresholds)))
+        widest = max(IPR.strict_tolerance, IPR.share_of_widest * self._widest)
+        history = [(0, len(self.first))]
+        for number in range(IPR.most_strict):
+            tolerance = min(IPR.first_tolerance + IPR.widening * number, widest)
+            lets_one_go = number >= IPR.full_iterations and number % 2 == 0
+            self._iterate(tolerance, max(self._needed, most - 1) if lets_one_go else most, shaking)
+            if number == IPR.full_iterations - 1:
+                shaking = replace(shaking, faintest=self._faintest())
+            history.append((self.count, len(self.last)))
+            if number and self._has_settled(*history[-3]):
+                break
+
+    def _has_settled(self, count_before: int, peaks_before: int) -> bool:
+        """Ghosts may be giving way to particles while the count stands still.
+
+        Then the peaks grow fewer.
+        """
+        nothing = IPR.settled * self.count
+        peaks = len(self.last)
+        same_count = abs(self.count - count_before) <= nothing
+        return same_count and peaks_before - peaks <= 2 * nothing + IPR.settled_peaks * peaks
+
+    def _run_leniently(self) -> None:
+        """With over half of the cameras, for as long as that adds particles."""
+        fewest = max(self._needed, len(self.images) // 2 + 1) if self._needed > 2 else self._needed
+        shaking = self._shaking(LENIENT, fewest, self._faintest())
+        for _ in range(IPR.most_lenient):
+            before = self.count
+            self._iterate(max(IPR.lenient_tolerance, self._widest), fewest, shaking)
+            if self.count - before <= IPR.settled * self.count:
+                break
+
+    def _shaking(self, base: ShakeSettings, lit: int, faintest: float) -> ShakeSettings:
+        """For these images, where ``lit`` cameras must show a particle that all of them see."""
+        return replace(
+            base,
+            longest_step=base.longest_step * self.blur,
+            faintest=faintest,
+            fewest_views=self._needed,
+            most_dark=len(self.images) - lit,
+        )
+
+    def _faintest(self) -> float:
+        """Spots that are drawn a little off leave light beside them, and what is no brighter than
+        that is a ghost.
+        """
+        threshold = float(np.mean(self._thresholds))
+        particles, _ = self.residuals.particles()
+        bright = particles[particles["brightness"] > IPR.bright * TYPICAL_PEAK]
+        if not len(bright):
+            return threshold
+        error = float(np.quantile(np.sqrt(bright["miss"]), IPR.error_quantile))
+        share = min(IPR.leftover * error / self.blur, IPR.most_leftover)
+        return max(threshold, share * TYPICAL_PEAK)
+
+    def _detect(self) -> Rays:
+        """The rays of the residual images' peaks, with their heights as sizes."""
+        places, heights = zip(*map(fit_peaks, self.residuals.peaks(self._thresholds)))
+        return self.rig.rays(places, heights)
+
+    def settings_for(self, tolerance: float, size: int) -> Settings:
+        """The matcher's, for a tolerance in pixels."""
+        lengths = (self.rig.pixel * tolerance * self.blur + 2 * self.rig.strays).tolist()
+        unequal = max(lengths) > IPR.unequal_pixels * min(lengths)
+        rule = Tolerance(max(lengths), None, tuple(enumerate(lengths)) if unequal else ())
+        return replace(self.settings, rule=rule, min_cameras=size)
+
+    def _match(self, tolerance: float, size: int) -> Matches:
+        """Among the peaks that are left."""
+        try:
+            matches, _ = self.engine.match_only(self.last, self.settings_for(tolerance, size))
+        except TooManyCandidates as error:
+            raise GpumatchError(
+                f"the images have too many peaks ({len(self.last)}) to match in this volume: "
+                "raise the threshold, or shrink the volume"
+            ) from error
+        return matches
+
+    def _add(self, matches: Matches) -> None:
+        """Make particles of the matches."""
+        assert self.last.sizes is not None
+        lowest_peaks = np.append(self.last.sizes, np.inf)[matches.rays].min(axis=1, initial=np.inf)
+        intensities = IPR.first_intensity * lowest_peaks.clip(0, LARGEST_PEAK)
+        positions = (matches.points - self.rig.centre) / self.rig.unit
+        by_place = np.lexsort(np.floor(IPR.cache_cells * positions).astype(np.int8).T)
+        found = np.column_stack([positions, intensities])[by_place].astype(np.float32)
+        self.residuals.add(found, len(self.stats), self.rig.projection)
+        self.stats.append(matches.stats)
+
+    def _shake(self, shaking: ShakeSettings) -> None:
+        """The first and the last step also wake the particles that have come to rest."""
+        for step in range(IPR.shakes):
+            wake = step in (0, IPR.shakes - 1)
+            prune = step >= IPR.shakes_of_grace
+            self.residuals.shake(replace(shaking, wake=wake, prune=prune), self.rig.projection)
+
+    def _drop_duplicates(self, tolerance: float) -> None:
+        """Those whose spots lie together in every camera."""
+        pixels = max(1, IPR.duplicate_distance * tolerance) * self.blur
+        reach = pixels * self.rig.depth / self.rig.unit
+        cells = min(IPR.most_cells, IPR.duplicate_cell / reach)
+        self.count = self.residuals.tidy(cells, reach, round(pixels * PHASES))

@@ -1,0 +1,92 @@
+"""A frame of images on its way to particles: preprocessing, IPR, and the result."""
+
+import time
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ..cameras.camera import Camera
+from ..matching.diagnostics import FrameDiagnostics
+from ..matching.engine import Engine, Outcome
+from ..matching.pipeline import Pipeline
+from ..matching.rules import Tolerance
+from ..matching.settings import Settings
+from ..volumes import as_volume
+from .device_residuals import DeviceResiduals
+from .ghosts import diagnose_reconstruction
+from .ipr import Ipr
+from .numpy_residuals import NumpyResiduals
+from .options import OpticsOptions
+from .preprocessing import Preprocessed, preprocess_frame
+from .residuals import Residuals
+from .result import matches_of
+from .rig import RayCorrection, Rig
+
+LEAST_ANGLE = 1  # degrees between a match's rays, below which its depth means nothing
+
+
+@dataclass(frozen=True, eq=False)
+class ImageFrame:
+    """One image a camera."""
+
+    frame: int
+    images: Sequence[ArrayLike]
+    skipped: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class ReconstructionJob:
+    """All that decides a reconstruction but the images. Workers get it with each frame."""
+
+    settings: Settings
+    cameras: list[Camera]
+    correction: RayCorrection | None
+    overrides: list[OpticsOptions]
+    # A tolerance for the last iterations, if the particles are known to need more.
+    widest: float | None = None
+
+    def run(self, engine: Engine, frame: ImageFrame) -> Outcome:
+        """One frame's particles, and its warnings."""
+        with engine.lock, on_device(engine):
+            began = time.perf_counter()
+            ipr = self.reconstruct(engine, frame.images)
+            matches = matches_of(ipr, frame.frame, time.perf_counter() - began)
+            return matches, FrameDiagnostics(diagnose_reconstruction(ipr))
+
+    def reconstruct(self, engine: Engine, given: Sequence[ArrayLike]) -> Ipr:
+        """Call this, and use its result, within ``on_device``."""
+        images = preprocess_frame(given, self.cameras, self.overrides, engine.threads)
+        rig = Rig(
+            self.cameras, [image.grey.shape for image in images], self.settings.box, self.correction
+        )
+        ipr = Ipr(engine, self.settings, rig, images, _residuals(engine, images), self.widest)
+        ipr.run()
+        return ipr
+
+
+def _residuals(engine: Engine, images: Sequence[Preprocessed]) -> Residuals:
+    """The residual images, wherever the engine's back end works."""
+    if isinstance(engine.backend, Pipeline):
+        return DeviceResiduals(engine.backend.device, images)
+    return NumpyResiduals(images)
+
+
+def on_device(engine: Engine) -> AbstractContextManager[Any]:
+    """The context in which the engine's device can be used."""
+    return engine.backend.device.active() if isinstance(engine.backend, Pipeline) else nullcontext()
+
+
+def settings_for(cameras: int, volume: Any, min_cameras: int | None, **speed: Any) -> Settings:
+    """The matcher's, for so many cameras. Each iteration puts in its own tolerance."""
+    settings = Settings(
+        as_volume(volume), Tolerance(1, None), min_cameras, min_angle=LEAST_ANGLE, **speed
+    )
+    needed = settings.cameras_needed(cameras)
+    if not 2 <= needed <= cameras:
+        raise ValueError(
+            f"reconstruction needs {min_cameras or 2} cameras, but there are {cameras}"
+        )
+    return replace(settings, min_cameras=needed)

@@ -1,0 +1,225 @@
+"""Image preprocessing: learns a camera's background, noise and spots from one image, however
+crowded.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..cameras.camera import Camera
+from ..checks import MOST_PIXELS, Array
+from .background import BACKGROUND, low_levels_and_noise, with_border
+from .options import OpticsOptions
+from .spots import clutter_level, glare, spot_widths, sure_crosses, typical_peak
+from .units import LARGEST_PEAK, SATURATED, TILE, TYPICAL_PEAK
+
+MOST_IN_ALL = 2**30  # pixels of one frame
+
+
+@dataclass(frozen=True)
+class PreprocessingParameters:
+    """Of the threshold for peaks, and of the pixels that tell nothing."""
+
+    noise_margin: float = 4.5  # times the noise; a megapixel then has a few false peaks
+    faintest: float = 0.1  # of the typical peak; a spot's misfit leaves about as much
+    peak_without_spots: float = 30  # times the noise, as the typical one of an empty image
+    largest_grey: float = 1e30  # beyond this, float32 would overflow in the kernels
+    painted_contrast: float = 5  # times the noise; so far above black, a 0 is a painted mask
+    painted_pixels: int = 16  # among every 16th, so that a few dead pixels are no mask
+    near_top: float = 0.97  # of the highest grey level
+    fewest_piled: int = 4  # pixels at the highest level, which must be a third of those near it
+    most_piled: float = 0.2  # of the image; more would be a flat background
+    dome: float = 0.05  # of its neighbours' light, which a saturated pixel gains
+    dome_passes: int = 3  # reach the middle of a flat top that is 7 px wide
+
+
+PREPROCESSING = PreprocessingParameters()
+
+
+@dataclass(frozen=True, eq=False)
+class Preprocessed:
+    """An image that is ready for the kernels, and what has been learnt of it."""
+
+    grey: Array  # float32; NaN where it is masked, and its lowest bit is set where it is saturated
+    levels: Array  # the background at the middle of each tile, and of one more all round
+    noise: float
+    widths: tuple[float, float]  # of a spot, along u and v
+    typical: float  # peak, in grey levels
+    threshold: float
+
+    @property
+    def scale(self) -> float:
+        """From grey levels to the residual images' units."""
+        return TYPICAL_PEAK / self.typical
+
+    @property
+    def least_peak(self) -> int:
+        """The threshold in the residual images' units."""
+        return max(1, min(round(self.threshold * self.scale), LARGEST_PEAK))
+
+
+def preprocess_frame(
+    images: Sequence[ArrayLike],
+    cameras: Sequence[Camera],
+    options: Sequence[OpticsOptions],
+    threads: int = 1,
+) -> list[Preprocessed]:
+    """Check and preprocess one image a camera."""
+    if not hasattr(images, "__len__") or isinstance(images, str) or len(images) != len(cameras):
+        raise ValueError(f"images must hold one array for each of the {len(cameras)} cameras")
+    names = [f"images[{label}]" for label in range(len(cameras))]
+    greys = list(map(_as_grey, names, images))
+    for name, grey, camera in zip(names, greys, cameras):
+        check_size(name, grey.shape, camera)
+    if sum(grey.size for grey in greys) > MOST_IN_ALL:
+        raise ValueError(f"a frame's images may have {MOST_IN_ALL} pixels in all")
+    with ThreadPoolExecutor(min(threads, len(greys))) as pool:
+        return list(pool.map(preprocess, names, greys, options))
+
+
+def check_size(name: object, shape: tuple[int, ...], camera: Camera) -> None:
+    """An image must have the size that its camera was calibrated for, if that is known."""
+    if camera.size and shape[1::-1] != camera.size:
+        columns, rows = camera.size
+        raise ValueError(
+            f"{name} is {shape[1]} by {shape[0]} pixels, but {camera.name or 'its camera'} was "
+            f"calibrated for {columns} by {rows}"
+        )
+
+
+def _as_grey(name: str, image: Any) -> Array:
+    """Colours are averaged. Masked entries become NaN."""
+    if isinstance(image, np.ma.MaskedArray):
+        image = np.ma.filled(image.astype(np.float32), np.nan)
+    array = checks.host_array(name, image)
+    if array.ndim == 3 and array.shape[2] in (1, 3, 4):
+        array = array[..., :3].mean(axis=2, dtype=np.float32)
+    if array.ndim != 2 or min(array.shape) < 4:
+        raise ValueError(
+            f"{name} must be an image of rows and columns, at least 4 of each, not of shape "
+            f"{array.shape}"
+        )
+    if array.size > MOST_PIXELS:
+        raise ValueError(f"{name} has {array.size} pixels; the limit is {MOST_PIXELS}")
+    return array
+
+
+def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
+    """Learn from an image of grey levels whatever is not ``given``."""
+    grey = _masked(name, image, given)
+    saturation = given.saturation or _saturation(grey, image.dtype)
+    saturated = np.flatnonzero(grey >= saturation) if saturation < math.inf else np.empty(0, int)
+    for known in given.background, given.static:
+        if known is not None:
+            grey -= known
+    levels, noise = _background(grey, given, whole_numbers=image.dtype.kind != "f")
+    crosses, clutter = _crosses_above_clutter(grey, levels, noise, mask_glare=not given.threshold)
+
+    typical = (
+        given.gain or typical_peak(crosses[:, 0]) or PREPROCESSING.peak_without_spots * noise or 1
+    )
+    if given.spot:
+        widths = (given.spot, given.spot)
+    else:
+        widths = spot_widths(crosses, typical, saturation - float(np.median(levels)))
+    threshold = given.threshold or max(
+        PREPROCESSING.noise_margin * noise, PREPROCESSING.faintest * typical, clutter
+    )
+    _mark_saturated(grey, saturated[~np.isnan(grey.reshape(-1)[saturated])], levels)
+    return Preprocessed(
+        grey, with_border(levels).astype(np.float32), noise, widths, typical, threshold
+    )
+
+
+def _masked(name: str, image: Array, given: OpticsOptions) -> Array:
+    """A float32 copy, with NaN for the pixels that are masked or hold no number."""
+    for what in "background", "mask", "static":
+        other = getattr(given, what)
+        if np.ndim(other) == 2 and other.shape != image.shape:
+            raise ValueError(
+                f"the {what} of {name} has the shape {other.shape}, but the image has {image.shape}"
+            )
+    with np.errstate(over="ignore"):
+        grey = image.astype(np.float32, order="C")
+    if image.dtype.kind == "f":
+        grey[~(np.abs(grey) < PREPROCESSING.largest_grey)] = np.nan
+    if given.mask is not None:
+        grey[~given.mask] = np.nan
+    return grey
+
+
+def _saturation(grey: Array, dtype: np.dtype[Any]) -> float:
+    """The highest grey level, if pixels pile up there."""
+    top = float(np.fmax.reduce(grey, axis=None))
+    if dtype.kind != "f" and top == np.iinfo(dtype).max:
+        return top
+    if not top > 0:
+        return math.inf
+    high = grey[grey >= PREPROCESSING.near_top * top]
+    piled = np.count_nonzero(high == top)
+    if (
+        PREPROCESSING.fewest_piled <= piled < PREPROCESSING.most_piled * grey.size
+        and piled > len(high) / 3
+    ):
+        return top
+    return math.inf
+
+
+def _background(grey: Array, given: OpticsOptions, whole_numbers: bool) -> tuple[Array, float]:
+    """Each tile's level, and the noise. A mask that was painted into ``grey`` becomes NaN."""
+    low, noise = low_levels_and_noise(grey, whole_numbers)
+    far_above_black = (
+        given.background is None and np.median(low) > PREPROCESSING.painted_contrast * noise
+    )
+    if far_above_black and np.count_nonzero(grey[::4, ::4] == 0) > PREPROCESSING.painted_pixels:
+        grey[grey == 0] = np.nan
+        low, noise = low_levels_and_noise(grey, whole_numbers)
+    if given.noise is not None:
+        noise = given.noise
+    if given.background is not None:
+        return np.zeros_like(low), noise
+    return low + BACKGROUND.z_low * noise, noise
+
+
+def _crosses_above_clutter(
+    grey: Array, levels: Array, noise: float, mask_glare: bool
+) -> tuple[Array, float]:
+    """The sure peaks that stand out of the clutter, and its level.
+
+    Glare in ``grey`` becomes NaN.
+    """
+    crosses, searched = sure_crosses(grey, levels, noise)
+    clutter = clutter_level(crosses[:, 0], noise, searched)
+    if clutter and mask_glare:
+        grey[glare(grey, levels, clutter)] = np.nan
+        return _crosses_above_clutter(grey, levels, noise, mask_glare=False)
+    return crosses[crosses[:, 0] >= clutter], clutter
+
+
+def _mark_saturated(grey: Array, places: Array, levels: Array) -> None:
+    """Set their lowest bits, and clear all others.
+
+    Flat tops get a slight dome, so that they peak in the middle.
+    """
+    flat = grey.reshape(-1)
+    height, width = grey.shape
+    y, x = np.divmod(places, width)
+    floors = levels[y // TILE, x // TILE]
+    steps = [step for step in itertools.product((-1, 0, 1), repeat=2) if any(step)]
+    neighbours = [
+        (y + dy).clip(0, height - 1) * width + (x + dx).clip(0, width - 1) for dy, dx in steps
+    ]
+    tops = flat[places].copy()
+    for _ in range(PREPROCESSING.dome_passes):
+        light_around = sum(np.nan_to_num(flat[each] - floors).clip(0) for each in neighbours)
+        flat[places] = tops + PREPROCESSING.dome * light_around
+    bits = flat.view(np.int32)
+    bits &= ~SATURATED
+    bits[places] |= SATURATED

@@ -1,0 +1,147 @@
+"""What an image's clearest peaks tell: the typical height and width of a spot, and the clutter.
+
+A *cross* is a peak's pixel, then those to its left, to its right, above it and under it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..checks import Array
+from .background import pixels_of, tiles_of
+from .options import NARROWEST_SPOT, WIDEST_SPOT
+from .units import TILE
+
+
+@dataclass(frozen=True)
+class SpotParameters:
+    """Which peaks are looked at, and how they are summed up."""
+
+    sure: float = 7  # times the noise: a peak that is certainly a spot
+    searched_pixels: int = 400_000  # in rows spread over the image, which nearly always give enough
+    enough_peaks: int = 300  # for a width within a few percent
+    # Clutter is told by the counts of peaks above one, three and nine times the sure level.
+    sparse: float = 0.003  # peaks per pixel, at which spots seldom overlap
+    clutter_step: float = 3
+    clutter_falls_to: float = 0.45  # of the count in a step; particles of one kind stay above it
+    clutter_straightness: float = 0.5  # the second step's ratio over the first; 1 for a power law
+    clutter_peaks: int = 20  # above the last level, for those ratios to mean anything
+    glare_tile: float = 4  # times the sparse density of peaks, in one tile
+    glare_around: float = 2  # and in the nine around it, so that a chance clump is no glare
+    brightest_held: float = 0.9  # the quantile at which peaks are capped, so that few cannot rule
+    clear_height: float = 0.5  # of the typical peak, for a width that noise does not spoil
+    unsaturated: float = 0.95  # of the saturation
+    fewest_unsaturated: int = 10  # or else the saturated ones count too
+    usual_width: float = 0.7  # px, where there are no spots to tell
+    flattest: float = 1e-3  # the least curvature of a peak's logarithm
+    first_quantile: float = 0.35  # of the widths; merged spots are wider, so the single lie low
+    mode_shares: tuple[float, ...] = (0.6, 0.5, 0.4, 0.3, 0.3, 0.3)  # that narrow in on the mode
+    least_neighbour: float = 0.02  # of a peak, so that a three-point fit has a logarithm
+    least_curvature: float = 1e-9  # in that fit, for a flat top
+
+
+SPOTS = SpotParameters()
+
+
+def sure_crosses(grey: Array, levels: Array, noise: float) -> tuple[Array, int]:
+    """(n, 5) crosses above the tiles' background ``levels``, and the number of pixels searched."""
+    step = max(1, grey.size // SPOTS.searched_pixels)
+    crosses, searched = _crosses_in_rows(grey, levels, noise, step)
+    if len(crosses) > SPOTS.enough_peaks or step == 1:
+        return crosses, searched
+    return _crosses_in_rows(grey, levels, noise, 1)
+
+
+def _crosses_in_rows(grey: Array, levels: Array, noise: float, step: int) -> tuple[Array, int]:
+    """As ``sure_crosses``, in every so many rows."""
+    rows = np.arange(1, len(grey) - 1, step)
+    floors = levels[rows // TILE].astype(np.float32).repeat(TILE, axis=1)[:, 1 : grey.shape[1] - 1]
+    searched = grey[1:-1:step]
+    middle = searched[:, 1:-1]
+    is_high = middle > floors + np.float32(SPOTS.sure * noise)
+    tops_its_row = (middle > searched[:, 2:]) & (middle >= searched[:, :-2])
+    found, columns = np.nonzero(is_high & tops_its_row)
+    y = rows[found]
+    x = columns + 1
+    crosses = np.column_stack(
+        [grey[y, x], grey[y, x - 1], grey[y, x + 1], grey[y - 1, x], grey[y + 1, x]]
+    )
+    crosses -= floors[found, columns, None]
+    tops_its_column = (crosses[:, 0] >= crosses[:, 3]) & (crosses[:, 0] > crosses[:, 4])
+    return crosses[tops_its_column].astype(float), searched.size
+
+
+def clutter_level(peaks: Array, noise: float, pixels: int) -> float:
+    """Dust and blurred particles give ever more specks the fainter one looks, and drown the others
+    in ghosts.
+
+    Where the count follows such a power law, this is the level above which peaks are sparse.
+    Elsewhere it is 0.
+    """
+    levels = SPOTS.clutter_step ** np.arange(3) * (SPOTS.sure * noise)
+    faint, middling, bright = (np.count_nonzero(peaks > level) for level in levels)
+    is_dense = faint > SPOTS.sparse * pixels
+    falls_steeply = middling <= SPOTS.clutter_falls_to * faint
+    falls_evenly = bright * faint >= SPOTS.clutter_straightness * middling**2
+    if is_dense and falls_steeply and falls_evenly and bright >= SPOTS.clutter_peaks:
+        return float(np.sort(peaks)[-int(SPOTS.sparse * pixels) - 1])
+    return 0
+
+
+def glare(grey: Array, levels: Array, clutter: float) -> Array:
+    """In a sparse image, the pixels of the tiles that are thick with peaks: walls that glitter."""
+    from scipy import ndimage
+
+    is_top = tiles_of(grey == ndimage.maximum_filter(np.nan_to_num(grey), 3))
+    is_high = tiles_of(grey) > levels[..., None] + clutter
+    counts = (is_top & is_high).sum(axis=2)
+    usual = SPOTS.sparse * TILE * TILE
+    around = ndimage.uniform_filter(counts.astype(float), 3)
+    thick = (counts >= SPOTS.glare_tile * usual) & (around >= SPOTS.glare_around * usual)
+    return pixels_of(ndimage.binary_dilation(thick), grey.shape)
+
+
+def typical_peak(peaks: Array) -> float:
+    """The median by light, so that many faint specks do not count. It is 0 if there are none."""
+    if not len(peaks):
+        return 0
+    peaks = np.sort(peaks)
+    light = np.minimum(peaks, peaks[int(len(peaks) * SPOTS.brightest_held)]).cumsum()
+    return float(peaks[light.searchsorted(light[-1] / 2)])
+
+
+def spot_widths(crosses: Array, typical: float, saturation: float) -> tuple[float, float]:
+    """The standard deviations along u and v.
+
+    Merged spots are wider, each by its own amount, so the single ones are where the widths crowd
+    most.
+    """
+    clear = crosses[(crosses[:, 0] > SPOTS.clear_height * typical) & (crosses > 0).all(axis=1)]
+    unsaturated = clear[clear[:, 0] < SPOTS.unsaturated * saturation]
+    if len(unsaturated) >= SPOTS.fewest_unsaturated:
+        clear = unsaturated
+    if len(clear) < 3:
+        return SPOTS.usual_width, SPOTS.usual_width
+    logs = np.log(clear)
+    curvatures = np.maximum(2 * logs[:, :1] - logs[:, [1, 3]] - logs[:, [2, 4]], SPOTS.flattest)
+    log_widths = -np.log(curvatures) / 2
+    mode = np.quantile(log_widths, SPOTS.first_quantile, axis=0)
+    for share in SPOTS.mode_shares:
+        by_distance = np.square(log_widths - mode).sum(axis=1).argsort()
+        mode = log_widths[by_distance[: max(3, int(share * len(log_widths)))]].mean(axis=0)
+    across, down = np.exp(mode).clip(NARROWEST_SPOT, WIDEST_SPOT).tolist()
+    return across, down
+
+
+def fit_peaks(peaks: Array) -> tuple[Array, Array]:
+    """(n, 2) places and (n,) heights, by a three-point Gaussian fit to rows of column, row and
+    cross.
+    """
+    crosses = peaks[:, 2:]
+    logs = np.log(np.maximum(crosses, SPOTS.least_neighbour * crosses[:, :1]))
+    before = logs[:, [1, 3]]
+    after = logs[:, [2, 4]]
+    curvatures = np.minimum(before - 2 * logs[:, :1] + after, -SPOTS.least_curvature)
+    offsets = (before - after) / 2 / curvatures
+    log_heights = logs[:, 0] + ((after - before) / 4 * offsets).sum(axis=1)
+    return peaks[:, :2] + offsets, np.exp(log_heights)

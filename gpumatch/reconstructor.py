@@ -1,0 +1,149 @@
+"""The verbs for images: ``detect``, ``reconstruct`` and ``Reconstructor``."""
+
+import warnings
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from . import checks
+from .cameras.camera import Camera
+from .correction import Correction
+from .errors import GpumatchWarning
+from .matches import Matches
+from .matching.engine import Engine
+from .rays import Rays, as_cameras
+from .reconstruction.detection import detect_peaks, rays_of
+from .reconstruction.job import ImageFrame, ReconstructionJob, settings_for
+from .reconstruction.options import OPTICS, PerCamera, options_per_camera
+from .reconstruction.preprocessing import preprocess_frame
+from .volumes import Cylinder
+
+
+def detect(
+    images: Sequence[ArrayLike],
+    cameras: Sequence[Camera],
+    *,
+    frame: int | None = None,
+    background: PerCamera = None,
+    noise: PerCamera = None,
+    spot: PerCamera = None,
+    gain: PerCamera = None,
+    threshold: PerCamera = None,
+    saturation: PerCamera = None,
+    mask: PerCamera = None,
+) -> Rays:
+    """The rays of the peaks in one image a camera. Their brightness goes into ``sizes``.
+
+    The other options are those of ``Reconstructor``.
+    """
+    cameras = as_cameras(cameras)
+    options = options_per_camera(len(cameras), locals())
+    places, heights = detect_peaks(preprocess_frame(images, cameras, options))
+    return rays_of(cameras, places, heights, frame)
+
+
+class Reconstructor:
+    """Finds the particles in frame after frame of images, keeping its kernels and buffers.
+
+    It can be pickled.
+
+    Args:
+        cameras: as from ``read_cameras``.
+        volume: as for ``Matcher``.
+        correction: from ``calibrate``, on the rays of ``detect``.
+        min_cameras: the fewest that must see a particle. By default 3, or 2 for a rig of two.
+        backend, device, threads: as for ``Matcher``.
+        background: a grey level, or an image.
+        noise: the standard deviation of a pixel's grey level.
+        spot: the standard deviation of a particle's image, in pixels.
+        gain: a typical particle's peak above the background.
+        threshold: the least peak above the background.
+        saturation: the grey level at which pixels clip.
+        mask: an image that is false where pixels are to be ignored.
+
+    The last seven are each one value, or a list with one for each camera. What is not given is
+    learnt from each image.
+    """
+
+    def __init__(
+        self,
+        cameras: Sequence[Camera],
+        volume: ArrayLike | Cylinder,
+        correction: Correction | None = None,
+        *,
+        min_cameras: int | None = None,
+        backend: str = "auto",
+        device: int | None = None,
+        threads: int | None = None,
+        background: PerCamera = None,
+        noise: PerCamera = None,
+        spot: PerCamera = None,
+        gain: PerCamera = None,
+        threshold: PerCamera = None,
+        saturation: PerCamera = None,
+        mask: PerCamera = None,
+    ) -> None:
+        cameras = as_cameras(cameras)
+        if not isinstance(correction, Correction | None):
+            raise TypeError(
+                "correction must come from calibrate or read_correction, not be a "
+                f"{type(correction).__name__}"
+            )
+        settings = settings_for(
+            len(cameras), volume, min_cameras, backend=backend, device=device, threads=threads
+        )
+        given = options_per_camera(len(cameras), locals())
+        self.__setstate__(ReconstructionJob(settings, cameras, correction, given))
+
+    def reconstruct(self, images: Sequence[ArrayLike], *, frame: int = 0) -> Matches:
+        """The particles in one image a camera, with their ``brightness``."""
+        return self._reconstruct(images, frame)
+
+    def _reconstruct(self, images: Sequence[ArrayLike], frame: int) -> Matches:
+        """Shared by both entry points, so that a warning names the user's line."""
+        number = checks.whole("frame", frame, -checks.LARGEST_ID)
+        matches, diagnostics = self._job.run(self._engine, ImageFrame(number, images))
+        for _, message in diagnostics.warnings:
+            warnings.warn(message, GpumatchWarning, stacklevel=3)
+        return matches
+
+    def __getstate__(self) -> ReconstructionJob:
+        return self._job
+
+    def __setstate__(self, job: ReconstructionJob) -> None:
+        self._job = job
+        self._engine = Engine(job.settings)
+
+
+def reconstruct(
+    images: Sequence[ArrayLike],
+    cameras: Sequence[Camera],
+    volume: ArrayLike | Cylinder,
+    correction: Correction | None = None,
+    *,
+    frame: int = 0,
+    min_cameras: int | None = None,
+    backend: str = "auto",
+    device: int | None = None,
+    threads: int | None = None,
+    background: PerCamera = None,
+    noise: PerCamera = None,
+    spot: PerCamera = None,
+    gain: PerCamera = None,
+    threshold: PerCamera = None,
+    saturation: PerCamera = None,
+    mask: PerCamera = None,
+) -> Matches:
+    """The particles in one frame's images. The options are those of ``Reconstructor``."""
+    optics = {name: value for name, value in locals().items() if name in OPTICS}
+    reconstructor = Reconstructor(
+        cameras,
+        volume,
+        correction,
+        min_cameras=min_cameras,
+        backend=backend,
+        device=device,
+        threads=threads,
+        **optics,
+    )
+    return reconstructor._reconstruct(images, frame)

@@ -1,1 +1,0 @@
-"""Whole recordings: many frames, many workers, and output that survives a crash."""

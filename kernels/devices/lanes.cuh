@@ -1,0 +1,188 @@
+// The vocabulary that kernels are written in, as a GPU speaks it; host/lanes.h is the CPU's
+// version.
+//
+// A kernel handles LANES items at a time in `Floats` and `Ints`, and a `Mask` has one bit per lane.
+// A GPU thread is one lane. A CPU thread is a whole vector register, and runs the whole launch.
+
+typedef unsigned char u8;
+typedef unsigned int u32;
+typedef long long i64;
+typedef unsigned long long u64;
+
+#define KERNEL extern "C" __global__ void __launch_bounds__(128, 4)
+// A kernel that a CPU may share among threads. It loops with FOR_SHARE, and has no list.
+#define SPREAD_KERNEL KERNEL
+#define FOR_SHARE(i, count) for (i64 i = thread_index(); i < (count); i += thread_count())
+// For kernels in which the items of one group write to the same places, through add_within_group.
+#define FOR_GROUPS(group, groups, i, count)      \
+  for (i64 group = 0; group < (groups); group++) \
+    FOR_SHARE (i, count)
+#define FOR_FOUR(k) for (int k = 0; k < 4; k++)
+#define INLINE __device__ __forceinline__
+
+constexpr int LANES = 1;
+typedef float Floats;
+typedef int Ints;
+typedef u32 Mask;
+// A visit's sort key. Wide ones allow the few large slabs that suit a card.
+typedef u64 Visit;
+typedef u64 Visits;
+
+INLINE i64 thread_index() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
+INLINE i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
+
+INLINE Mask first_lanes(i64 count) { return count > 0; }
+INLINE int lowest_bit(u32 bits) { return __popc(~bits & (bits - 1)); }
+INLINE Ints count_from(int first) { return first; }
+INLINE Floats splat(float value) { return value; }
+INLINE Ints splat(int value) { return value; }
+
+template <class T>
+INLINE T load(const T* from) {
+  return *from;
+}
+template <class T>
+INLINE T load(const T* from, Mask live) {
+  return live ? *from : 0;
+}
+INLINE void store(float* to, Floats value) { *to = value; }
+INLINE void store(int* to, Ints value) { *to = value; }
+template <class T>
+INLINE T gather(const T* from, Ints at) {
+  return from[at];
+}
+// Gathers the first N, six or seven, of each row of eight floats.
+template <int N>
+INLINE void gather_rows(const float* rows, Ints at, Floats* values) {
+  const float4 a = ((const float4*)rows)[2 * (i64)at];
+  const float4 b = ((const float4*)rows)[2 * (i64)at + 1];
+  values[0] = a.x;
+  values[1] = a.y;
+  values[2] = a.z;
+  values[3] = a.w;
+  values[4] = b.x;
+  values[5] = b.y;
+  if constexpr (N > 6) values[6] = b.z;
+}
+INLINE void prefetch(const void*) {}
+INLINE void scatter(int* to, Ints at, Ints value, Mask live) {
+  if (live) to[at] = value;
+}
+// A scatter in which `at` counts the chosen lanes before each lane, so that they land side by side.
+INLINE void store_in_order(Visit* to, Ints at, Visits value, Mask chosen) {
+  if (chosen) to[at] = value;
+}
+
+INLINE Mask at_most(Floats a, Floats b) { return a <= b; }
+INLINE Mask below(Ints a, Ints b) { return a < b; }
+template <class T>
+INLINE Mask differ(T a, T b) {
+  return a != b;
+}
+INLINE Floats choose(Mask mask, Floats yes, Floats no) { return mask ? yes : no; }
+INLINE Ints choose(Mask mask, Ints yes, Ints no) { return mask ? yes : no; }
+
+INLINE Floats least(Floats a, Floats b) { return fminf(a, b); }
+INLINE Floats most(Floats a, Floats b) { return fmaxf(a, b); }
+INLINE Floats magnitude(Floats a) { return fabsf(a); }
+INLINE Floats root(Floats a) { return sqrtf(a); }
+// Within 0.04% of 1 / a.
+INLINE Floats rough_inverse(Floats a) { return 1 / a; }
+INLINE Floats mul_add(Floats a, Floats b, Floats c) { return fmaf(a, b, c); }
+INLINE Ints truncate(Floats a) { return (int)a; }
+INLINE Floats to_floats(Ints a) { return (float)a; }
+INLINE u64 bits_of(double a) { return (u64)__double_as_longlong(a); }
+INLINE u32 bits_of(float a) { return __float_as_uint(a); }
+// Shifts the bits up by one, and puts the sign of a into the lowest.
+INLINE Ints push_sign(Ints bits, Floats a) { return (int)((u32)bits << 1 | bits_of(a) >> 31); }
+INLINE Ints without_lowest_bit(Ints a) { return (int)((u32)a & ((u32)a - 1)); }
+INLINE Ints lowest_bits(Ints a) { return lowest_bit((u32)a); }
+INLINE double endless() { return __longlong_as_double(0x7ff0000000000000ll); }
+
+INLINE Visits to_visits(Ints high, int shift, Ints low) {
+  return (u64)(u32)high << shift | (u32)low;
+}
+INLINE Ints high_bits(Visits a, int shift) { return (int)(a >> shift); }
+INLINE Ints low_bits(Visits a, int shift) { return (int)a & ((1 << shift) - 1); }
+// base + count * step, as unsigned numbers: a key may use all of its bits.
+INLINE Visits wrapped(Visits base, Ints count, Visits step) { return base + (u64)count * step; }
+
+INLINE void add_to(u64* total, u64 amount) { atomicAdd(total, amount); }
+INLINE void add_within_group(int* total, int amount) {
+  if (amount) atomicAdd(total, amount);
+}
+// Stores `value` if `*place` is zero, and returns what was there.
+INLINE int claim_if_zero(int* place, int value) { return atomicCAS(place, 0, value); }
+
+// Where the chosen lanes go in each column of a list.
+struct Slot {
+  i64 at;
+  bool taken;
+  template <class T>
+  INLINE void put(T* column, T value) const {
+    if (taken) column[at] = value;
+  }
+  INLINE void fill(int* column, int value) const { put(column, value); }
+};
+
+// Which of a kernel's two launches this is. The device supplies it.
+struct Pass {
+  i64* ends;  // per thread: first its count, and then the running sum of those
+  i64 counting;
+};
+
+// A list without atomics, in the order of the threads. The kernel is launched twice: once to count
+// each thread's entries, and after a scan, to write them. So it must change nothing but the list. A
+// length above the capacity reports an overflow, and then nothing is written.
+struct List {
+  const Pass pass;
+  const i64 capacity;
+  i64 count = 0;
+  INLINE List(u64* length, i64 capacity, Pass pass) : pass(pass), capacity(capacity) {
+    if (pass.counting) return;
+    const i64 total = pass.ends[thread_count() - 1];
+    const i64 before = thread_index() ? pass.ends[thread_index() - 1] : 0;
+    if (!thread_index()) *length = total;
+    // A thread with no entries has nothing to do.
+    count = total > capacity || before == pass.ends[thread_index()] ? capacity + 1 : before;
+  }
+  INLINE ~List() {
+    if (pass.counting) pass.ends[thread_index()] = count;
+  }
+  INLINE Slot append(Mask chosen) {
+    const Slot slot = {count, chosen && !pass.counting && count < capacity};
+    count += chosen != 0;
+    return slot;
+  }
+  INLINE bool full() const { return count > capacity; }
+};
+
+// A list for kernels that keep few entries, or cannot run twice. It grows by atomics, in no
+// particular order, and its length starts at zero. Nothing is written past the capacity.
+struct SharedList {
+  u64* length;
+  i64 capacity;
+  INLINE SharedList(u64* length, i64 capacity) : length(length), capacity(capacity) {}
+  INLINE Slot append(Mask chosen) {
+    if (!chosen) return {0, false};
+    const i64 at = (i64)atomicAdd(length, 1ull);
+    return {at, at < capacity};
+  }
+};
+
+// Appends a tuple's number beside `first + n`, for each bit n of `hits`. MANY tells if a call
+// mostly has several.
+template <bool MANY>
+struct LinkWriter {
+  List& list;
+  int *tuples, *visits;
+  INLINE LinkWriter(List& list, int* tuples, int* visits)
+      : list(list), tuples(tuples), visits(visits) {}
+  INLINE void add(int tuple, int first, u32 hits) {
+    for (; hits; hits &= hits - 1) {
+      const Slot slot = list.append(1);
+      slot.put(tuples, tuple);
+      slot.put(visits, first + lowest_bit(hits));
+    }
+  }
+};

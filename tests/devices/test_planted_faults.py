@@ -1,0 +1,203 @@
+"""A fault planted in any kernel must show, in the PTX executor or against the NumPy references."""
+
+import re
+import sys
+from contextlib import suppress
+from functools import cache, partial
+from unittest import mock
+
+import numpy as np
+import pytest
+
+from gpumatch import Rays, SharedVoxel, reconstruct, synthetic
+from gpumatch.devices import kernel_source
+from gpumatch.devices.arguments import signatures
+from gpumatch.devices.cuda import CudaDevice
+from gpumatch.matching import backends
+from gpumatch.matching.frame import UnorderedFrame
+from gpumatch.matching.pipeline import Pipeline
+from gpumatch.matching.reference import Reference
+from gpumatch.matching.rules import Tolerance
+from gpumatch.matching.search import Search, Tally
+from gpumatch.matching.settings import Settings
+
+from ..emulator import standin
+from ..emulator.standin import Fault, Machine, kernels_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
+
+# Each replaces the first such text after the kernel's name.
+MATCHER_FAULTS = {
+    "follow_digits": ("items[(u32)digits[i]]", "items[i]"),
+    "find_starts": ("32, key)", "32, key + 1)"),
+    "take_rows": ("= row[c]", "= row[0]"),
+    "code_rays": ("<< 1 |", "<< 2 |"),
+    "settle_rays": ("count, index_bits, settled", "count - 1, index_bits, settled"),
+    "digits_of_rays": ("digit, digits)", "digit & ~1, digits)"),
+    "measure_cameras": ("d[k / 3] * d[k % 3]", "d[k / 3]"),
+    "order_cameras": ("squared_cosine < least", "squared_cosine > -least"),
+    "place_rays": ("(int)row;", "(int)at;"),
+    "list_rays": ("y * w - z * v", "y * w + z * v"),
+    "cull_rays": ("& first_lanes(count - i)", "& first_lanes(count - i - 1)"),
+    "traverse_rays": ("+ root(mul_add(ru, ru, rv * rv))", "- root(mul_add(ru, ru, rv * rv))"),
+    "cross_voxels": ("y.advance(time);", "y.advance(time + 0.02);"),
+    "mark_fresh": ("splat(0), splat(1)", "splat(1), splat(0)"),
+    "drop_repeats": ("load(ranks + i) - load(fresh + i)", "load(ranks + i)"),
+    "find_runs": ("(int)i + 1", "(int)i"),
+    "keep_voxels": ("(int)needed - 1", "(int)needed"),
+    "measure_runs": ("needed <= keys.cameras", "needed < keys.cameras"),
+    "multiply_runs": ("product *= rays ? rays : 1", "product *= rays"),
+    "pack_rows": ("reaches[camera] * reaches[camera]", "0.1f * reaches[camera] * reaches[camera]"),
+    "gather_runs": ("columns + i", "columns + i / 2"),
+    "link_pairs": ("(int)size - 1", "(int)size"),
+    "link_tuples": ("shorter, 0, count, (int)", "shorter, 0, count / 2, (int)"),
+    "name_tuples": ("row[camera] = -1", "row[camera] = 0"),
+    "narrow_pairs": (
+        "bound_pair(a, b, cosine, allowance",
+        "bound_pair(a, b, cosine, 0.2f * allowance",
+    ),
+    "narrow_tuples": ("(ball.radius + box.reach) * (", "(ball.radius + 0.3f * box.reach) * ("),
+    "expand_voxels": ("digits /= rays;", ""),
+    "deal_rows": ("hash_of(rows + i * width, width) >> 12", "(i * 0x9e3779b97f4a7c15ull) >> 12"),
+    "drop_equal_rows": ("if (!difference) break;", "if (difference) break;"),
+    "fit_tuples": ("sum / members", "sum * (1 / members)"),
+    "code_candidates": ("<< 1 >>", "<< 13 >>"),
+    "settle_candidates": ("count, index_bits, settled", "count, index_bits - 1, settled"),
+    "digits_of_candidates": ("digit, digits)", "digit & ~1, digits)"),
+    "take_fits": ("k < 4", "k < 3"),
+    "code_edges": ("rows[edge] + 1", "rows[edge] + 2"),
+    "count_votes": ("== edge", "<= edge"),
+    "sum_messages": ("others += smaller(largest, message)", "others += message"),
+    "update_messages": ("sqrt(messages[edge] *", "sqrt(1 *"),
+}
+IMAGE_FAULTS = {
+    "load_image": ("(right_level - left_level) * right", "(right_level - left_level) * down"),
+    "count_peaks": ("(int)threshold,", "2 * (int)threshold,"),
+    "list_peaks": ("to[3] = left", "to[3] = right"),
+    "draw_spots": ("spot.u == spot.next_u && ", "spot.u == spot.next_u || "),
+    "place_particles": ("(int)round", "0"),
+    "refine_particles": ("wish.stiff_v * share * share", "wish.stiff_v * share"),
+    "code_particles": ("cell_of(p.y,", "cell_of(p.x,"),
+    "count_kept": ("1ull << 30", "1ull << 10"),
+    "drop_twins": ("j < i)", "j <= i)"),
+}
+RACES = {
+    "draw_spots": ("if (amount) atomicAdd(total, amount)", "if (amount) *total += amount"),
+    "cull_rays": ("(i64)atomicAdd(length, 1ull)", "(i64)(*length)++"),
+    "drop_equal_rows": (
+        "return atomicCAS(place, 0, value);",
+        "const int old = *place; if (!old) *place = value; return old;",
+    ),
+    "measure_runs": ("atomicAdd(total, amount)", "*total += amount"),
+}
+
+
+def results_of(backend):
+    scene = synthetic.scene(150, 0.25, missed=0.1, spurious=0.1)
+    # Rays and errors tie in great numbers.
+    line = np.random.default_rng(0).permutation(140)[:, None] * [0, 0, 1 / 256]
+    ties = Rays(
+        np.tile(line, (2, 1)), np.repeat(np.eye(3)[:2], 140, axis=0), np.repeat([0, 1], 140)
+    )
+    for rays, volume, rule, size in [
+        (scene.rays, scene.volume, Tolerance(scene.tolerance, (12, 12, 12)), 3),
+        (scene.rays, scene.volume, SharedVoxel(scene.tolerance, 16, 6), 3),
+        (ties, [[-1024, 1024]] * 3, Tolerance(0.001, None), 2),
+    ]:
+        settings = Settings(volume, rule)
+        frame = backend.order(UnorderedFrame(rays, settings))
+        yield frame.rays.tobytes(), frame.rows.tobytes(), frame.columns.tobytes()
+        found = backend.find(
+            Search(frame, settings, size, np.arange(len(frame), dtype=np.int32), Tally())
+        )
+        yield found.rows.tobytes(), found.fits.tobytes()
+        yield backend.by_votes(found.rows, len(frame)).tobytes()
+        odds = 1 / (found.fits[:, 3] + 0.01)
+        yield backend.propagate(found.rows, odds, np.ones(found.rows.shape), len(frame), 3)[
+            1
+        ].tobytes()
+
+
+@cache
+def expected():
+    return list(results_of(Reference()))
+
+
+@cache
+def reconstructed(backend, cupy=None):
+    scene = synthetic.imaged_scene(250, zoom=0.08)
+    found = reconstruct(scene.images, scene.cameras, scene.volume, backend=backend)
+    return (
+        found.points.tobytes(),
+        found.errors.tobytes(),
+        found.brightness.tobytes(),
+        found.stats.rays_per_camera,
+    )
+
+
+def agrees(machine, images=False):
+    if images:
+        with pytest.MonkeyPatch.context() as patch, mock.patch.object(backends, "_agrees_with_cpu"):
+            patch.setitem(sys.modules, "cupy", machine.cupy)
+            return (
+                reconstructed("cuda", machine.cupy)
+                == reconstructed("numpy")
+                == reconstructed("cpu")
+            )
+    backend = Pipeline("cuda", partial(CudaDevice, machine.cupy, 0), 1, 2**20)
+    return all(got == right for got, right in zip(results_of(backend), expected()))
+
+
+def planted(faults):
+    code = kernel_source.source()
+    for kernel, (sound, faulty) in faults.items():
+        start = re.search(rf"KERNEL {kernel}\(", code).start()
+        end = code.index("\n}\n", start)
+        found = re.compile(re.escape(sound).replace(r"\ ", r"\s+")).search(code, start, end)
+        assert found, f"{kernel} has no {sound!r}"
+        code = code[: found.start()] + faulty + code[found.end() :]
+    return code
+
+
+@pytest.fixture
+def with_fault(nvrtc, monkeypatch):
+    """A machine that takes one kernel from other code. So one compilation serves all faults."""
+
+    def install(kernel, code):
+        kernels = kernels_of(kernel_source.source(), kernel_source.OPTIONS) | {
+            kernel: kernels_of(code, kernel_source.OPTIONS)[kernel]
+        }
+        monkeypatch.setattr(standin, "kernels_of", lambda *_: kernels)
+        return Machine()
+
+    return install
+
+
+def test_the_sound_kernels_pass_and_each_has_a_fault(nvrtc):
+    assert agrees(machine := Machine())
+    assert agrees(machine, images=True)
+    assert set(machine.blocks) == set(MATCHER_FAULTS | IMAGE_FAULTS) == set(signatures())
+
+
+@pytest.mark.parametrize("kernel", MATCHER_FAULTS | IMAGE_FAULTS)
+def test_a_fault_in_each_kernel_is_caught(with_fault, kernel):
+    machine = with_fault(kernel, planted(MATCHER_FAULTS | IMAGE_FAULTS))
+    with suppress(Fault):
+        assert not agrees(machine, kernel in IMAGE_FAULTS)
+    assert kernel in machine.blocks
+
+
+@pytest.mark.parametrize("kernel", RACES)
+def test_an_append_a_claim_and_sums_that_are_not_atomic_are_caught(with_fault, kernel):
+    code = kernel_source.source()
+    for sound, faulty in RACES.values():
+        assert sound in code
+        code = code.replace(sound, faulty)
+    with pytest.raises(Fault, match=f"{kernel} touches .* in a race"):
+        agrees(with_fault(kernel, code), kernel in IMAGE_FAULTS)
+
+
+def test_a_loop_that_runs_past_its_end_is_caught(with_fault):
+    code = kernel_source.source().replace("i < (count)", "i < (count) + 64")
+    with pytest.raises(Fault, match="code_rays touches .* outside any live allocation"):
+        agrees(with_fault("code_rays", code))
