@@ -16,7 +16,7 @@ COPY gpumatch gpumatch
 # hadolint ignore=DL3013
 RUN case "${CUDA}" in 12 | 13) ;; *) echo "CUDA must be 12 or 13" >&2 && exit 1 ;; esac \
     && python3 -m venv /opt/gpumatch \
-    && /opt/gpumatch/bin/pip install --no-cache-dir ".[cuda${CUDA},mpi]" mpich
+    && /opt/gpumatch/bin/pip install --no-cache-dir ".[cuda${CUDA},mpi,video]" mpich
 
 FROM ${BASE}
 COPY --from=build /opt/gpumatch /opt/gpumatch

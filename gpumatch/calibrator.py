@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from .calibration.inspection import Inspection, inspect_frames
 from .calibration.sampling import sample_recording, sample_stream
 from .calibration.self_calibration import self_calibrate
-from .correction import Correction, correction_from
+from .cameras.camera import Camera
+from .correction import Correction, correction_from, far_moved_warning
 from .errors import GpumatchWarning
 from .io.opening import open_source
 from .io.paths import Paths
@@ -35,10 +36,12 @@ def calibrate(
     particles cannot be found, this raises ``GpumatchError``. If nothing is gained, the correction
     changes nothing, and its notes say so.
     """
-    result = self_calibrate(_sample(frames, volume), volume, min_cameras, backend, threads)
-    for message in result.warnings:
+    sample, cameras = _sample(frames, volume)
+    result = self_calibrate(sample, volume, min_cameras, backend, threads)
+    correction = correction_from(result)
+    for message in filter(None, [*result.warnings, far_moved_warning(correction, cameras)]):
         warnings.warn(message, GpumatchWarning, stacklevel=2)
-    return correction_from(result)
+    return correction
 
 
 def inspect(
@@ -56,18 +59,19 @@ def inspect(
     A camera that is off is named in a warning. Data that would give only ghosts raises
     ``GpumatchError``.
     """
-    inspection, faults = inspect_frames(
-        _sample(rays, volume), min_cameras, volume, backend, threads
-    )
+    sample, _ = _sample(rays, volume)
+    inspection, faults = inspect_frames(sample, min_cameras, volume, backend, threads)
     for fault in faults:
         warnings.warn(fault, GpumatchWarning, stacklevel=2)
     return inspection
 
 
-def _sample(given: Frames, volume: ArrayLike | Volume | None) -> list[Rays]:
-    """A few frames from whatever the user has given."""
+def _sample(
+    given: Frames, volume: ArrayLike | Volume | None
+) -> tuple[list[Rays], Sequence[Camera]]:
+    """A few frames from whatever the user has given, and their cameras if those are known."""
     if isinstance(given, Rays):
-        return [given]
+        return [given], ()
     if isinstance(given, str | os.PathLike):
         given = [given]
     if not isinstance(given, Iterable):
@@ -76,5 +80,7 @@ def _sample(given: Frames, volume: ArrayLike | Volume | None) -> list[Rays]:
         paths = [each for each in given if isinstance(each, str | os.PathLike)]
         if paths:
             source = open_source(paths, volume=volume)
-            return sample_recording(source.frames, source.recording.numbers)
-    return sample_stream(given)
+            return sample_recording(
+                source.frames, source.recording.numbers
+            ), source.recording.cameras
+    return sample_stream(given), ()

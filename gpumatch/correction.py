@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from . import checks
+from .advice import CROP_ORIGIN
 from .calibration.self_calibration import NO_GAIN, SelfCalibration
 from .calibration.views import TERMS, View
+from .cameras.camera import Camera, pixels_or_nan
 from .checks import Array
 from .errors import BadFile
 from .io.atomic import whole_file
-from .io.labs.text import read_lines
 from .io.paths import PathLike
+from .io.text import read_lines
 from .rays import Rays, moved, rows_of_camera
 from .vectors import sample_step
 
@@ -26,6 +28,9 @@ VERSION = 1
 STEEPEST = 1.2  # a slope to the view's normal, which is 50 degrees
 FARTHEST = 20  # times the view's bounds
 TESTED_RAYS = 50  # of a camera; one of them within the limits is enough
+
+FAR_MOVED = 10  # px; a calibration of the same sensor is seldom off by more than a few
+SCALE_STEP = 1e-4  # of a view's radius, for the finite differences of a camera's magnification
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +110,32 @@ def correction_from(result: SelfCalibration) -> Correction:
         tuple(notes),
         tuple(result.fit.sample.views),
         model.coefficients,
+    )
+
+
+def pixels_per_length(correction: Correction, cameras: Sequence[Camera]) -> Array:
+    """(cameras,): the magnification in the middle of each one's view, or NaN."""
+    scales = []
+    for view, camera in zip(correction._views, cameras):
+        step = SCALE_STEP * view.radius
+        middle, *beside = pixels_or_nan(
+            camera, view.origin + step * np.vstack([np.zeros(3), view.axes[:2]])
+        )
+        scales.append(np.linalg.norm(beside - middle, axis=1).mean() / step)
+    return np.array(scales)
+
+
+def far_moved_warning(correction: Correction, cameras: Sequence[Camera]) -> str | None:
+    """A warning if the correction does more than a calibration's own error explains."""
+    if len(cameras) != len(correction.cameras):
+        return None
+    pixels = np.nan_to_num(correction.moved * pixels_per_length(correction, cameras))
+    if pixels.max() <= FAR_MOVED:
+        return None
+    return (
+        f"the correction moves the rays of camera {correction.cameras[pixels.argmax()]} by "
+        f"{pixels.max():.0f} px, so the particles may be found in the wrong place. Was the sensor "
+        f"cropped or binned after the calibration, or a camera moved?{CROP_ORIGIN}"
     )
 
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from .cameras.camera import Camera
-from .correction import Correction
+from .correction import Correction, far_moved_warning
 from .errors import GpumatchWarning
 from .matches import Matches
 from .matching.engine import Engine
@@ -15,7 +15,7 @@ from .rays import Rays, as_cameras
 from .reconstruction.detection import detect_peaks, rays_of
 from .reconstruction.job import ImageFrame, ReconstructionJob, settings_for
 from .reconstruction.options import OPTICS, PerCamera, options_per_camera
-from .reconstruction.preprocessing import preprocess_frame
+from .reconstruction.preprocessing import inversion_warning, preprocess_frame
 from .volumes import Cylinder
 
 
@@ -31,6 +31,7 @@ def detect(
     threshold: PerCamera = None,
     saturation: PerCamera = None,
     mask: PerCamera = None,
+    invert: bool | Sequence[bool] = False,
 ) -> Rays:
     """The rays of the peaks in one image a camera. Their brightness goes into ``sizes``.
 
@@ -38,7 +39,10 @@ def detect(
     """
     cameras = as_cameras(cameras)
     options = options_per_camera(len(cameras), locals())
-    places, heights = detect_peaks(preprocess_frame(images, cameras, options))
+    preprocessed = preprocess_frame(images, cameras, options)
+    if message := inversion_warning(preprocessed):
+        warnings.warn(message, GpumatchWarning, stacklevel=2)
+    places, heights = detect_peaks(preprocessed)
     return rays_of(cameras, places, heights, frame)
 
 
@@ -60,8 +64,9 @@ class Reconstructor:
         threshold: the least peak above the background.
         saturation: the grey level at which pixels clip.
         mask: an image that is false where pixels are to be ignored.
+        invert: the particles are dark, on a bright ground.
 
-    The last seven are each one value, or a list with one for each camera. What is not given is
+    The last eight are each one value, or a list with one for each camera. What is not given is
     learnt from each image.
     """
 
@@ -82,6 +87,7 @@ class Reconstructor:
         threshold: PerCamera = None,
         saturation: PerCamera = None,
         mask: PerCamera = None,
+        invert: bool | Sequence[bool] = False,
     ) -> None:
         cameras = as_cameras(cameras)
         if not isinstance(correction, Correction | None):
@@ -93,6 +99,8 @@ class Reconstructor:
             len(cameras), volume, min_cameras, backend=backend, device=device, threads=threads
         )
         given = options_per_camera(len(cameras), locals())
+        if correction and (message := far_moved_warning(correction, cameras)):
+            warnings.warn(message, GpumatchWarning, stacklevel=2)
         self.__setstate__(ReconstructionJob(settings, cameras, correction, given))
 
     def reconstruct(self, images: Sequence[ArrayLike], *, frame: int = 0) -> Matches:
@@ -133,6 +141,7 @@ def reconstruct(
     threshold: PerCamera = None,
     saturation: PerCamera = None,
     mask: PerCamera = None,
+    invert: bool | Sequence[bool] = False,
 ) -> Matches:
     """The particles in one frame's images. The options are those of ``Reconstructor``."""
     optics = {name: value for name, value in locals().items() if name in OPTICS}

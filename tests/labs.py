@@ -9,11 +9,22 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+import gpumatch
 from gpumatch import synthetic
 
 MM = 40  # the cube's side
 VOLUME = [[-21, 21]] * 3
 BOX = ["--volume", *["-21", "21"] * 3]
+CAMERAS = ["--cameras", *(f"lab/cal/cam{n}.tif.ori" for n in (1, 2, 3, 4))]
+
+
+def assert_found(path, scenes):
+    for scene, found in zip(scenes, gpumatch.read_matches(path), strict=True):
+        result = synthetic.score_positions(scene, found.points / MM)
+        assert result.found > 0.98
+        assert result.ghosts < 0.01
+        assert result.error < 0.15
+        assert found.brightness.min() > 0
 
 
 def write(path, *lines):

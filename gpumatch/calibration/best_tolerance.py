@@ -13,6 +13,7 @@ from ..errors import TooManyCandidates
 from ..matching.chance import control_displacement, displaced
 from ..matching.selection.greedy import accept
 from ..matching.settings import Settings
+from ..progress import report
 from ..rays import Rays
 from .sampled_frames import SampledFrames
 from .sampling import of_cameras
@@ -50,6 +51,7 @@ def best_tolerance(
     frames = [of_cameras(rays, group)[0] for rays in sample.frames]
     best = None
     for _ in range(TOLERANCE.attempts):
+        report(f"seeking the best tolerance below {widest:.3g}")
         settings = sample.settings(box, widest, len(group))
         displacement = control_displacement(len(group)) * widest / 2
         try:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..advice import CROP_ORIGIN, WRONG_IMAGES
 from ..checks import Array
 from ..errors import GpumatchError
 from ..matching.chance import control_displacement
+from ..progress import report
 from .adjustment import Adjustment, RayTuples, Triangulation, richest_model
 from .sampled_frames import Found, SampledFrames
 from .views import TERMS
@@ -46,13 +48,12 @@ FIT = FitParameters()
 
 NOT_FOUND = (
     "the cameras' rays meet no more often than by chance, even when each camera may be off by "
-    "several pixels. Check that the cameras are in the right order, that pixels are column then "
-    "row, that the frames of all cameras were taken at the same time, and the calibration"
+    f"several pixels. Check the calibration, and look for {WRONG_IMAGES}.{CROP_ORIGIN}"
 )
 
 
 class NothingFound(GpumatchError):
-    """A search has given no tuple at all."""
+    """A search has given no tuple that could be a particle."""
 
 
 class CalibrationFit:
@@ -177,6 +178,10 @@ class CalibrationFit:
 
     def match_and_fit(self, box: Array) -> None:
         """Match the corrected rays in a box, then weigh the tuples and fit them in turns."""
+        covered = np.prod(np.diff(box) / np.diff(self.sample.region.box))
+        report(
+            f"fitting {len(self.columns)} cameras to the particles in {covered:.0%} of the region"
+        )
         tolerances = self.tolerances
         found = self._search(box, tolerances, self._size_to_search())
         tuples = self.sample.tuples([each.rows for each in found])
@@ -198,6 +203,8 @@ class CalibrationFit:
         self.triangulation = self.adjustment.triangulate(self.coefficients, self.noise)
         width = float(np.median((tolerances / self.noise)[self.columns]))
         self.probabilities = particle_probabilities(self.triangulation, width)
+        if not self.probabilities.max() > 0:
+            raise NothingFound(NOT_FOUND)
 
     def _fit(self) -> None:
         """Fit the coefficients and the noise to the weighted tuples."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..advice import MIN_CAMERAS
 from ..checks import Array
 from ..errors import GpumatchError, TooManyCandidates
 from .fit_state import FIT, NOT_FOUND, CalibrationFit, NothingFound
@@ -65,7 +66,7 @@ def _why_nothing_is_found(sample: SampledFrames) -> str:
             "space: give a volume (--volume)"
         )
     if len(sample.rig) > 2 and sample.needed > 2:
-        return NOT_FOUND + ". If fewer cameras see each particle, lower min_cameras (--min-cameras)"
+        return f"{NOT_FOUND}{MIN_CAMERAS}"
     return NOT_FOUND
 
 

@@ -7,11 +7,13 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..advice import CALIBRATE, CROP_ORIGIN, MIN_CAMERAS
 from ..checks import Array
 from ..errors import GpumatchError
 from ..matches import Matches
 from ..matching.chance import control_displacement, displaced
 from ..matching.selection.odds import noise_variance
+from ..progress import report
 from ..rays import Rays, rays_per_camera
 from ..volumes import Volume, bounds_of
 from .agreement import Agreement, compare_cameras
@@ -34,6 +36,7 @@ class InspectionParameters:
     fallback_width: float = 3  # where matches never clearly outnumber chance
     camera_worth: float = 3  # times the particles, in choosing the cameras to measure it with
     worth_calibrating: float = 1.5  # the factor by which the noise would fall
+    suspect_gain: float = 5  # that factor, where no careful calibration would be so far off
     negligible_noise: float = 2e-5  # of the views' radius: about a hundredth of a pixel
     least_recovered: float = 0.25  # of the particles that self-calibration finds
     fewest_matches: int = 10  # to go by, unless they use the next share of the rays
@@ -41,9 +44,12 @@ class InspectionParameters:
 
 
 INSPECTION = InspectionParameters()
+CROPPED = (
+    f" If the calibration was good, look for images that are cropped or binned since.{CROP_ORIGIN}"
+)
 ONLY_GHOSTS = (
-    "as the cameras are calibrated, the matches would be mostly ghosts. But the particles can "
-    "correct that: use gpumatch calibrate, or match with --calibrate"
+    "as the cameras are calibrated, the matches would be mostly ghosts, but the particles can "
+    f"correct that.{CALIBRATE}{CROPPED}"
 )
 
 
@@ -155,10 +161,10 @@ def _advice(agreement: Agreement, relative_noise: float) -> list[str]:
     bumped = any("bumped" in fault for fault in agreement.suspects.values())
     if not (bumped or (lowers_noise and relative_noise > INSPECTION.negligible_noise)):
         return []
-    advice = "self-calibration would help: add --calibrate"
+    advice = "self-calibration would help"
     if lowers_noise:
-        advice += f", which lowers the disparities about {agreement.gain:.2g} times"
-    return [advice]
+        advice += f", and would lower the disparities about {agreement.gain:.2g} times"
+    return [f"{advice}.{CALIBRATE}" + (CROPPED if agreement.gain > INSPECTION.suspect_gain else "")]
 
 
 def _volume(fit: CalibrationFit) -> Array:
@@ -173,6 +179,7 @@ def _volume(fit: CalibrationFit) -> Array:
     smallest = min(sample.needed, 4)
     largest = max(fit.usual_size, smallest)
     for size in range(largest, smallest - 1, -1):
+        report(f"seeking the volume, with matches of {size} cameras")
         search = partial(
             sample.search,
             columns=fit.columns,
@@ -237,8 +244,7 @@ def _require_particles(fit: CalibrationFit, results: list[Matches]) -> None:
         map(len, sample.frames)
     ):
         raise GpumatchError(
-            f"only {count} matches were found, which leave most rays unexplained. If fewer "
-            "cameras see each particle, lower min_cameras (--min-cameras)"
+            f"only {count} matches were found, which leave most rays unexplained.{MIN_CAMERAS}"
         )
 
 

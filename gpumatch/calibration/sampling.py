@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
+from ..progress import report
 from ..rays import Rays, columns_of, subset
 
 
@@ -45,7 +46,11 @@ def sample_recording(
 
     def take(count: int) -> list[Rays]:
         chosen = {numbers[place] for place in evenly_spread(len(numbers), count)}
-        return list(read(chosen.__contains__))
+        frames = []
+        for rays in read(chosen.__contains__):
+            frames.append(rays)
+            report(f"sampling the recording: {len(frames)} of {len(chosen)} frames")
+        return frames
 
     frames = take(SAMPLING.fewest_frames)
     wanted = min(len(numbers), _frames_wanted(sum(map(len, frames)), len(frames)))

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..checks import Array
 from ..errors import TooManyCandidates
+from ..progress import report
 from ..rays import rows_of_camera
 from .adjustment import Adjustment, RayTuples
 from .disparity_peaks import PEAKS, find_peak, is_ridge
@@ -82,6 +83,10 @@ def find_seeds(sample: SampledFrames, columns: Sequence[int]) -> Iterator[Seed]:
         rays = sum(map(len, searched)) / len(sample.filled)
         half = max(sample.radius * (SEEDS.first_particles / rays) ** (1 / 3), 2 * attempt.reach)
         while spent < SEEDS.most_in_all:
+            report(
+                f"seeking a disparity peak: {spent / SEEDS.most_in_all:.0%} of the most that is "
+                "tried"
+            )
             box = box_about(attempt.centre, half, sample.region.box)
             try:
                 tuples = _candidates(sample, attempt, box)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..advice import MIN_CAMERAS
 from ..checks import Array
 from ..errors import GpumatchError
 from ..vectors import dot, principal_axis
@@ -114,9 +115,9 @@ def shared_region(bundles: list[Bundle | None], needed: int, within: Array | Non
     shared = seen.sum(axis=1) >= needed
     if not shared.any():
         place = "no place" if within is None else "no place in the volume"
-        message = f"{place} is seen by {needed} cameras: check the calibration and the rays' units"
+        message = f"{place} is seen by {needed} cameras: check the calibration and the rays' units."
         if needed > 2:
-            message += ", or lower min_cameras (--min-cameras)"
+            message += str(MIN_CAMERAS)
         raise GpumatchError(message)
     if within is not None:
         return SharedRegion(within, points[shared], seen[shared], endless=False)

@@ -1,5 +1,6 @@
 """The camera that users hold: a model, a name and a size."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -81,6 +82,13 @@ class Camera:
 def model_of(camera: Camera) -> CameraModel:
     """The model is no attribute of a camera, so that it can change between releases."""
     return camera._model
+
+
+def windowed(camera: Camera, origin: tuple[int, int]) -> Camera:
+    """The camera, for images of any size that begin at this column and row of its sensor."""
+    model = copy.copy(camera._model)
+    model.first_pixel = model.first_pixel + np.array(origin)
+    return Camera(model, camera.name)
 
 
 def rays_or_nan(camera: Camera, pixels: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ PIXEL_SCALE = 1000  # the order of a pixel's coordinates, for Newton's method
 class CameraModel:
     """The geometry of one camera, in the pixel convention of the program that calibrated it."""
 
-    first_pixel = 0.0  # the coordinates of the centre of an image's element [0, 0]
+    first_pixel: float | Array = 0.0  # the coordinates of the centre of an image's element [0, 0]
     facing = True  # whether whatever the camera sees lies ahead of its rays' origins
 
     def lines(self, u: Array, v: Array) -> Lines:

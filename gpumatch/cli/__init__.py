@@ -44,4 +44,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
             module.add_arguments(command)
             command.set_defaults(command=module.main)
     options = parser.parse_args(arguments)
-    return run("gpumatch", lambda: options.command(options))
+    return run("gpumatch", lambda: options.command(options), vars(options))

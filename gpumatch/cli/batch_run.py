@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .. import checks
+from ..advice import RESUME
 from ..batch import workers
 from ..batch.journal import Entry
 from ..batch.output import FORMATS, Output, Writer
@@ -20,7 +21,7 @@ from ..errors import GpumatchError, InputChanged, Resumable, import_extra
 from ..io.recording import Wanted, between
 from ..io.results.columns import OutputLayout
 from ..io.source import Source
-from .progress import Progress
+from .summary import Progress
 
 
 def frame_range(text: str) -> tuple[int | None, int | None]:
@@ -143,7 +144,7 @@ def run(work: Work, output: Output, options: argparse.Namespace, executor: Execu
         plan = work.plan(chosen)
         runner = executor or workers.own_engine(plan.job.settings)
         output.begin(numbers, plan.layout, chosen, plan.write)
-        progress = Progress(len(numbers), source.recording, output.entries(), options.quiet)
+        progress = Progress(len(numbers), source.recording, output.entries(), vars(options))
         with closing(progress), _explain_stop(output, progress):
             frames = _frames_left(work, numbers, output, progress, source.skip_missing)
             with closing(run_frames(frames, plan.job, runner)) as results:
@@ -189,9 +190,7 @@ def _explain_stop(output: Output, progress: Progress) -> Iterator[None]:
             output.drop_frames()
         elif progress.frames and output.can_resume():
             if isinstance(error, Resumable) or not isinstance(error, GpumatchError):
-                error.add_note(
-                    f"The finished frames are kept in {output.folder}; --resume continues."
-                )
+                error.add_note(f"The finished frames are kept in {output.folder}.{RESUME}")
             else:
                 with suppress(OSError, GpumatchError):
                     error.add_note(

@@ -9,16 +9,11 @@ import numpy as np
 from ..batch import checksums
 from ..calibration.sampling import sample_recording
 from ..calibration.self_calibration import NO_GAIN, SelfCalibration, self_calibrate
-from ..cameras.camera import Camera, pixels_or_nan
-from ..checks import Array
-from ..correction import correction_from
+from ..cameras.camera import Camera
+from ..correction import correction_from, far_moved_warning, pixels_per_length
 from ..errors import GpumatchError
 from ..io import atomic
-from ..vectors import sample_step
 from . import batch_run, inputs, shell
-
-SCALE_POINTS = 200  # at which a camera's magnification is measured
-SCALE_STEP = 1e-4  # of the cloud's size, for the finite differences there
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,7 +52,9 @@ def main(options: argparse.Namespace) -> None:
     result = self_calibrate(
         frames, inputs.volume(options), options.min_cameras, options.backend, options.threads
     )
-    shell.warn(*result.warnings)
+    shell.warn(
+        *result.warnings, far_moved_warning(correction_from(result), source.recording.cameras)
+    )
     source.watch.check()
     print("\n".join(table_of(result, source.recording.cameras)))
     correction_from(result).save(options.output)
@@ -76,17 +73,15 @@ def table_of(result: SelfCalibration, cameras: Sequence[Camera]) -> list[str]:
     """Each camera's RMS disparities and movement, also in pixels if the cameras are known."""
     correction = correction_from(result)
     sample = result.fit.sample
-    points = result.model.after.points[result.fit.trusted]
-    lines = [f"self-calibration, from {len(points)} particles in {len(sample.frames)} frames:"]
+    scales = pixels_per_length(correction, cameras) if cameras else np.full(len(sample.rig), np.nan)
+    lines = [
+        f"self-calibration, from {result.fit.trusted.sum()} particles in {len(sample.frames)} "
+        "frames:"
+    ]
     lines.append(_row("camera", ["disparity before", "after", "rays moved"]))
     for place, label in enumerate(correction.cameras):
-        scale = (
-            _pixels_per_length(cameras[place], points, sample.views[place].axes)
-            if cameras
-            else np.nan
-        )
         lengths = [correction.before[place], correction.after[place], correction.moved[place]]
-        lines.append(_row(label, [_length_and_pixels(length, scale) for length in lengths]))
+        lines.append(_row(label, [_length_and_pixels(length, scales[place]) for length in lengths]))
     if NO_GAIN in correction.notes:
         lines.append(NO_GAIN)
     return lines
@@ -99,14 +94,3 @@ def _row(title: object, cells: list[str]) -> str:
 def _length_and_pixels(length: float, scale: float) -> str:
     pixels = length * scale
     return f"{length:.3g} ({pixels:.2f} px)" if np.isfinite(pixels) else f"{length:.3g}"
-
-
-def _pixels_per_length(camera: Camera, points: Array, axes: Array) -> float:
-    """The median magnification at (n, 3) points, along the first two of a view's axes."""
-    points = points[:: sample_step(len(points), SCALE_POINTS)]
-    step = SCALE_STEP * float(np.ptp(points, axis=0).max() or 1)
-    pixels = pixels_or_nan(camera, points)
-    moves = [pixels_or_nan(camera, points + step * axis) - pixels for axis in axes[:2]]
-    scales = np.linalg.norm(np.vstack(moves), axis=1) / step
-    scales = scales[np.isfinite(scales)]
-    return float(np.median(scales)) if len(scales) else np.nan

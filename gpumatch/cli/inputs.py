@@ -53,6 +53,11 @@ def add_correction(parser: argparse._ActionsContainer, can_learn: bool) -> None:
             action="store_true",
             help="first run volume self-calibration on the particles",
         )
+        parser.add_argument(
+            "--whole-view",
+            action="store_true",
+            help="let --calibrate use all that the cameras share, as it does without --volume",
+        )
 
 
 def volume(options: argparse.Namespace) -> Volume | None:

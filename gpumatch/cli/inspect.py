@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..advice import for_command
 from ..calibration.inspection import inspect_frames
 from ..calibration.sampling import sample_recording
+from ..correction import far_moved_warning
 from . import batch_run, choices, inputs, shell
 
 
@@ -27,7 +29,9 @@ def main(options: argparse.Namespace) -> None:
     source = inputs.source(options)
     correction = inputs.correction(options)
     frames = sample_recording(source.frames, batch_run.selected_frames(source, options))
-    frames = list(map(correction.apply, frames)) if correction else frames
+    if correction:
+        shell.warn(far_moved_warning(correction, source.recording.cameras))
+        frames = list(map(correction.apply, frames))
     seen = inspect_frames(
         frames, options.min_cameras, inputs.volume(options), options.backend, options.threads
     )[0]
@@ -54,7 +58,7 @@ def main(options: argparse.Namespace) -> None:
         print(f"{camera:>8}{rays:>12.1f}{share:>9.0%}{rms:>15.3g}{mean:>16.3g}")
     print()
     if seen.notes:
-        print(*seen.notes, "", sep="\n")
+        print(*(for_command(note, vars(options)) for note in seen.notes), "", sep="\n")
     chosen: dict[str, Any] = {"tolerance": choices.tolerance_of(seen)}
     if not options.cylinder:
         chosen["volume"] = seen.volume

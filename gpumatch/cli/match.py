@@ -8,8 +8,7 @@ from typing import Any
 from ..batch.checksums import digest_rays
 from ..batch.output import Output, Writer, file_writer
 from ..batch.workers import Job, MatchJob
-from ..calibration.sampling import sample_recording
-from ..correction import Correction, fingerprint, to_json
+from ..correction import Correction, to_json
 from ..errors import GpumatchError
 from ..io.labs.openptv import OpenPtv
 from ..io.labs.openptv_output import TrackerFolder
@@ -87,29 +86,21 @@ class Matching:
 
     def asked(self) -> dict[str, Any]:
         asked = self._settings(matching.STAND_INS).describe() | dict.fromkeys(self._open, "auto")
-        if self._correction or self._options.calibrate:
-            asked["correction"] = fingerprint(self._correction) if self._correction else "learnt"
-        return asked
+        return asked | choices.asked_correction(self._options, self._correction)
 
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]:
-        options = self._options
-        chosen = {}
-        frames = (
-            sample_recording(self.source.frames, numbers) if self._open or options.calibrate else []
+        chosen, seen = choices.find_out(
+            self.source, numbers, self._options, self._correction, self._open
         )
-        if options.calibrate:
-            chosen = choices.choose_correction(frames, options, self.source.recording.cameras)
-        if self._open:
-            seen = choices.look_at(frames, choices.correction_in(chosen, self._correction), options)
-            found = {"volume": seen.volume.tolist(), "tolerance": choices.tolerance_of(seen)}
-            chosen |= {name: found[name] for name in self._open}
+        if seen and "tolerance" in self._open:
+            chosen["tolerance"] = choices.tolerance_of(seen)
         return chosen
 
     def plan(self, chosen: dict[str, Any]) -> batch_run.Plan:
         if flags := choices.as_flags(chosen):
             inputs.tell(self._options, f"found from the data: {' '.join(flags)}")
         settings = self._settings(chosen)
-        correction = choices.correction_in(chosen, self._correction)
+        correction = choices.correction_in(chosen, self._correction, self.source.recording.cameras)
         recorded = settings.describe()
         job: Job = MatchJob(settings)
         if correction:

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import checks
 from ..batch import checksums
 from ..batch.output import FORMATS, Output, file_writer
-from ..calibration.sampling import sample_recording
-from ..correction import fingerprint, to_json
+from ..correction import to_json
 from ..errors import GpumatchError
 from ..io import atomic
 from ..io.recording import Wanted
@@ -39,6 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.png",
         help="draw the first frame's particles on its images",
     )
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="T",
+        help="the widest that matching needs, as a length; default: found with the volume, or "
+        "else 1.2 px",
+    )
     shell.add_backend(parser)
     parser.add_argument("--device", type=int, metavar="N", help="the GPU's number")
 
@@ -46,6 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(options: argparse.Namespace) -> None:
     if options.preview:
         shell.check_picture(options.preview)
+    if options.tolerance is not None:
+        checks.number("--tolerance", options.tolerance)
     with batch_run.open_executor(options) as executor:
         if executor or not options.mpi:
             inputs.protect(options.output, options)
@@ -56,11 +65,14 @@ def main(options: argparse.Namespace) -> None:
 
 
 class Reconstruction:
+    """This command's ``batch_run.Work``."""
+
     def __init__(self, options: argparse.Namespace, format_name: str) -> None:
         self._options = options
         self._format = format_name
         self._correction = inputs.correction(options)
         self.source, self._recording = image_inputs.source(options)
+        self._volume = inputs.volume(options)
         for path in filter(None, (options.output, options.preview)):
             inputs.protect(path, options, self.source)
         if options.preview and not options.resume:
@@ -69,66 +81,57 @@ class Reconstruction:
             atomic.protect(options.preview, options.overwrite)
 
     def _settings(self, chosen: dict[str, Any]) -> Settings:
+        """The matcher's, with the volume that was given or chosen."""
         options = self._options
         speed = {name: getattr(options, name) for name in ("backend", "device", "threads")}
         return settings_for(
-            len(self._recording.rig),
-            inputs.volume(options) or chosen["volume"],
-            options.min_cameras,
-            **speed,
+            len(self._recording.rig), self._volume or chosen["volume"], options.min_cameras, **speed
         )
 
     def _described(self, settings: Settings) -> dict[str, Any]:
-        return {name: settings.describe()[name] for name in ("volume", "min_cameras")} | {
-            "optics": image_inputs.described(self._options)
-        }
+        """The options that decide the result. Those that are not given are left out."""
+        described = {name: settings.describe()[name] for name in ("volume", "min_cameras")}
+        described["optics"] = image_inputs.described(self._options)
+        if self._options.tolerance:
+            described["tolerance"] = self._options.tolerance
+        return described
 
     def asked(self) -> dict[str, Any]:
-        asked = self._described(self._settings(STAND_INS)) | (
-            {} if inputs.volume(self._options) else {"volume": "auto"}
-        )
-        if self._correction or self._options.calibrate:
-            asked["correction"] = fingerprint(self._correction) if self._correction else "learnt"
-        return asked
+        asked = self._described(self._settings(STAND_INS))
+        if not self._volume:
+            asked["volume"] = "auto"
+        return asked | choices.asked_correction(self._options, self._correction)
 
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]:
         options = self._options
-        chosen = {}
-        given = inputs.volume(self._options)
-        if given and not options.calibrate:
-            return {}
-        frames = sample_recording(self.source.frames, numbers)
-        if options.calibrate:
-            chosen = choices.choose_correction(frames, options, self._recording.cameras)
-        seen = choices.look_at(frames, choices.correction_in(chosen, self._correction), options)
-        return (
-            chosen
-            | {"widest": max(seen.tolerances.values())}
-            | ({} if given else {"volume": seen.volume.tolist()})
-        )
+        wanted = []
+        if not self._volume:
+            wanted.append("volume")
+        elif options.calibrate and not options.tolerance:
+            wanted.append("tolerance")
+        chosen, seen = choices.find_out(self.source, numbers, options, self._correction, wanted)
+        if seen and not options.tolerance:
+            chosen["widest"] = max(seen.tolerances.values())
+        return chosen
 
     def plan(self, chosen: dict[str, Any]) -> batch_run.Plan:
-        if flags := choices.as_flags(chosen):
-            inputs.tell(self._options, f"found from the data: {' '.join(flags)}")
+        options = self._options
+        recording = self._recording
+        if flags := choices.as_flags(chosen | {"tolerance": chosen.get("widest")}):
+            inputs.tell(options, f"found from the data: {' '.join(flags)}")
         settings = self._settings(chosen)
-        correction = choices.correction_in(chosen, self._correction)
+        correction = choices.correction_in(chosen, self._correction, recording.cameras)
+        widest = options.tolerance or chosen.get("widest")
         job = ReconstructionJob(
-            settings,
-            list(self._recording.cameras),
-            correction,
-            self._recording.overrides,
-            chosen.get("widest"),
+            settings, list(recording.cameras), correction, recording.options, widest
         )
-        if (preview := self._options.preview) and (self._options.overwrite or not preview.exists()):
-            self._draw(job, preview)
-        recorded = self._described(settings) | (
-            {"correction": to_json(correction)} if correction else {}
-        )
-        return batch_run.Plan(
-            job,
-            OutputLayout(list(self._recording.rig), "brightness", recorded),
-            file_writer(self._format),
-        )
+        if options.preview and (options.overwrite or not options.preview.exists()):
+            self._draw(job, options.preview)
+        recorded = self._described(settings)
+        if correction:
+            recorded["correction"] = to_json(correction)
+        layout = OutputLayout(list(recording.rig), "brightness", recorded)
+        return batch_run.Plan(job, layout, file_writer(self._format))
 
     def _draw(self, job: ReconstructionJob, path: Path) -> None:
         """Before the run, so that the user can stop one that goes wrong."""
@@ -139,9 +142,8 @@ class Reconstruction:
             replace(job.settings, backend=choices.own_backend(self._options)[0], device=None)
         )
         with on_device(engine), atomic.whole_file(path) as temporary:
-            draw_preview(job.reconstruct(engine, self._recording.images(number)), number).savefig(
-                temporary, dpi=100
-            )
+            ipr = job.reconstruct(engine, self._recording.images(number))
+            draw_preview(ipr, number).savefig(temporary, dpi=100)
         checksums.mark(path)
         inputs.tell(self._options, f"wrote {path}")
 
@@ -154,19 +156,13 @@ class Reconstruction:
             yield frame
 
     def digest(self, frame: ImageFrame) -> int:
-        return zlib.crc32(
-            self._calibration
-            + b"".join(
-                zlib.crc32(np.ascontiguousarray(each).data).to_bytes(4) for each in frame.images
-            )
-        )
+        own = [zlib.crc32(np.ascontiguousarray(image).data).to_bytes(4) for image in frame.images]
+        return zlib.crc32(b"".join([self._calibration, *own]))
 
     @cached_property
     def _calibration(self) -> bytes:
-        """Of the files other than the frames' images."""
-        own = {
-            path for number in self._recording.numbers for path in self._recording.files_of(number)
-        }
-        return " ".join(
-            checksum(path) for path in self._recording.files if path not in own
-        ).encode()
+        """The checksums of the files other than the frames' images."""
+        recording = self._recording
+        images = {path for number in recording.numbers for path in recording.files_of(number)}
+        others = [path for path in recording.files if path not in images]
+        return " ".join(map(checksum, others)).encode()

@@ -1,18 +1,25 @@
 """What all commands share: parsing numbers, and errors without tracebacks."""
 
 import argparse
+import logging
 import os
 import re
 import signal
 import sys
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..advice import for_command
 from ..errors import GpumatchError, GpumatchWarning
 from ..interrupts import Once
 from ..matching.settings import BACKENDS
+from ..progress import LOGGER
+
+REPORT_SECONDS = 2
 
 
 class Parser(argparse.ArgumentParser):
@@ -54,25 +61,55 @@ def add_backend(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--threads", type=int, metavar="N", help="default: all usable cores")
 
 
-def warn(*messages: str) -> None:
-    """Give each as a warning, which ``run`` prints."""
-    for message in messages:
+def warn(*messages: str | None) -> None:
+    """Give each that there is as a warning, which ``run`` prints."""
+    for message in filter(None, messages):
         warnings.warn(message, GpumatchWarning, stacklevel=2)
 
 
-def run(program: str, command: Callable[[], int | None]) -> int:
+class ProgressLines(logging.Handler):
+    """Prints the reports of long steps, but not so often that they fill a log."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._next = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if time.monotonic() >= self._next:
+            self._next = time.monotonic() + REPORT_SECONDS
+            print(record.getMessage(), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _showing_progress(quiet: bool) -> Iterator[None]:
+    handler = logging.NullHandler() if quiet else ProgressLines()
+    level = LOGGER.level
+    LOGGER.setLevel(logging.INFO)
+    LOGGER.addHandler(handler)
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)
+
+
+def run(program: str, command: Callable[[], int | None], options: Mapping[str, Any]) -> int:
     """Run a command, and return its exit status.
 
     Warnings and foreseen errors become single lines.
     """
 
     def say(kind: str, message: object) -> None:
-        print(f"{program}: {kind}: {message}", file=sys.stderr)
+        print(f"{program}: {kind}: {for_command(str(message), options)}", file=sys.stderr)
 
     for stream in sys.stdout, sys.stderr:  # a file's name may hold any bytes
         if getattr(stream, "errors", None) == "strict" and hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(), Once() as interrupt:
+    with (
+        warnings.catch_warnings(),
+        _showing_progress(options.get("quiet", False)),
+        Once() as interrupt,
+    ):
         warnings.showwarning = lambda message, *others, **named: say("warning", message)
         try:
             return command() or 0

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..advice import SKIP_MISSING
 from ..errors import BadFile, BadRay
 from ..rays import Rays, annotated, check_sizes, count_per_camera
 from .recording import Recording, Rows, Wanted
@@ -53,8 +54,7 @@ class Source:
                 )
                 raise BadFile(
                     f"{rows.locate(int(missing.argmax()))}: a detection is missing, as a number "
-                    f"is NaN or empty{or_else} (frame {rows.frame}). To skip such rows, pass "
-                    "--skip-missing, or skip_missing=True in Python"
+                    f"is NaN or empty{or_else} (frame {rows.frame}).{SKIP_MISSING}"
                 )
             kept = np.flatnonzero(~missing)
             ids = count_per_camera(rows.cameras) if ids is None else ids

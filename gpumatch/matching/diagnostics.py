@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..advice import CALIBRATE, MIN_ANGLE, WRONG_IMAGES
 from ..checks import Array
 from ..matches import Matches
 from ..rays import Rays, start_at_cameras
@@ -41,17 +42,14 @@ class DiagnosticParameters:
 
 DIAGNOSTICS = DiagnosticParameters()
 
-CAUSES = (
-    "swapped cameras, pixel rows given as columns, frames out of step, or a calibration that is off"
-)
 UNUSED = (
-    f"almost no rays are used, so the matches may all be ghosts. Likely causes: {CAUSES}. Check "
-    "those, then the volume and the tolerance: gpumatch inspect proposes both, and --calibrate "
-    "corrects a few pixels"
+    "almost no rays are used, so the matches may all be ghosts. Likely causes: a calibration "
+    f"that is off, {WRONG_IMAGES}. Check those, then the volume and the tolerance: gpumatch "
+    f"inspect proposes both.{CALIBRATE}"
 )
 IDLE = (
-    f"camera {{}} takes almost no part in the matches. Likely causes: {CAUSES}. Check that "
-    "camera's file and its place in the list; --calibrate corrects a few pixels"
+    "camera {} takes almost no part in the matches. Likely causes: a calibration that is off, "
+    f"{WRONG_IMAGES}. Check that camera's file and its place in the list.{CALIBRATE}"
 )
 BEHIND = (
     "matches lie behind a camera that sees them. Check that R and t map the world into the "
@@ -59,8 +57,7 @@ BEHIND = (
 )
 TOO_NARROW = (
     f"some matches' rays are within {DIAGNOSTICS.narrow_angle:g} degree of parallel or opposed, "
-    "so their depth means nothing. Drop them with min_angle (--min-angle), or require more "
-    "cameras"
+    f"so their depth means nothing. Require more cameras, or a wider angle.{MIN_ANGLE}"
 )
 REPEATED = (
     "some rays are repeated within a camera, so particles may be reported twice. Remove the "
@@ -68,7 +65,7 @@ REPEATED = (
 )
 DUPLICATES = (
     "particles are reported twice, by different groups of cameras that disagree by more than the "
-    "tolerance. Correct the calibration (--calibrate), or raise the tolerance or min_cameras"
+    f"tolerance. Correct the calibration, or raise the tolerance or min_cameras.{CALIBRATE}"
 )
 NO_RAY_IN_VOLUME = "no ray meets the volume: check its bounds, and that it has the rays' units"
 

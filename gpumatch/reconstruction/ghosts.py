@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..advice import CALIBRATE, CROP_ORIGIN, WRONG_IMAGES
 from ..checks import Array
 from ..errors import TooManyCandidates
 from ..matching.chance import control_displacement, displaced
 from ..matching.diagnostics import Diagnostic
 from ..rays import columns_of, rays_per_camera
 from .ipr import Ipr
+from .preprocessing import inversion_warning
 
 
 @dataclass(frozen=True)
@@ -41,17 +43,19 @@ NO_SPOTS = (
 CROWDED = (
     "much of the light is left unexplained, and spots meet mostly by chance, so many particles "
     "may be ghosts. The images are too crowded, or show many particles outside the volume, or "
-    "the calibration needs --calibrate"
+    f"the calibration is off.{CALIBRATE}"
 )
 GHOSTS = (
     "the cameras' spots meet poorly, so many particles may be ghosts. The calibration is "
-    "probably too far off: correct it with --calibrate, or with a correction from calibrate. "
-    "Also check the cameras' order, and the volume"
+    f"probably too far off.{CALIBRATE} Also check the volume, and look for "
+    f"{WRONG_IMAGES}.{CROP_ORIGIN}"
 )
 
 
 def diagnose_reconstruction(ipr: Ipr) -> list[Diagnostic]:
     """The warnings that a finished reconstruction earns."""
+    if inverted := inversion_warning(ipr.images):
+        return [Diagnostic("inverted", inverted)]
     peaks = rays_per_camera(ipr.first).min()
     if ipr.count <= GHOST.few_particles * peaks and _is_dark(ipr):
         return [Diagnostic("dark", NO_SPOTS)]

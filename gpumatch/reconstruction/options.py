@@ -37,6 +37,12 @@ def _as_mask(name: str, value: Any) -> Array:
     return _as_image(name, value) != 0
 
 
+def _as_switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def _as_spot(name: str, value: Any) -> float:
     width = checks.number(name, value)
     if not NARROWEST_SPOT <= width <= WIDEST_SPOT:
@@ -67,6 +73,10 @@ class OpticsOptions:
         partial(checks.number, infinite=True), "the grey level at which pixels clip"
     )
     mask: Array | None = _option(_as_mask, "black where pixels are to be ignored", "image")
+
+    invert: bool | None = _option(
+        _as_switch, "the particles are dark, on a bright ground", "switch"
+    )
     # What stays the same through a recording, above the smooth background.
     static: Array | None = None
 

@@ -6,17 +6,19 @@ import itertools
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..advice import INVERT
 from ..cameras.camera import Camera
 from ..checks import MOST_PIXELS, Array
 from .background import BACKGROUND, low_levels_and_noise, with_border
 from .options import OpticsOptions
+from .polarity import has_dark_particles, white_level
 from .spots import clutter_level, glare, spot_widths, sure_crosses, typical_peak
 from .units import LARGEST_PEAK, SATURATED, TILE, TYPICAL_PEAK
 
@@ -53,6 +55,7 @@ class Preprocessed:
     widths: tuple[float, float]  # of a spot, along u and v
     typical: float  # peak, in grey levels
     threshold: float
+    is_inverted: bool
 
     @property
     def scale(self) -> float:
@@ -82,6 +85,16 @@ def preprocess_frame(
         raise ValueError(f"a frame's images may have {MOST_IN_ALL} pixels in all")
     with ThreadPoolExecutor(min(threads, len(greys))) as pool:
         return list(pool.map(preprocess, names, greys, options))
+
+
+def inversion_warning(images: Sequence[Preprocessed]) -> str | None:
+    """A warning if most images, as they are being used, show dark particles on a bright ground."""
+    wrong = [image for image in images if has_dark_particles(image.grey)]
+    if len(wrong) <= len(images) / 2:
+        return None
+    if wrong[0].is_inverted:
+        return "the particles look bright on a dark ground, but the images are being inverted"
+    return f"the images look inverted: the particles are dark on a bright ground.{INVERT}"
 
 
 def check_size(name: object, shape: tuple[int, ...], camera: Camera) -> None:
@@ -114,7 +127,9 @@ def _as_grey(name: str, image: Any) -> Array:
 def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
     """Learn from an image of grey levels whatever is not ``given``."""
     grey = _masked(name, image, given)
-    saturation = given.saturation or _saturation(grey, image.dtype)
+    if given.invert:
+        grey, given = _as_negative(grey, image.dtype, given)
+    saturation = _saturation(grey, image.dtype) if given.saturation is None else given.saturation
     saturated = np.flatnonzero(grey >= saturation) if saturation < math.inf else np.empty(0, int)
     for known in given.background, given.static:
         if known is not None:
@@ -134,7 +149,13 @@ def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
     )
     _mark_saturated(grey, saturated[~np.isnan(grey.reshape(-1)[saturated])], levels)
     return Preprocessed(
-        grey, with_border(levels).astype(np.float32), noise, widths, typical, threshold
+        grey,
+        with_border(levels).astype(np.float32),
+        noise,
+        widths,
+        typical,
+        threshold,
+        bool(given.invert),
     )
 
 
@@ -153,6 +174,18 @@ def _masked(name: str, image: Array, given: OpticsOptions) -> Array:
     if given.mask is not None:
         grey[~given.mask] = np.nan
     return grey
+
+
+def _as_negative(
+    grey: Array, dtype: np.dtype[Any], given: OpticsOptions
+) -> tuple[Array, OpticsOptions]:
+    """The inverted image, and the options that users give in the grey levels of their own."""
+    white = white_level(dtype)
+    if given.background is not None:
+        given = replace(given, background=white - given.background)
+    if given.saturation is not None and given.saturation < math.inf:
+        given = replace(given, saturation=white - given.saturation)
+    return white - grey, given
 
 
 def _saturation(grey: Array, dtype: np.dtype[Any]) -> float:

@@ -1,13 +1,14 @@
 """What a camera's frames have in common, such as reflections and dirt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..checks import Array
 from .background import pixels_of, tiles_of
 from .options import OpticsOptions
+from .polarity import inverted
 from .preprocessing import Preprocessed, preprocess
 from .units import TILE
 
@@ -28,6 +29,20 @@ class StaticParameters:
 
 
 STATIC = StaticParameters()
+
+
+def with_static_background(options: OpticsOptions, frames: Sequence[Array]) -> OpticsOptions:
+    """A camera's options, with what these frames of it share beyond the static light
+    that is known.
+    """
+    if options.background is not None:
+        return options
+    if options.invert:
+        frames = list(map(inverted, frames))
+    if options.static is None:
+        return replace(options, static=static_background(frames))
+    more = static_background([frame - options.static for frame in frames])
+    return options if more is None else replace(options, static=options.static + more)
 
 
 def static_background(frames: Sequence[Array]) -> Array | None:

@@ -64,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--print-config", action="store_true", help="print the options as a config file, and stop"
     )
-    return shell.run("gpumatch-stm", lambda: _run(vars(parser.parse_args(arguments))))
+    return shell.run("gpumatch-stm", lambda: _run(vars(parser.parse_args(arguments))), {})
 
 
 def _run(flags: dict[str, Any]) -> None:

@@ -15,31 +15,7 @@ import gpumatch
 from gpumatch import synthetic
 from gpumatch.cli import main
 
-from ..labs import BOX, MM, make_openptv
-
-CAMERAS = ["--cameras", *(f"lab/cal/cam{n}.tif.ori" for n in (1, 2, 3, 4))]
-
-
-@pytest.fixture(scope="module")
-def original(tmp_path_factory):
-    root = tmp_path_factory.mktemp("labs") / "lab"
-    return root, make_openptv(root, 500, frames=4)
-
-
-@pytest.fixture
-def scenes(original, tmp_path, monkeypatch):
-    shutil.copytree(original[0], tmp_path / "lab")
-    monkeypatch.chdir(tmp_path)
-    return original[1]
-
-
-def assert_found(path, scenes):
-    for scene, found in zip(scenes, gpumatch.read_matches(path), strict=True):
-        result = synthetic.score_positions(scene, found.points / MM)
-        assert result.found > 0.98
-        assert result.ghosts < 0.01
-        assert result.error < 0.15
-        assert found.brightness.min() > 0
+from ..labs import BOX, CAMERAS, MM, assert_found
 
 
 def test_an_experiment_with_no_numbers_and_every_output(scenes, capsys):

@@ -1,99 +1,194 @@
-"""TIFF and PNG files, recognised by their content. A TIFF may be a stack."""
+"""Recognises a file of images, by its content where that tells, and reads its frames as grey
+levels.
+"""
 
+import importlib
+import re
 import warnings
+import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...checks import MOST_PIXELS, Array
-from ...errors import BadFile
-
-SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG")
-
-
-def is_image(path: Path) -> bool:
-    """One with an image's extension counts even if it is damaged, so that it is reported and not
-    passed over.
-    """
-    if not path.is_file() or path.name.startswith("."):
-        return False
-    with open(path, "rb") as file:
-        return path.suffix.lower() in (".tif", ".tiff", ".png") or file.read(4) in SIGNATURES
+from ...checks import Array
+from ...errors import BadFile, GpumatchError
+from ...rays import MOST_CAMERAS
+from .stack import ImageStack
 
 
 @dataclass(frozen=True)
+class ImageFormat:
+    """A format's reader is imported when it is first needed."""
+
+    name: str
+    reader: str  # its module here, and its class
+    suffixes: tuple[str, ...]
+    signature: bytes = b"(?!)"  # a pattern for the file's first bytes
+    is_movie: bool = False
+
+
+IMAGE_FORMATS = (
+    ImageFormat("TIFF", "tiff.TiffStack", (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]"),
+    ImageFormat("PNG", "pictures.PictureStack", (".png",), rb"\x89PNG"),
+    ImageFormat("BMP", "pictures.PictureStack", (".bmp",), rb"BM....\0\0\0\0"),
+    ImageFormat("JPEG", "pictures.PictureStack", (".jpg", ".jpeg"), rb"\xff\xd8\xff"),
+    ImageFormat("PGM", "pictures.NetpbmStack", (".pgm", ".ppm", ".pnm"), rb"P[56]\s+[#\d]"),
+    ImageFormat("cine", "phantom.CineStack", (".cine", ".cin"), rb"CI,\0", is_movie=True),
+    ImageFormat("mraw", "photron.MrawStack", (".mraw",), is_movie=True),
+    ImageFormat(
+        "video",
+        "video.VideoStack",
+        (".avi", ".mp4", ".mov", ".m4v", ".mkv", ".webm"),
+        is_movie=True,
+    ),
+    ImageFormat("im7", "davis_images.DavisStack", (".im7",)),
+)
+# Files that stand for images which lie elsewhere. They are only read if they are named.
+STAND_FOR = {".cih": ".mraw", ".cihx": ".mraw", ".set": ".im7"}
+BY_SUFFIX = {suffix: each for each in IMAGE_FORMATS for suffix in each.suffixes}
+# Kinds that cameras and labs also write, so that they can be refused by name.
+OTHER_KINDS = {
+    ".b16": "a PCO image",
+    ".cr2": "a raw photograph",
+    ".dng": "a raw photograph",
+    ".gif": "a GIF",
+    ".ims": "a stream of DaVis's, for which the .set must be given",
+    ".imx": "an image of DaVis 6",
+    ".mcf": "a Photron movie",
+    ".nef": "a raw photograph",
+    ".seq": "a NorPix sequence",
+    ".sif": "an Andor file",
+    ".vc7": "a DaVis file of vectors",
+}
+MOST_OPEN = 2 * MOST_CAMERAS  # stacks, so that no camera's is opened again for each frame
+
+
+def format_of(path: Path) -> ImageFormat | None:
+    """A file with an image's extension has one even if it is damaged, so that it is not passed
+    over.
+    """
+    suffix = path.suffix.lower()
+    if not path.is_file() or suffix in OTHER_KINDS:
+        return None
+    by_suffix = BY_SUFFIX.get(STAND_FOR.get(suffix, suffix))
+    if by_suffix and by_suffix.name == "mraw":  # its pixels could look like anything
+        return by_suffix
+    with open(path, "rb") as file:
+        head = file.read(16)
+    return next(
+        (each for each in IMAGE_FORMATS if re.match(each.signature, head, re.DOTALL)), by_suffix
+    )
+
+
+@dataclass(frozen=True, slots=True)
 class Page:
+    """Where one image is."""
+
     path: Path
-    index: int | None = None  # in a stack
+    index: int | None = None  # in a stack; None for a file that must hold one image
+    beside: tuple[Path, ...] = ()  # other files that reading it takes
 
     def __str__(self) -> str:
-        return f"{self.path}" + (f", image {self.index}" if self.index is not None else "")
+        return str(self.path) if self.index is None else f"{self.path}, image {self.index}"
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.path, *self.beside
 
 
 @contextmanager
-def _opened(place: Page) -> Iterator[Any]:
-    """Pillow's image, or tifffile's for what Pillow does not take, such as float64. Pillow alone
-    decodes LZW.
-    """
-    import tifffile
-    from PIL import Image, UnidentifiedImageError
-
-    place.path.stat()
+def _blaming(place: Page | Path) -> Iterator[None]:
+    """Decoders raise whatever a damage leads to."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            try:
-                file: Any = Image.open(place.path, formats=("TIFF", "PNG"))
-            except UnidentifiedImageError:
-                file = tifffile.TiffFile(place.path)
-            with file:
-                yield file
-    except Image.DecompressionBombError:
-        raise BadFile(f"{place} has more than {MOST_PIXELS} pixels, the limit") from None
-    except (BadFile, PermissionError):
+            yield
+    except (GpumatchError, PermissionError, FileNotFoundError):
         raise
-    except Exception as error:  # decoders raise whatever the damage leads to
-        raise BadFile(f"{place} is damaged, or is no TIFF or PNG image: {error}") from error
+    except Exception as error:
+        raise BadFile(f"{place} is damaged: {str(error) or type(error).__name__}") from error
 
 
-def pages_of(path: Path) -> list[Page]:
-    with _opened(Page(path)) as file:
-        count = len(file.pages) if hasattr(file, "pages") else getattr(file, "n_frames", 1)
-    return [Page(path, index) for index in range(count)] if count > 1 else [Page(path)]
+def open_stack(path: Path) -> ImageStack:
+    """The reader for a file, whatever its format."""
+    path.stat()
+    found = format_of(path)
+    if not found:
+        if kind := OTHER_KINDS.get(path.suffix.lower()):
+            raise BadFile(
+                f"{path} is {kind}, which gpumatch does not read; export its frames as TIFF"
+            )
+        names = ", ".join(each.name for each in IMAGE_FORMATS)
+        raise BadFile(f"{path} is damaged, or in none of the formats that gpumatch reads: {names}")
+    module, _, name = found.reader.partition(".")
+    reader = getattr(importlib.import_module(f".{module}", __package__), name)
+    with _blaming(path):
+        stack = reader(path)
+        if not stack.count:
+            stack.close()
+            raise ValueError("it holds no image")
+    return stack
+
+
+class ImageReader:
+    """Keeps the last stacks open, and gathers what they have to warn of."""
+
+    def __init__(self) -> None:
+        self._open: dict[Path, ImageStack] = {}
+        self.remarks: dict[str, str] = {}
+        weakref.finalize(self, _close_all, self._open)
+
+    def read(self, page: Page) -> Array:
+        """Grey levels, in the file's own type. Colours are averaged."""
+        stack = self._open.pop(page.path, None) or open_stack(page.path)
+        try:
+            if page.index is None and stack.count > 1:
+                raise BadFile(f"{page} holds {stack.count} images, where one is expected")
+            with _blaming(page):
+                pixels = stack.read(page.index or 0)
+        except BaseException:
+            stack.close()
+            raise
+        self.remarks = stack.remarks | self.remarks
+        self._keep(stack)
+        return _grey_levels(pixels, page)
+
+    def _keep(self, stack: ImageStack) -> None:
+        """A buffer of DaVis's holds pixels, so only the last of those is kept."""
+        if stack.count == 1:
+            stack.close()
+            return
+        holds_pixels = [path for path in self._open if path.suffix.lower() == ".im7"]
+        for path in holds_pixels + list(self._open)[: -MOST_OPEN + 1]:
+            if spent := self._open.pop(path, None):
+                spent.close()
+        self._open[stack.path] = stack
+
+
+def _close_all(stacks: dict[Path, ImageStack]) -> None:
+    for stack in stacks.values():
+        stack.close()
 
 
 def read_image(page: Page) -> Array:
-    """Grey levels, in the file's own type. Colours are averaged."""
-    with _opened(page) as file:
-        if hasattr(file, "pages"):
-            image = file.pages[page.index or 0]
-            _check_size(page, image.imagewidth, image.imagelength * image.imagedepth)
-            array = (
-                np.moveaxis(image.asarray(), 0, -1)
-                if image.axes.startswith("S")
-                else image.asarray()
-            )
-        else:
-            file.seek(page.index or 0)
-            _check_size(page, *file.size)
-            array = np.asarray(
-                file.convert("RGB") if file.mode in ("P", "PA", "1", "CMYK", "YCbCr") else file
-            )
-        if array.ndim == 3:
-            colours = array[..., : 3 if array.shape[2] > 2 else 1]
-            array = (
-                colours[..., 0]
-                if (colours == colours[..., :1]).all()
-                else colours.mean(axis=2, dtype=np.float32)
-            )
-        if array.ndim != 2 or array.dtype.kind not in "fiu" or min(array.shape) < 4:
-            raise BadFile(f"{page} is no image of grey levels or colours, at least 4 pixels a side")
-        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    """One image by itself. Of a stack, that is the first unless another is named."""
+    return ImageReader().read(replace(page, index=page.index or 0) if is_stack(page.path) else page)
 
 
-def _check_size(page: Page, width: int, height: int) -> None:
-    if width * height > MOST_PIXELS:
-        raise BadFile(f"{page} is {width} by {height} pixels; the limit is {MOST_PIXELS} in all")
+def is_stack(path: Path) -> bool:
+    """Whether a file holds several images."""
+    with closing(open_stack(path)) as stack:
+        return stack.count > 1
+
+
+def _grey_levels(pixels: Array, page: Page) -> Array:
+    """(rows, columns), in the machine's byte order. A channel of transparency is dropped."""
+    if pixels.ndim == 3:
+        colours = pixels[..., : 3 if pixels.shape[2] > 2 else 1]
+        is_grey = colours.shape[2] == 1 or (colours == colours[..., :1]).all()
+        pixels = colours[..., 0] if is_grey else colours.mean(axis=2, dtype=np.float32)
+    if pixels.ndim != 2 or pixels.dtype.kind not in "fiu" or min(pixels.shape) < 4:
+        raise BadFile(f"{page} is no image of grey levels or colours, at least 4 pixels a side")
+    return np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))

@@ -9,6 +9,7 @@ import numpy as np
 from ...cameras.camera import Camera, model_of, rays_or_nan
 from ...checks import Array
 from ...errors import BadFile
+from ..images.sequences import ImageSequences
 from ..joining import join_rows
 from ..recording import Recording, Rows, Wanted
 
@@ -29,6 +30,20 @@ class Experiment:
             f"{self.root} holds cameras, but no detections: give it as --cameras, beside a table "
             "of pixels"
         )
+
+    def images(self, wanted: Wanted) -> ImageSequences:
+        """Its cameras' images. Frames that are not ``wanted`` may be missing."""
+        raise BadFile(
+            f"{self.root} holds cameras of {self.program}, but does not say where their images "
+            "are: give each camera's images, and this as --cameras"
+        )
+
+    @property
+    def volume(self) -> list[float] | None:
+        """The bounds x0, x1, y0, y1, z0, z1 within which its own program reconstructs, if it has
+        any.
+        """
+        return None
 
 
 @dataclass(frozen=True)

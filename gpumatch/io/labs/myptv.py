@@ -10,11 +10,14 @@ from ...cameras.camera import Camera
 from ...cameras.models.directions import PolynomialDirections
 from ...cameras.poses import turned
 from ...errors import BadFile
-from ..recording import Recording
+from ..folders import Folder
+from ..images.cameras_files import frames_of_files, image_files
+from ..images.sequences import ImageSequences, in_step
+from ..recording import Recording, Wanted
+from ..tables.dialect import to_number
+from ..text import LARGEST_SIDE, Section, Words, blamed_on, read_lines, read_yaml
 from .experiment import Experiment
-from .folders import Folder
 from .pixel_tables import open_pixels, with_columns
-from .text import LARGEST_SIDE, Section, Words, blamed_on, read_lines, read_yaml
 
 BLOBS = with_columns("v", "u", "", "", "size", "frame")  # the row comes first
 LEGACY_NUMBERS = [3, 3, 1, 2, 5, 5, 5]  # on each line after the name
@@ -137,6 +140,8 @@ class MyPtv(Experiment):
     folder: Folder
     matching: Section | None
 
+    segmentation: Section | None
+
     def detections(self) -> Recording:
         if self.matching is None:
             paths = [self.folder.find(f"blobs_{camera.name}") for camera in self.cameras]
@@ -153,6 +158,85 @@ class MyPtv(Experiment):
         recording = open_pixels(files, self.cameras, BLOBS)
         recording.taken = [f"detections: {', '.join(map(self.folder.relative, files))}"]
         return recording
+
+    def images(self, wanted: Wanted) -> ImageSequences:
+        """MyPTV segments one camera at a time, so its parameters name only one's folder.
+
+        Frames count from 0.
+        """
+        values = self.segmentation.values if self.segmentation else {}
+        suffix = str(values.get("image_extension") or "").lower()
+        cameras = []
+        for folder in self._image_folders(str(values.get("images_folder") or "")):
+            paths, _ = image_files(folder)
+            paths = [path for path in paths if path.name.lower().endswith(suffix)] or paths
+            cameras.append(frames_of_files(self.folder.relative(folder), paths))
+        paired = in_step(cameras, wanted)
+        counted = {number: place for place, number in enumerate(cameras[0].pages)}
+        paired.pages = [
+            {counted[number]: page for number, page in own.items()} for own in paired.pages
+        ]
+        paired.taken = [f"images: {', '.join(camera.name for camera in cameras)}"]
+        if str(values.get("ROI")) != "None":
+            paired.taken.append("the segmentation's ROI is one camera's, and is not used")
+        if (
+            isinstance(mask := values.get("mask"), str)
+            and to_number(mask, ".") is None
+            and mask != "None"
+        ):
+            paired.remarks.append(
+                f"the segmentation's mask {mask} is one camera's, and is not used: give each "
+                "camera's as --mask"
+            )
+        return paired
+
+    def _image_folders(self, written: str) -> list[Path]:
+        """Each camera's: the written one with that camera's name in it, or else the only one so
+        named.
+        """
+        names = [camera.name for camera in self.cameras]
+        for own in filter(lambda name: _has_name(written, name), names):
+            found = [
+                self._find_folder(_name_pattern(own).sub(name.replace("\\", ""), written))
+                for name in names
+            ]
+            if all(found):
+                return list(filter(None, found))
+        inside = [
+            path
+            for path in self.folder.current(".*")
+            if path.is_dir() and "cal" not in path.name.lower()
+        ]
+        for path in list(inside):
+            if not any(_has_name(path.name, name) for name in names):
+                inside += filter(Path.is_dir, Folder(path).current(".*"))
+        folders = []
+        for name in names:
+            own_folders = [path for path in inside if _has_name(path.name, name)]
+            if len(own_folders) != 1:
+                how_many = "several folders" if own_folders else "no folder"
+                raise BadFile(
+                    f"{self.root} has {how_many} of images with the name of {name}, such as "
+                    f"Images_{name}: give each camera's images, and this folder as --cameras"
+                )
+            folders += own_folders
+        return folders
+
+    def _find_folder(self, written: str) -> Path | None:
+        found = (
+            self.folder.entry(place, name)
+            for place, name in self.folder.places(written.rstrip("/\\"))
+        )
+        return next((path for path in found if path and path.is_dir()), None)
+
+
+def _name_pattern(name: str) -> re.Pattern[str]:
+    """Finds cam1, but not within cam10."""
+    return re.compile(rf"{re.escape(name)}(?![0-9])", re.IGNORECASE)
+
+
+def _has_name(text: str, name: str) -> bool:
+    return bool(_name_pattern(name).search(text))
 
 
 def _files_named(matching: Section) -> tuple[str, ...]:
@@ -184,12 +268,20 @@ def open_myptv(folder: Folder, parameters: list[Path], found: list[Path]) -> MyP
         *(f"parameters: {folder.relative(each.path)}" for each in sections[:1]),
         f"calibration: {', '.join(map(folder.relative, paths))}",
     ]
+    top = _sections(parameters[0]) if parameters else None
+    segmentation = (
+        top.section("segmentation")
+        if top and isinstance(top.values.get("segmentation"), dict)
+        else None
+    )
+    cameras = list(map(read_camera, paths))
     return MyPtv(
         "MyPTV",
         folder.root,
-        list(map(read_camera, paths)),
+        cameras,
         [*parameters[:1], *paths],
         taken,
         folder,
         matching,
+        segmentation,
     )

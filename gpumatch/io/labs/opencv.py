@@ -1,6 +1,8 @@
-"""OpenCV's calibrations, as YAML, JSON, XML or ``.npz``, under the names that people give them."""
+"""OpenCV's calibrations, under the names that people give their parts."""
 
-import zipfile
+import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +10,31 @@ import numpy as np
 
 from ...cameras.camera import Camera
 from ...checks import Array
-from ...errors import BadFile
-from ..tables.npz import DAMAGE
+from ...errors import GpumatchWarning
 from ..tables.ray_tables import plain_name
-from .text import LARGEST_FILE, Section, blamed_on, read_lines, read_yaml
+from ..text import blamed_on
+from .opencv_storage import as_written, numbers_in, read_storage
 
+Stored = dict[str, Any]
+
+_COEFFICIENTS = [
+    start + end
+    for start in ("dist", "distortion", "lensdistortion", "cameradistortion")
+    for end in (
+        "",
+        "s",
+        "coef",
+        "coefs",
+        "coeff",
+        "coeffs",
+        "coefficient",
+        "coefficients",
+        "params",
+        "parameters",
+        "vector",
+        "matrix",
+    )
+]
 NAMES = {
     "K": (
         "k",
@@ -24,18 +46,16 @@ NAMES = {
         "intrinsic",
         "cammatrix",
     ),
-    "dist": (
-        "dist",
-        "d",
-        "distortioncoefficients",
-        "distcoeffs",
-        "distcoeff",
-        "distcoefs",
-        "distortion",
-    ),
+    "dist": ("dist", "d", *_COEFFICIENTS, "kc"),
     "R": ("r", "rotationmatrix", "rotation", "rmat", "rvec", "rotationvector", "rvecs"),
     "t": ("t", "tvec", "translation", "translationvector", "tvecs"),
 }
+SINGLE_COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6", "s1", "s2", "s3", "s4")
+OTHER_NAMES = ("extrinsicparameters", "imagewidth", "imageheight")
+LIKE_DISTORTION = re.compile(r"dist(?!ance)|coef|radial|tangential|^[kp][12]$")
+NAMES_A_MODEL = re.compile(r"model|type|fisheye|projection|lens$")
+FISHEYE = re.compile(r"fish.?eye|equi(?!rect)|kannala|kb[48]", re.IGNORECASE)
+SEARCHED_ENTRIES = 10_000  # of nested sections, for a lens's model and its coefficients
 
 
 def read_cameras(path: Path, kind: str) -> list[Camera]:
@@ -43,133 +63,121 @@ def read_cameras(path: Path, kind: str) -> list[Camera]:
     calibration.
     """
     with blamed_on(path):
-        stored = {"npz": _from_npz, "xml": _from_xml, "yaml": _from_yaml}[kind](path)
-        if _array(stored, "fisheyemodel").any() or stored.get("distortionmodel") in (
-            "equidistant",
-            "fisheye",
-        ):
+        stored = read_storage(path, kind, _is_known)
+        if any(_marks_fisheye(name, value) for name, value in _entries(stored)):
             raise ValueError("this is a fisheye calibration, whose model is not supported")
-        if _find(stored, "K", "1") is not None and _find(stored, "K") is None:
-            views = [(np.eye(3), np.zeros(3)), (_require(stored, "R"), _require(stored, "t"))]
-            cameras = [
-                Camera.pinhole(
-                    _require(stored, "K", n).reshape(3, 3), *view, _find(stored, "dist", n)
-                )
-                for n, view in zip("12", views)
-            ]
-        else:
-            K = _require(stored, "K")
-            cameras = [
-                Camera.pinhole(K.reshape(3, 3) if K.size == 9 else K, *view, _find(stored, "dist"))
-                for view in _views(stored)
-            ]
-        size = np.concatenate(
-            [_array(stored, "imagewidth").ravel(), _array(stored, "imageheight").ravel()]
-        )
-        for view, camera in enumerate(cameras):
-            camera.name = path.name + (f"[{view}]" if cameras[1:] else "")
-            camera.size = (
-                (int(size[0]), int(size[1])) if len(size) == 2 and size.min() >= 1 else None
-            )
+        is_stereo = _find(stored, "K", "1") is not None and _find(stored, "K") is None
+        cameras = _stereo_pair(stored, path) if is_stereo else _views(stored, path)
+        sides = [
+            *numbers_in(stored, "imagewidth").ravel(),
+            *numbers_in(stored, "imageheight").ravel(),
+        ]
+        size = (int(sides[0]), int(sides[1])) if len(sides) == 2 and min(sides) >= 1 else None
+    for view, camera in enumerate(cameras):
+        camera.name = f"{path.name}[{view}]" if len(cameras) > 1 else path.name
+        camera.size = size
     return cameras
 
 
-def _views(stored: dict[str, Any]) -> list[tuple[Array, Array]]:
+def _is_known(name: str) -> bool:
+    """Whether an entry of this name is read."""
+    is_part = any(
+        name in names or (name[-1:] in "12" and name[:-1] in names) for names in NAMES.values()
+    )
+    return (
+        is_part or name in (*SINGLE_COEFFICIENTS, *OTHER_NAMES) or bool(NAMES_A_MODEL.search(name))
+    )
+
+
+def _entries(stored: Stored) -> Iterator[tuple[str, Any]]:
+    """The names and values at any depth."""
+    pending = list(stored.items())
+    for _ in range(SEARCHED_ENTRIES):
+        if not pending:
+            return
+        name, value = pending.pop(0)
+        yield plain_name(str(name)), value
+        if isinstance(value, dict):
+            pending += value.items()
+
+
+def _marks_fisheye(name: str, value: Any) -> bool:
+    """A switch with that word in its name, or a model of that kind."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if not isinstance(value, str | bytes | int | float):
+        return "fisheye" in name and isinstance(value, dict)
+    if "fisheye" in name:
+        return str(value).strip('"').lower() not in ("0", "0.0", "false", "no", "off", "")
+    return bool(NAMES_A_MODEL.search(name) and FISHEYE.search(str(value)))
+
+
+def _views(stored: Stored, path: Path) -> list[Camera]:
+    """One camera in each of its poses."""
+    K = _require(stored, "K")
+    distortion = _distortion(stored, "", path)
     if "extrinsicparameters" in stored and _find(stored, "R") is None:
-        return [(row[:3], row[3:]) for row in _array(stored, "extrinsicparameters").reshape(-1, 6)]
-    rotations = _require(stored, "R")
-    shifts = _require(stored, "t")
+        rows = numbers_in(stored, "extrinsicparameters").reshape(-1, 6)
+        rotations, shifts = rows[:, :3], rows[:, 3:]
+    else:
+        rotations = _require(stored, "R")
+        shifts = _require(stored, "t")
     if shifts.size % 3 or rotations.size not in (shifts.size, 3 * shifts.size) or not shifts.size:
         raise ValueError(
             f"a rotation of {rotations.size} numbers does not go with a translation of "
             f"{shifts.size}"
         )
-    return list(zip(rotations.reshape(shifts.size // 3, 3, -1), shifts.reshape(-1, 3)))
+    poses = zip(rotations.reshape(shifts.size // 3, 3, -1), shifts.reshape(-1, 3))
+    return [
+        Camera.pinhole(K.reshape(3, 3) if K.size == 9 else K, R, t, distortion) for R, t in poses
+    ]
 
 
-def _find(stored: dict[str, Any], what: str, suffix: str = "") -> Array | None:
+def _stereo_pair(stored: Stored, path: Path) -> list[Camera]:
+    """The world is that of the first camera."""
+    rotation = _require(stored, "R")
+    poses = {"1": (np.eye(3), np.zeros(3)), "2": (rotation.reshape(3, -1), _require(stored, "t"))}
+    return [
+        Camera.pinhole(
+            _require(stored, "K", suffix).reshape(3, 3), R, t, _distortion(stored, suffix, path)
+        )
+        for suffix, (R, t) in poses.items()
+    ]
+
+
+def _distortion(stored: Stored, suffix: str, path: Path) -> Array | None:
+    """As a list, or as single numbers.
+
+    Where there is neither, an entry that may hold it gets a warning.
+    """
+    found = _find(stored, "dist", suffix)
+    if found is not None:
+        return found
+    if not suffix and "k1" in stored and numbers_in(stored, "k1").size == 1:
+        return np.array([numbers_in(stored, name).sum() for name in SINGLE_COEFFICIENTS])
+    for name, _ in _entries(stored):
+        is_stereos_own = suffix and name in ("k1", "k2", "p1", "p2")
+        if LIKE_DISTORTION.search(name) and not NAMES_A_MODEL.search(name) and not is_stereos_own:
+            message = (
+                f"{path}: the entry {as_written(path, name)!r} is not used, so the lens has no "
+                f"distortion. If it holds OpenCV's coefficients, name it dist{suffix}"
+            )
+            warnings.warn(message, GpumatchWarning, stacklevel=2)
+            break
+    return None
+
+
+def _find(stored: Stored, what: str, suffix: str = "") -> Array | None:
+    """The numbers of one of ``NAMES``, under the first of its names that is there."""
     return next(
-        (_array(stored, name + suffix) for name in NAMES[what] if name + suffix in stored), None
+        (numbers_in(stored, name + suffix) for name in NAMES[what] if name + suffix in stored), None
     )
 
 
-def _require(stored: dict[str, Any], what: str, suffix: str = "") -> Array:
-    if (found := _find(stored, what, suffix)) is None:
+def _require(stored: Stored, what: str, suffix: str = "") -> Array:
+    found = _find(stored, what, suffix)
+    if found is None:
         raise ValueError(
             f"there is no {what}{suffix}, under any of the names {', '.join(NAMES[what])}"
         )
     return found
-
-
-def _array(stored: dict[str, Any], name: str) -> Array:
-    value = stored.get(name, [])
-    if isinstance(value, np.ndarray):
-        return value.astype(float)
-    # YAML's aliases can nest a small file into a huge list, so it is flattened within a budget.
-    pending = [value["data"] if isinstance(value, dict) and "data" in value else value]
-    numbers: list[Any] = []
-    for _ in range(100_000):
-        if not pending:
-            if isinstance(value, dict) and len(numbers) != int(value.get("rows", 1)) * int(
-                value.get("cols", len(numbers))
-            ):
-                raise ValueError(
-                    f"{name} has {len(numbers)} numbers, which its rows and cols do not bear out"
-                )
-            return np.array(numbers, float)
-        item = pending.pop()
-        if isinstance(item, list):
-            pending += item[::-1]
-        elif isinstance(item, str | int | float):
-            numbers.append(float(item))
-        else:
-            raise ValueError(f"{name} is no matrix of numbers")
-    raise ValueError(f"{name} is too large")
-
-
-def _from_yaml(path: Path) -> dict[str, Any]:
-    return {
-        plain_name(str(name)): value
-        for name, value in Section(path, read_yaml(path)).values.items()
-    }
-
-
-def _from_xml(path: Path) -> dict[str, Any]:
-    from defusedxml import DefusedXmlException, ElementTree
-
-    try:
-        root = ElementTree.fromstring("\n".join(read_lines(path)))
-    except (ElementTree.ParseError, DefusedXmlException) as error:
-        raise BadFile(f"{path}: this is no valid XML of plain data: {error}") from None
-    stored: dict[str, Any] = {}
-    for item in root:
-        parts = {part.tag: part.text or "" for part in item}
-        stored[plain_name(item.tag)] = (
-            parts | {"data": parts["data"].split()}
-            if "data" in parts
-            else (item.text or "").split()
-        )
-    return stored
-
-
-def _from_npz(path: Path) -> dict[str, Any]:
-    wanted = {
-        name + suffix for names in NAMES.values() for name in names for suffix in ("", "1", "2")
-    }
-    wanted |= {"extrinsicparameters", "imagewidth", "imageheight", "fisheyemodel"}
-    try:
-        with zipfile.ZipFile(path) as archive:
-            members = [
-                each
-                for each in archive.infolist()
-                if plain_name(each.filename.removesuffix(".npy")) in wanted
-            ]
-        if any(each.file_size > LARGEST_FILE for each in members):
-            raise ValueError("an array is too large for a calibration")
-        with np.load(path, allow_pickle=False) as arrays:
-            return {
-                plain_name(each.filename.removesuffix(".npy")): np.asarray(arrays[each.filename])
-                for each in members
-            }
-    except (*DAMAGE, KeyError, MemoryError) as error:
-        raise BadFile(f"{path} is damaged, or no .npz of plain arrays: {error}") from error

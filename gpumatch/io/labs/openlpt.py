@@ -11,7 +11,7 @@ from ...cameras.lenses import Lens
 from ...cameras.models.pinhole import Face, Pinhole, opencv_lens
 from ...cameras.models.polynomial import Polynomial
 from ...errors import GpumatchWarning
-from .text import LARGEST_SIDE, Words, blamed_on
+from ..text import LARGEST_SIDE, Words, blamed_on
 
 MODELS = ("PINHOLE", "PINPLATE", "POLYNOMIAL")
 MOST_TERMS = 500

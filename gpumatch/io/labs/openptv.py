@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sized
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +14,14 @@ from ...cameras.lenses import Lens
 from ...cameras.models.pinhole import Face, Pinhole
 from ...cameras.poses import turned
 from ...errors import BadFile
+from ..folders import Folder
+from ..images.cameras_files import CameraFrames
+from ..images.formats import BY_SUFFIX, Page
+from ..images.sequences import USUAL_QUARTERS, ImageSequences, in_step
+from ..recording import Wanted
+from ..text import Words, blamed_on, number_rows, read_lines
 from .experiment import Detections, Experiment, FilePerFrame
-from .folders import Folder
 from .openptv_parameters import PtvParameters, PtvSequence, choose_parameters, read_sequence
-from .text import Words, blamed_on, number_rows, read_lines
 
 PLACEHOLDER = re.compile(r"%0?\d*d|#+")
 NO_DISTORTION = (0, 0, 0, 0, 0, 1, 0)
@@ -194,9 +198,74 @@ class OpenPtv(Experiment):
         recording.files = [*recording.files, self.sequence.path]
         return recording
 
+    def images(self, wanted: Wanted) -> ImageSequences:
+        parameters = self.parameters
+        if parameters.splitter and len(self.cameras) > len(USUAL_QUARTERS):
+            raise BadFile(
+                f"{self.sequence.path}: a splitter has four views, not {len(self.cameras)}"
+            )
+        cameras = [self._images_named(name) for name in self.sequence.base_names]
+        sequences = in_step(cameras, wanted, share_numbers=True)
+        patterns = ", ".join(dict.fromkeys(camera.name for camera in cameras))
+        sequences.taken = [f"images: {patterns}", f"frames: {self.describe(sequences.pages[0])}"]
+        sequences.other_files = [self.sequence.path]
+        if parameters.splitter:
+            sequences.quarters = parameters.splitter_order[: len(self.cameras)]
+        if parameters.negative:
+            sequences.negative = True
+            sequences.taken.append("negative: the images are inverted")
+        if parameters.mask_name is not None:
+            self._add_masks(sequences, parameters.mask_name)
+        return sequences
+
+    def _images_named(self, written: str) -> CameraFrames:
+        """One camera's, in the first place that a base name may mean."""
+        for place, name in self.folder.places(written):
+            if PLACEHOLDER.search(name):
+                forms = [PLACEHOLDER.split(name, 1)]
+            else:
+                forms = [[name, suffix] for suffix in ("", *BY_SUFFIX)]
+            for before, after in forms:
+                if files := self.in_sequence(self.folder.numbered(place, before, after, 4)):
+                    pages = {number: Page(path) for number, path in sorted(files.items())}
+                    return CameraFrames(self.folder.relative(place / f"{before}*{after}"), pages)
+        sequence = self.sequence
+        raise BadFile(
+            f"{sequence.path} names the images {written!r} from {sequence.first} to "
+            f"{sequence.last}, but none is in {self.root}"
+        )
+
+    def _add_masks(self, sequences: ImageSequences, written: str) -> None:
+        """PyPTV's masks are images that it subtracts.
+
+        Like PyPTV, go on without them if they are missing.
+        """
+        names = [
+            PLACEHOLDER.sub(partial(_numbered, number), written, 1)
+            for number in range(1, len(self.cameras) + 1)
+        ]
+        paths = list(filter(None, map(self.folder.find, names)))
+        if len(paths) < len(names):
+            sequences.remarks.append(
+                f"{self.parameters.path} sets mask_flag, but not every camera has its mask "
+                f"{written!r}, so none is used"
+            )
+            return
+        sequences.static = [Page(path) for path in paths]
+        sequences.other_files += paths
+        sequences.taken.append(
+            f"masks, which are subtracted: {', '.join(map(self.folder.relative, paths))}"
+        )
+
     def describe(self, numbers: Sized) -> str:
         """How many frames there are, beside those that the sequence names."""
         return f"{len(numbers)} of the sequence's {self.sequence.first} to {self.sequence.last}"
+
+
+def _numbered(number: int, placeholder: re.Match[str]) -> str:
+    """A number in the place of ``%02d`` or ``##``."""
+    text = placeholder[0]
+    return str(number).zfill(len(text) if text[0] == "#" else min(int(text[1:-1] or 0), 20))
 
 
 def open_openptv(folder: Folder, sets: list[Path]) -> OpenPtv:

@@ -9,11 +9,11 @@ import numpy as np
 from ...errors import GpumatchError
 from ...matches import Matches
 from ..results.columns import OutputLayout
+from ..text import read_lines, read_yaml
 from .openptv import NO_DISTORTION, PLACEHOLDER, OpenPtv, target_lines
 from .openptv_parameters import par_words
-from .text import read_lines, read_yaml
 
-MOST_CAMERAS = 4
+TRACKER_CAMERAS = 4
 MOST_PER_FRAME = 20_000  # the tracker's fixed buffers, which it does not check
 TARGET = "{:4d} {:>9} {:>9} {:>5} {:>5} {:>5} {:>5} {:5d}\n"
 
@@ -30,9 +30,9 @@ class TrackerFolder:
         self._source = source
         self._first = numbers[0]
         self._last = numbers[-1]
-        if len(source.cameras) > MOST_CAMERAS:
+        if len(source.cameras) > TRACKER_CAMERAS:
             raise GpumatchError(
-                f"OpenPTV's tracker holds {MOST_CAMERAS} cameras, not {len(source.cameras)}"
+                f"OpenPTV's tracker holds {TRACKER_CAMERAS} cameras, not {len(source.cameras)}"
             )
         if matches_per_ray > 1:
             raise GpumatchError(
@@ -103,7 +103,7 @@ class TrackerFolder:
                 f"frame {number} has {len(points)} matches, but OpenPTV's tracker holds "
                 f"{MOST_PER_FRAME}"
             )
-        places = np.full((len(points), MOST_CAMERAS), -1)
+        places = np.full((len(points), TRACKER_CAMERAS), -1)
         for camera, (targets, base) in enumerate(zip(self._source.targets, self._bases)):
             lines = target_lines(targets.files[number]) if number in targets.files else []
             rows = [line.replace(",", " ").split()[1:7] for _, line in lines]

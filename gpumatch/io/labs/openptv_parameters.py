@@ -5,9 +5,10 @@ from pathlib import Path
 
 from ...errors import BadFile
 from ...rays import MOST_CAMERAS
+from ..folders import BACKUP, Folder
+from ..images.sequences import USUAL_QUARTERS
 from ..tables.dialect import to_number
-from .folders import BACKUP, Folder
-from .text import LARGEST_SIDE, Section, Words, read_lines, read_yaml
+from ..text import LARGEST_SIDE, Section, Words, read_lines, read_yaml
 
 LAST_FRAME = 2**31 - 1
 
@@ -27,6 +28,9 @@ class PtvParameters:
     indices: tuple[float, float, float]  # on the camera's side, in the window, in the fluid
     thickness: float
     splitter: bool = False
+    splitter_order: tuple[int, ...] = USUAL_QUARTERS  # each camera's quarter, in reading order
+    negative: bool = False
+    mask_name: str | None = None  # with a place for the camera's number
 
     @property
     def is_yaml(self) -> bool:
@@ -111,7 +115,9 @@ def _from_yaml(path: Path) -> PtvParameters:
     size = ptv.whole("imx", 1, LARGEST_SIDE), ptv.whole("imy", 1, LARGEST_SIDE)
     pixel = ptv.number("pix_x", SMALLEST_PIXEL), ptv.number("pix_y", SMALLEST_PIXEL)
     air, glass, fluid = (ptv.number(f"mmp_n{medium}", LEAST_INDEX) for medium in (1, 2, 3))
-    splitter = ptv.values.get("splitter") in (True, "true", "True")
+    splitter = ptv.is_true("splitter")
+    masking = top.section("masking") if isinstance(top.values.get("masking"), dict) else None
+    has_mask = masking and masking.is_true("mask_flag")
     return PtvParameters(
         path,
         names[:count],
@@ -121,7 +127,23 @@ def _from_yaml(path: Path) -> PtvParameters:
         (air, glass, fluid),
         ptv.number("mmp_d", 0),
         splitter,
+        _splitter_order(ptv, count) if splitter else USUAL_QUARTERS,
+        negative=ptv.is_true("negative") or ptv.is_true("inverse"),
+        mask_name=str(masking.values.get("mask_base_name") or "") if masking and has_mask else None,
     )
+
+
+def _splitter_order(ptv: Section, cameras: int) -> tuple[int, ...]:
+    """Each camera's quarter of a splitter's image."""
+    if ptv.values.get("splitter_order") is None:
+        return USUAL_QUARTERS
+    quarters = [name.strip("[] ") for name in ptv.names("splitter_order")]
+    if len(set(quarters)) < max(len(quarters), cameras) or not set(quarters) <= set("0123"):
+        raise ptv.fault(
+            "splitter_order",
+            f"must give each of the {cameras} cameras its own quarter, from 0 to 3",
+        )
+    return tuple(map(int, quarters))
 
 
 def read_sequence(parameters: PtvParameters) -> PtvSequence:

@@ -15,7 +15,7 @@ from ..recording import Recording, Rows
 from ..tables.dialect import Schema
 from ..tables.grouping import Columns, Table
 from ..tables.ray_tables import TableRecording, plain_name, recognise_label
-from .text import read_lines
+from ..text import read_lines
 
 NAMES = {
     **dict.fromkeys(("u", "x", "col", "column", "centerx", "centrex", "pixelx", "xpx", "upx"), "u"),

@@ -10,10 +10,10 @@ from ...cameras.camera import Camera
 from ...cameras.models.polynomial import Polynomial
 from ...errors import BadFile
 from ...volumes import Box
+from ..folders import Folder
 from ..recording import Recording
+from ..text import Words, blamed_on, number_rows, read_lines
 from .experiment import Detections, Experiment, FilePerFrame
-from .folders import Folder
-from .text import Words, blamed_on, number_rows, read_lines
 
 TERMS = "1 X Y Z XX YY XY XZ YZ XXX YYY XXY XYY XYZ XXZ YYZ ZZ XZZ YZZ".split()  # noqa: SIM905
 

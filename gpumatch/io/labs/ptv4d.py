@@ -14,11 +14,11 @@ from ...cameras.camera import Camera
 from ...cameras.models.planes import Plane, Planes
 from ...errors import BadFile
 from ..content import last_number
+from ..folders import Folder
 from ..joining import join_rows
 from ..recording import Recording, Rows, Wanted
+from ..text import blamed_on
 from .experiment import Detections, Experiment
-from .folders import Folder
-from .text import blamed_on
 
 
 def read_cameras(path: Path) -> list[Camera]:

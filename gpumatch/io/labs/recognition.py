@@ -12,11 +12,12 @@ from ...cameras.camera import Camera, model_of, rays_or_nan
 from ...errors import BadFile
 from ...rays import MOST_CAMERAS
 from ...volumes import Box, Volume, as_volume, bounding_box
+from ..folders import BACKUP, Folder
 from ..paths import Paths, as_paths
 from ..tables.dialect import blocks_of_lines, decode
-from . import myptv, opencv, openlpt, proptv, ptv4d
+from . import davis, myptv, opencv, openlpt, proptv, ptv4d
 from .experiment import Experiment
-from .folders import BACKUP, Folder
+from .openlpt_project import is_config, open_openlpt
 from .openptv import open_openptv, read_camera
 from .openptv_parameters import choose_parameters, parameter_sets
 
@@ -52,7 +53,7 @@ def open_cameras(paths: list[Path], volume: ArrayLike | Volume | None) -> Experi
 
 def is_experiment(path: Path) -> bool:
     """A folder or a parameter file."""
-    if path.is_dir():
+    if path.is_dir() or is_config(path):
         return True
     return path.suffix.lower() == ".par" or (
         path.suffix.lower() in (".yaml", ".yml") and _kind(path) in ("pyptv", "params")
@@ -78,6 +79,8 @@ def _open_parameters(path: Path) -> Experiment:
         return open_openptv(
             Folder(_above(path.parent)), [Folder(path.parent).require("ptv.par", path)]
         )
+    if is_config(path):
+        return open_openlpt(path)
     if _kind(path) == "pyptv":
         return open_openptv(Folder(path.parent), [path])
     return myptv.open_myptv(Folder(path.parent), [path], [])
@@ -94,6 +97,8 @@ def _open_folder(folder: Folder, box: Box | None) -> Experiment:
     parameters = myptv.parameter_files(folder)
     soloffs = proptv.calibration_files(folder)
     rivals = [each[0] for each in (sets, parameters, soloffs) if each]
+    if not rivals and (project := _open_project(folder, box)):
+        return project
     if len(rivals) > 1:
         raise BadFile(
             f"{folder.root} holds the files of several programs; give one in its place: "
@@ -111,6 +116,21 @@ def _open_folder(folder: Folder, box: Box | None) -> Experiment:
     if (found := [path for path, kind in kinds.items() if kind == "myptv"]) or parameters:
         return myptv.open_myptv(folder, parameters, found)
     return _loose_cameras(folder, kinds, box)
+
+
+def _open_project(folder: Folder, box: Box | None) -> Experiment | None:
+    """OpenLPT's or DaVis's, if the folder is one."""
+    configs = [path for path in folder.current(r".*config.*\.txt") if is_config(path)]
+    configs = [path for path in configs if path.name.lower() == "config.txt"] or configs
+    if len(configs) > 1:
+        raise BadFile(
+            "there are several configurations; give one in the folder's place: "
+            f"{', '.join(map(str, configs))}"
+        )
+    if configs:
+        return open_openlpt(configs[0])
+    calibration = davis.calibration_in(folder)
+    return _open_camera_file(calibration, box) if calibration else None
 
 
 def _loose_cameras(folder: Folder, kinds: dict[Path, str], box: Box | None) -> Experiment:
@@ -137,7 +157,7 @@ def _loose_cameras(folder: Folder, kinds: dict[Path, str], box: Box | None) -> E
     raise BadFile(
         f"{folder.root} is a folder, but no experiment: it has no parameters/ptv.par or "
         "parameters_*.yaml (OpenPTV), params_file.yml (MyPTV), input/calibration/c0 (proPTV), "
-        "calib.mat (4D-PTV), nor camera files"
+        "config.txt (OpenLPT), Calibration.xml (DaVis), calib.mat (4D-PTV), nor camera files"
     )
 
 
@@ -160,12 +180,14 @@ def _kind(path: Path) -> str:
     if first in ("Tsai", "extendedZolof") or myptv.is_legacy(lines):
         return "myptv"
     if first.startswith("<"):
-        return "xml"
+        return "davis" if davis.is_calibration("".join(lines[:20])) else "xml"
     if any(re.match(r"ptv\s*:", line) for line in lines):
         return "pyptv"
     if suffix in (".yml", ".yaml") and myptv.is_parameter_file(path):
         return "params"
-    return "yaml" if first.startswith("%YAML") or suffix in (".yml", ".yaml", ".json") else ""
+    return (
+        "yaml" if first.startswith(("%YAML", "{")) or suffix in (".yml", ".yaml", ".json") else ""
+    )
 
 
 def _open_camera_file(path: Path, box: Box | None) -> Experiment:
@@ -180,6 +202,9 @@ def _open_camera_file(path: Path, box: Box | None) -> Experiment:
     if kind in OPENCV:
         program = "OpenCV"
         cameras = opencv.read_cameras(path, kind)
+    elif kind == "davis":
+        program = "DaVis"
+        cameras = davis.read_cameras(path)
     elif kind == "mat":
         program = "4D-PTV"
         cameras = ptv4d.read_cameras(path)
@@ -195,8 +220,8 @@ def _open_camera_file(path: Path, box: Box | None) -> Experiment:
         cameras = [myptv.read_camera(path)]
     else:
         raise BadFile(
-            f"{path} is no camera file of OpenPTV, MyPTV, OpenLPT, proPTV, OpenCV or 4D-PTV, or "
-            "is damaged"
+            f"{path} is no camera file of OpenPTV, MyPTV, OpenLPT, proPTV, OpenCV, DaVis or "
+            "4D-PTV, or is damaged"
         )
     return Experiment(program, path.parent, cameras, files, [])
 

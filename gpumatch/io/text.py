@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import LARGEST_LENGTH, Array
-from ...errors import BadFile
-from ..tables.dialect import blocks_of_lines, decode, to_number
+from ..checks import LARGEST_LENGTH, Array
+from ..errors import BadFile
+from .tables.dialect import blocks_of_lines, decode, to_number
 
 LARGEST_FILE = 2**24  # bytes, of a calibration or of parameters
 
@@ -152,7 +152,7 @@ def read_yaml(path: Path) -> Any:
     if lines and lines[0].startswith("%YAML"):  # OpenCV's "%YAML:1.0" is no YAML
         lines[0] = ""
     try:
-        return yaml.load("\n".join(lines), Loader)
+        documents = [each for each in yaml.load_all("\n".join(lines), Loader) if each is not None]
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise BadFile(
@@ -167,6 +167,19 @@ def read_yaml(path: Path) -> Any:
         IndexError,
     ) as error:
         raise BadFile(f"{path}: this is no valid YAML: {str(error).splitlines()[0]}") from None
+    if all(isinstance(each, dict) for each in documents):  # OpenCV appends by adding a document
+        return {name: value for each in documents for name, value in each.items()} or None
+    return documents[0]
+
+
+def read_xml(path: Path) -> Any:
+    """The root element. Entities and other means of fetching things are refused."""
+    from defusedxml import DefusedXmlException, ElementTree
+
+    try:
+        return ElementTree.fromstring("\n".join(read_lines(path)))
+    except (ElementTree.ParseError, DefusedXmlException) as error:
+        raise BadFile(f"{path}: this is no valid XML of plain data: {error}") from None
 
 
 class Section:
@@ -203,6 +216,10 @@ class Section:
         if not least <= number <= most:
             raise self.fault(key, f"must be from {least:g} to {most:g}, not {number:g}")
         return number
+
+    def is_true(self, key: str) -> bool:
+        """Whether a switch is on. It is off if it is absent."""
+        return str(self.values.get(key)).lower() in ("true", "yes", "on", "1")
 
     def whole(self, key: str, least: int, most: int, default: int | None = None) -> int:
         if not (number := self.number(key, least, most, default)).is_integer():

@@ -3,11 +3,13 @@
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..advice import for_command
 from ..batch.journal import Entry
 from ..io.recording import Recording
 from ..matching.diagnostics import Diagnostic
@@ -23,10 +25,12 @@ class Progress:
     """Counts a run's frames, those of the ``earlier`` run that it resumes included."""
 
     def __init__(
-        self, total: int, recording: Recording, earlier: Iterable[Entry], quiet: bool
+        self, total: int, recording: Recording, earlier: Iterable[Entry], options: Mapping[str, Any]
     ) -> None:
         from tqdm import tqdm
 
+        quiet = options["quiet"]
+        self._options = options
         rig = recording.rig
         self._names = recording.camera_names
         self._total = total
@@ -78,6 +82,7 @@ class Progress:
         for kind, message in diagnostics:
             self._warnings[kind] += 1
             if self._warnings[kind] == 1:
+                message = for_command(message, self._options)
                 self._bar.write(
                     f"gpumatch: warning: frame {entry.matches.frame}: {message} (not reported "
                     "again)",

@@ -2,11 +2,11 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, KeysView
 from pathlib import Path
 
-from ...errors import BadFile
-from ..content import natural_key
+from ..errors import BadFile
+from .content import natural_key
 
 BACKUP = re.compile(
     r"^[.#~]|~$|(?<![a-z])(bak|bck|backup|old|orig|copy|tmp|temp|swp|unused)(?![a-z])|\(\d+\)", re.I
@@ -18,15 +18,14 @@ class Folder:
 
     def __init__(self, root: Path) -> None:
         self.root = root
-        self._listings: dict[Path, list[str]] = {}
+        self._listings: dict[Path, dict[str, None]] = {}  # in order, and quick to look in
 
-    def names(self, folder: Path) -> list[str]:
+    def names(self, folder: Path) -> KeysView[str]:
         """The entries of any folder, in natural order. There are none if it is no folder."""
         if folder not in self._listings:
-            self._listings[folder] = (
-                sorted(os.listdir(folder), key=natural_key) if os.path.isdir(folder) else []
-            )
-        return self._listings[folder]
+            names = os.listdir(folder) if os.path.isdir(folder) else []
+            self._listings[folder] = dict.fromkeys(sorted(names, key=natural_key))
+        return self._listings[folder].keys()
 
     def current(self, pattern: str) -> list[Path]:
         """The root's entries with such a name, in any case.
