@@ -30,7 +30,7 @@ class GrowthParameters:
     suspect_noise: float = 1.3  # a camera's in a seed, over that of the next
     # Of its disparity peak's spread, which holds the others' noise too.
     newcomers_noise: float = 0.7
-    control_error: float = 1.03  # the displaced rays match this much less, as some leave the box
+
     significance: float = 3  # standard deviations by which matches must outnumber chance
     overwhelming: float = 10  # matches per chance match, which proves too few to hold any out
     fewest_matches: int = 4  # beyond that
@@ -91,7 +91,7 @@ def _beats_chance(fit: CalibrationFit, points: Array, by_chance: int) -> bool:
     if len(points) >= GROWTH.overwhelming * by_chance + GROWTH.fewest_matches:
         return True
     expected = by_chance / FIT.held_out_parts
-    needed = GROWTH.control_error * expected + GROWTH.significance * np.sqrt(expected) + 1
+    needed = expected + GROWTH.significance * np.sqrt(expected) + 1
     return bool(fit.is_held_out(points).sum() > needed)
 
 

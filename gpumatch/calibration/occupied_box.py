@@ -25,7 +25,7 @@ class BoxParameters:
     sparse_margin: float = 0.7
     largest_margin: float = 0.3
     tolerances: float = 2  # more, for the particles' own errors
-    extension_passes: int = 2  # over the axes, since each extension widens the others' slices
+
     abreast: float = 0.55  # of a side, from the middle: points beyond a face, but not beside it
     extension_significance: float = 3.5  # standard deviations
     extension_margin: float = 0.03  # of the distance gained
@@ -85,7 +85,7 @@ def extended_box(box: Array, real: Array, chance: Array, region: Array, toleranc
     points = np.vstack([real, chance])
     weights = np.where(np.arange(len(points)) < len(real), 1, -1 - BOX.extra_chance)
     box = box.copy()
-    for _, axis, face in itertools.product(range(BOX.extension_passes), range(3), range(2)):
+    for axis, face in itertools.product(range(3), range(2)):
         side = box[axis, 1] - box[axis, 0]
         outward = 1 if face else -1
         rows = _beyond_face(points, box, axis, face)
