@@ -12,6 +12,7 @@ from ..checks import Array
 from ..rays import Rays
 from ..vectors import axes_across, unit
 from .ideal import CAMERA_DISTANCE, place, rig_directions
+from .lenses import LENS, LENSES, draw_through
 
 SENSOR = 1280
 FOCAL_LENGTH = 3600  # px
@@ -23,6 +24,7 @@ BRIGHTNESS_SPREAD = 0.25  # log-normal, between particles
 VIEW_SPREAD = 0.1  # the same between a particle's views
 DRAWN_WIDTHS = 4.5  # beyond which a spot is under a hundredth of a grey level
 VOLUME = [[-0.51, 0.51]] * 3
+LENS_TURN = 0.7  # radians from one camera's axes of astigmatism to the next's, in every scene
 ZOOMS = (0.01, 10)
 CUBE_RADIUS = 0.6  # of its image, in sides
 ALIGNING_REACHES = (8, 6, 4, 2, 1, 0.5)  # px; each fit brings the points nearer for the next
@@ -38,7 +40,7 @@ class ImagedScene:
     images: list[Array]
     cameras: list[Camera]
     points: Array  # (particles, 3)
-    brightness: Array  # each one's peak above the dark level
+    brightness: Array  # each one's peak above the dark level, in focus
     volume: Array
     pixel: float  # its size at the cube's centre
     poses: list[Pose]
@@ -76,6 +78,7 @@ def imaged_scene(
     noise: float = 3,
     zoom: float = 1,
     seed: int = 0,
+    lens: str = "ideal",
 ) -> ImagedScene:
     """The particles and rigs of ``scene``, on 16-bit sensors of 1280 px square, where the cube's
     side is 720 px.
@@ -87,6 +90,9 @@ def imaged_scene(
         noise: that of a pixel's grey level. A peak is about 150 above a dark level of 20.
         zoom: multiplies both the sensor's side and the focal length.
         seed: of the random numbers.
+        lens: "ideal" draws the same Gaussian everywhere. "real" has defocus, astigmatism, a halo,
+            shot noise and more uneven particles, and "curved" also a curved surface of focus.
+            "airy", "discs" and "streaks" have that noise and those particles, and no Gaussians.
     """
     spot = checks.number("spot", spot)
     noise = checks.number("noise", noise, least=0)
@@ -94,24 +100,37 @@ def imaged_scene(
         raise ValueError(
             f"spot must be at most 10, and zoom from 0.01 to 10, not {spot} and {zoom}"
         )
+    if lens not in ("ideal", *LENSES):
+        raise ValueError(f"lens must be one of ideal, {', '.join(LENSES)}, not {lens!r}")
     random = np.random.default_rng(checks.whole("seed", seed, 0))
     directions = unit(rig_directions(rig))
     points = place(particles, len(directions), random)
     side = round(SENSOR * zoom)
     focal = FOCAL_LENGTH * zoom
-    brightness = PEAK * random.lognormal(0, BRIGHTNESS_SPREAD, len(points))
+    if lens == "ideal":
+        brightness = PEAK * random.lognormal(0, BRIGHTNESS_SPREAD, len(points))
+    else:
+        brightness = LENS.sharp_peak * random.lognormal(0, LENS.brightness_spread, len(points))
     K = np.array([[focal, 0, (side - 1) / 2], [0, focal, (side - 1) / 2], [0, 0, 1]])
     poses = [
         (K, axes_across(-direction), np.array([0, 0, CAMERA_DISTANCE])) for direction in directions
     ]
     cameras = [_camera(pose, None, side) for pose in poses]
     images = []
-    for camera in cameras:
-        peaks = brightness * random.lognormal(0, VIEW_SPREAD, len(points))
-        image = _draw(pixels_or_nan(camera, points), peaks, spot, side) + random.normal(
-            DARK, noise, (side, side)
-        )
-        images.append(np.rint(image).clip(0, 65535).astype(np.uint16))
+    for number, (camera, (_, rotation, _)) in enumerate(zip(cameras, poses)):
+        pixels = pixels_or_nan(camera, points)
+        if lens == "ideal":
+            peaks = brightness * random.lognormal(0, VIEW_SPREAD, len(points))
+            light = _draw(pixels, peaks, spot, side)
+            white = np.iinfo(np.uint16).max
+        else:
+            peaks = brightness * random.lognormal(0, LENS.view_spread, len(points))
+            turn = LENS_TURN * (number + 1)
+            light = draw_through(lens, pixels, points @ rotation.T, peaks, spot, turn, side)
+            light += random.normal(0, np.sqrt(LENS.shot_variance * light))
+            white = LENS.white
+        image = light + random.normal(DARK, noise, (side, side))
+        images.append(np.rint(image).clip(0, white).astype(np.uint16))
     return ImagedScene(
         images, cameras, points, brightness, np.array(VOLUME), CAMERA_DISTANCE / focal, poses
     )

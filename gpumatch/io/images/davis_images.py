@@ -26,9 +26,9 @@ class DavisStack(ImageStack):
         self._held: tuple[int, Any] = (-1, None)  # the buffer that was read last
         self.buffers = 1
         if path.suffix.lower() == ".set":
-            if self._library.is_multiset(path):
+            if self._library.is_multiset(str(path)):
                 raise BadFile(f"{path} is a set of several sets: give one of those in its folder")
-            self._set = self._library.read_set(path)
+            self._set = self._library.read_set(str(path))
             self.buffers = len(self._set)
             self.files += sorted(each for each in path.with_suffix("").iterdir() if each.is_file())
         else:
@@ -41,7 +41,9 @@ class DavisStack(ImageStack):
         if self._held[0] != number:
             self._held = (
                 number,
-                self._library.read_buffer(self.path) if self._set is None else self._set[number],
+                self._library.read_buffer(str(self.path))
+                if self._set is None
+                else self._set[number],
             )
         return self._held[1]
 
