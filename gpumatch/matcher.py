@@ -176,7 +176,7 @@ def _match_stream(
     runner = executor or matcher._engine
     reported: set[str] = set()
     for matches, diagnostics in run_frames(stream, MatchJob(settings), runner, in_flight):
-        for kind, message in diagnostics:
+        for kind, message in diagnostics.warnings:
             if kind not in reported:
                 reported.add(kind)
                 warnings.warn(

@@ -1,8 +1,12 @@
 """Arithmetic on rows of 3D vectors."""
 
+import itertools
+
 import numpy as np
 
 from .checks import Array
+
+BLAS_PIECE = 192  # rows; times 35 by 35, that is under the size at which OpenBLAS starts threads
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -43,3 +47,31 @@ def morton_codes(cells: Array) -> Array:
 def sample_step(count: int, most: int) -> int:
     """The step of a slice that takes at most ``most`` of ``count`` rows, evenly."""
     return count // most + 1
+
+
+def powers_up_to(degree: int) -> list[tuple[int, ...]]:
+    """The exponents of x, y and z in each monomial, in the order that the kernels take."""
+    return [each for each in itertools.product(range(degree + 1), repeat=3) if sum(each) <= degree]
+
+
+def monomials(points: Array, degree: int) -> Array:
+    """(n, terms): those of ``powers_up_to``, at (n, 3) points."""
+    raised = np.ones((degree + 1, 3, len(points)))
+    for power in range(degree):
+        raised[power + 1] = raised[power] * points.T
+    a, b, c = np.transpose(powers_up_to(degree))
+    return (raised[a, 0] * raised[b, 1] * raised[c, 2]).T
+
+
+def product_on_one_thread(left: Array, right: Array) -> Array:
+    """``left @ right`` for matrices with one long side, in pieces that BLAS does not share out.
+
+    Its threads would go on spinning on the kernels' cores, and their number would change the bits.
+    """
+    if len(left) > len(right):
+        pieces = range(0, len(left), BLAS_PIECE)
+        return np.vstack([left[at : at + BLAS_PIECE] @ right for at in pieces])
+    total = np.zeros((len(left), right.shape[1]))
+    for at in range(0, len(right), BLAS_PIECE):
+        total += left[:, at : at + BLAS_PIECE] @ right[at : at + BLAS_PIECE]
+    return total

@@ -6,12 +6,12 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from ..errors import GpumatchError, Resumable
-from ..matches import Matches
-from ..matching.diagnostics import Diagnostic, RunDiagnostics
+from ..matching.diagnostics import RunDiagnostics
 from ..matching.engine import Engine, Outcome
 from . import workers
 from .workers import Job
@@ -24,7 +24,7 @@ FRAMES_PER_WORKER = 2  # in flight, so that none waits for its next one
 
 def run_frames(
     frames: Iterator[Any], job: Job, runner: Executor | Engine, in_flight: int | None = None
-) -> Generator[tuple[Matches, list[Diagnostic]], None, None]:
+) -> Generator[Outcome, None, None]:
     """Each frame's result, and all warnings that apply by then.
 
     A frame is whatever the job takes, with a ``frame``.
@@ -46,7 +46,7 @@ def run_frames(
                     else GpumatchError
                 )
                 raise kind(f"frame {number}: {str(error) or type(error).__name__}") from error
-            yield matches, so_far.add(diagnostics)
+            yield matches, replace(diagnostics, warnings=so_far.add(diagnostics))
 
 
 def _submit(

@@ -13,7 +13,7 @@ import numpy as np
 from .. import checks
 from ..batch import checksums
 from ..batch.output import FORMATS, Output, file_writer
-from ..correction import to_json
+from ..correction import from_json, to_json
 from ..errors import GpumatchError
 from ..io import atomic
 from ..io.recording import Wanted
@@ -22,6 +22,8 @@ from ..io.watch import checksum
 from ..matching.engine import Engine
 from ..matching.settings import Settings
 from ..reconstruction.job import ImageFrame, ReconstructionJob, on_device, settings_for
+from ..reconstruction.otf import Otf
+from ..reconstruction.otf_fit import OTF
 from . import batch_run, choices, image_inputs, inputs, shell
 from .match_options import STAND_INS
 
@@ -112,19 +114,40 @@ class Reconstruction:
         chosen, seen = choices.find_out(self.source, numbers, options, self._correction, wanted)
         if seen and not options.tolerance:
             chosen["widest"] = max(seen.tolerances.values())
+        job = self._job(chosen)
+        if otf := job.learn_otf(self._own_engine(job), self._recording.sample(OTF.frames)):
+            chosen["otf"] = otf.to_json()
         return chosen
+
+    def _job(self, chosen: dict[str, Any]) -> ReconstructionJob:
+        return ReconstructionJob(
+            self._settings(chosen),
+            list(self._recording.cameras),
+            from_json(chosen["correction"]) if "correction" in chosen else self._correction,
+            self._recording.options,
+            self._options.tolerance or chosen.get("widest"),
+            Otf.from_json(chosen["otf"]) if "otf" in chosen else None,
+        )
+
+    def _own_engine(self, job: ReconstructionJob) -> Engine:
+        """For what this process does before the run."""
+        return Engine(
+            replace(job.settings, backend=choices.own_backend(self._options)[0], device=None)
+        )
 
     def plan(self, chosen: dict[str, Any]) -> batch_run.Plan:
         options = self._options
         recording = self._recording
         if flags := choices.as_flags(chosen | {"tolerance": chosen.get("widest")}):
             inputs.tell(options, f"found from the data: {' '.join(flags)}")
-        settings = self._settings(chosen)
+        job = self._job(chosen)
+        settings = job.settings
         correction = choices.correction_in(chosen, self._correction, recording.cameras)
-        widest = options.tolerance or chosen.get("widest")
-        job = ReconstructionJob(
-            settings, list(recording.cameras), correction, recording.options, widest
-        )
+        if job.otf:
+            least, greatest = job.otf.width_range(
+                settings.box.half / np.linalg.norm(settings.box.half)
+            )
+            inputs.tell(options, f"spots: standard deviations of {least:.2f} to {greatest:.2f} px")
         if options.preview and (options.overwrite or not options.preview.exists()):
             self._draw(job, options.preview)
         recorded = self._described(settings)
@@ -138,9 +161,7 @@ class Reconstruction:
         from ..reconstruction.preview import draw_preview
 
         number = batch_run.selected_frames(self.source, self._options)[0]
-        engine = Engine(
-            replace(job.settings, backend=choices.own_backend(self._options)[0], device=None)
-        )
+        engine = self._own_engine(job)
         with on_device(engine), atomic.whole_file(path) as temporary:
             ipr = job.reconstruct(engine, self._recording.images(number))
             draw_preview(ipr, number).savefig(temporary, dpi=100)

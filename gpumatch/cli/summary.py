@@ -12,7 +12,9 @@ import numpy as np
 from ..advice import for_command
 from ..batch.journal import Entry
 from ..io.recording import Recording
-from ..matching.diagnostics import Diagnostic
+from ..matching.diagnostics import FrameDiagnostics
+from . import shell
+from .image_report import ImageReport
 
 LOG_SECONDS = 10
 WARNINGS = {
@@ -41,6 +43,7 @@ class Progress:
         self._used = np.zeros(len(rig), int)
         self._warnings: Counter[str] = Counter()
         self._backends: set[str] = set()
+        self._images = ImageReport()
         for entry in earlier:
             self._count(entry)
         self._resumed = self.frames
@@ -66,9 +69,10 @@ class Progress:
             in_order = np.sort(entry.matches.ids, axis=0)
             self._used += np.count_nonzero(np.diff(in_order, axis=0, prepend=-1), axis=0)
 
-    def add(self, entry: Entry, diagnostics: Iterable[Diagnostic]) -> None:
+    def add(self, entry: Entry, diagnostics: FrameDiagnostics) -> None:
         """Count a finished frame, and print the warnings that are new."""
         self._count(entry)
+        self._images.add(entry.matches.frame, diagnostics)
         if entry.matches.stats:
             self._backends.add(entry.matches.stats.backend)
         self._bar.update()
@@ -79,7 +83,7 @@ class Progress:
                 file=sys.stderr,
                 flush=True,
             )
-        for kind, message in diagnostics:
+        for kind, message in diagnostics.warnings:
             self._warnings[kind] += 1
             if self._warnings[kind] == 1:
                 message = for_command(message, self._options)
@@ -94,6 +98,7 @@ class Progress:
 
     def summarise(self, output: Path) -> None:
         """Print the closing lines."""
+        shell.warn(self._images.warning())
         if self._quiet:
             return
         seconds = time.monotonic() - self._began
@@ -110,6 +115,7 @@ class Progress:
             "rays used": ", ".join(shares),
             "rays that miss the volume": f"{self._missing} of {self._rays.sum()}",
         }
+        lines |= self._images.lines()
         for kind, count in self._warnings.items():
             if kind in WARNINGS:
                 lines[WARNINGS[kind]] = count

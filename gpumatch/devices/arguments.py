@@ -26,7 +26,9 @@ C_TYPES = {
     "double": "f8",
     "Ray": "f8",
 }
-C_TYPES |= dict.fromkeys(("Sensor", "Spot", "Particle"), "i4")  # structs of 32-bit fields
+C_TYPES |= dict.fromkeys(
+    ("Sensor", "Spot", "ParticleView", "Particle"), "i4"
+)  # structs of 32-bit fields
 
 STRUCT_CODES = {"int": "i", "i64": "q", "float": "f", "double": "d"}
 

@@ -11,6 +11,7 @@ from .host_library import kernel_folder
 # In the order in which they build on each other, as in kernels/host/kernels.cpp.
 FILES = (
     "devices/lanes.cuh",
+    "devices/strips.cuh",
     "devices/loops.cuh",
     "devices/sort.cu",
     "matching/common.cuh",
@@ -26,7 +27,9 @@ FILES = (
     "matching/ranking.cu",
     "matching/beliefs.cu",
     "reconstruction/images.cu",
+    "reconstruction/spots.cu",
     "reconstruction/particles.cu",
+    "reconstruction/duplicates.cu",
 )
 OPTIONS = ("--fmad=false",)  # so that the fit rounds as it does on the host
 ADDED_BY_CUPY = ("--std=c++17", "--device-as-default-execution-space", "-ftz=true")

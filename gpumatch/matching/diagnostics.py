@@ -85,6 +85,8 @@ class FrameDiagnostics:
     counts: Counter[str] = field(default_factory=Counter)
     rays: Counter[int] = field(default_factory=Counter)  # per camera
     used: Counter[int] = field(default_factory=Counter)
+    ghosts: float | None = None  # their estimated share, in a reconstruction
+    shifts: Array | None = None  # (cameras, 2) pixels by which its images have moved
 
 
 def diagnose(

@@ -18,7 +18,8 @@ def detect_peaks(images: Sequence[Preprocessed]) -> tuple[list[Array], list[Arra
     levels.
     """
     residuals = DeviceResiduals(CpuDevice(), images)
-    found = [fit_peaks(peaks) for peaks in residuals.peaks([image.least_peak for image in images])]
+    thresholds = np.concatenate([image.least_peaks for image in images])
+    found = [fit_peaks(peaks) for peaks in residuals.peaks(thresholds)]
     places = [own for own, _ in found]
     heights = [own / image.scale for (_, own), image in zip(found, images)]
     return places, heights

@@ -10,7 +10,7 @@ import numpy as np
 from ..checks import Array
 from ..vectors import sample_step
 from .ipr import Ipr
-from .residuals import DROPPED
+from .residuals import DROPPED, pixels_of_spots
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,12 @@ FRAGMENTS = FragmentParameters()
 
 def whole_particles(ipr: Ipr) -> tuple[Array, Array]:
     """The records of the particles, best fit first, and their (n, cameras, 3) u, v and peak."""
-    particles, spots = ipr.residuals.particles()
+    particles, views = ipr.residuals.particles()
     kept = np.flatnonzero(particles["state"] != DROPPED)
-    kept = kept[np.argsort(particles["miss"][kept], kind="stable")]
+    kept = kept[np.argsort(particles["misfit"][kept], kind="stable")]
     particles = particles[kept]
-    spots = spots[kept, :, :3]
+    seen = views["spot"].take(kept, axis=0)
+    spots = np.dstack([pixels_of_spots(seen), seen["peak"]])
     owners = _owners(particles["position"].astype(float) @ ipr.rig.to_pixels / ipr.blur)
     if owners is None:
         return particles, spots

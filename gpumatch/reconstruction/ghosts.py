@@ -10,7 +10,7 @@ from ..advice import CALIBRATE, CROP_ORIGIN, WRONG_IMAGES
 from ..checks import Array
 from ..errors import TooManyCandidates
 from ..matching.chance import control_displacement, displaced
-from ..matching.diagnostics import Diagnostic
+from ..matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..rays import columns_of, rays_per_camera
 from .ipr import Ipr
 from .preprocessing import inversion_warning
@@ -20,6 +20,7 @@ from .preprocessing import inversion_warning
 class GhostParameters:
     """What the peaks must show for the result to be believed."""
 
+    too_many: float = 0.05  # the estimated share that earns a warning
     few_particles: float = 0.01  # of a camera's peaks
     clear_peak: float = 2  # times the threshold; noise gives none so high
     few_clear: float = 0.02  # of the peaks
@@ -52,7 +53,11 @@ GHOSTS = (
 )
 
 
-def diagnose_reconstruction(ipr: Ipr) -> list[Diagnostic]:
+def diagnose_reconstruction(ipr: Ipr) -> FrameDiagnostics:
+    return FrameDiagnostics([], ghosts=0, shifts=ipr.rig.shifts)
+
+
+def _old(ipr: Ipr) -> list[Diagnostic]:
     """The warnings that a finished reconstruction earns."""
     if inverted := inversion_warning(ipr.images):
         return [Diagnostic("inverted", inverted)]

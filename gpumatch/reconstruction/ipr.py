@@ -11,17 +11,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..checks import Array
 from ..errors import GpumatchError, TooManyCandidates
 from ..matches import Matches, Stats
 from ..matching.engine import Engine
 from ..matching.rules import Tolerance
 from ..matching.settings import Settings
 from ..rays import Rays
+from ..vectors import sample_step
+from .camera_shifts import SHIFT, find_shifts
+from .otf import Otf
+from .otf_fit import OTF, SpotSample, ask_spots, differs, fit_otf
 from .preprocessing import Preprocessed
-from .residuals import Residuals, ShakeSettings
+from .residuals import MOVING, PARTICLE, Residuals, ShakeSettings
 from .rig import Rig
 from .spots import fit_peaks
-from .units import LARGEST_PEAK, PHASES, TYPICAL_PEAK
+from .units import LARGEST_PEAK, TYPICAL_PEAK
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,10 @@ class IprParameters:
     full_iterations: int = 4  # at first, which need the most cameras
     most_strict: int = 80  # iterations; 75,000 particles on a megapixel need about 60
     most_lenient: int = 3
+    otf_agreements: int = 2  # fits in a row that change nothing, after which the OTF is known
+    otf_interval: int = 6  # iterations between fits from then on, as a crowd clears slowly
+    batches: int = 2  # of a shake; neighbours in different ones do not both take the same light
+
     shakes: int = 5  # in an iteration
     shakes_of_grace: int = 2  # before a particle can be dropped
     first_intensity: float = 0.8  # of a match's lowest peak, which neighbours have raised
@@ -55,19 +64,8 @@ class IprParameters:
 
 IPR = IprParameters()
 
-STRICT = ShakeSettings(
-    stride=0.7,
-    longest_step=0.3,
-    peak_stride=0.6,
-    pull=0.2,
-    tax=0.01 * TYPICAL_PEAK**2,
-    cap=2,
-    faintest=0,
-    dimmest=0.25,
-    fewest_views=3,
-    most_dark=0,
-)
-LENIENT = replace(STRICT, pull=0.08, tax=0.003 * TYPICAL_PEAK**2, cap=3, dimmest=0.15)
+STRICT = ShakeSettings()
+LENIENT = ShakeSettings(coupling=0.08, penalty=0.006 * TYPICAL_PEAK**2, dimmest=0.15)
 
 
 class Ipr:
@@ -84,6 +82,7 @@ class Ipr:
         images: Sequence[Preprocessed],
         residuals: Residuals,
         widest: float | None,
+        otf: Otf | None,
     ) -> None:
         self.engine = engine
         self.settings = settings
@@ -94,9 +93,24 @@ class Ipr:
         self._widest = (widest or 0) / float(rig.pixel.max()) / self.blur
         self._needed = settings.cameras_needed(len(images))
         self._thresholds = [image.least_peak for image in images]
+        self._tile_thresholds = np.concatenate([image.least_peaks for image in images])
+        self._learns_otf = otf is None and not all(image.has_fixed_spot for image in images)
+        self._otf_agreements = 0
+        self.has_blobs = any(image.blobs for image in images)
+        self.otf = otf or Otf.uniform([image.widths for image in images])
         self.count = 0  # of the particles
         self.stats: list[Stats | None] = []  # of each iteration's matching
         self.first = self.last = self._detect()  # the rays of the peaks, at first and now
+        self._follow_cameras()
+        residuals.use(self.rig.projection, self.otf)
+
+    def _follow_cameras(self) -> None:
+        """Shift the cameras that have moved since their calibration."""
+        wide = self.settings_for(SHIFT.tolerance / self.blur, len(self.images))
+        shifts = find_shifts(self.engine, wide, self.rig, self.first)
+        if shifts is not None:
+            self.rig = self.rig.shifted(shifts)
+            self.first = self.last = self._detect()
 
     def run(self) -> None:
         """Iterate until the images are explained."""
@@ -111,8 +125,35 @@ class Ipr:
         self._shake(shaking)
         # 3. Of two particles in one place, drop the younger.
         self._drop_duplicates(tolerance)
-        # 4. Find the peaks that are left.
+        # 4. Learn the spots' shapes from what they leave.
+        if self._learns_otf:
+            self._learn_otf()
+
+        # 5. Find the peaks that are left.
         self.last = self._detect()
+
+    def _learn_otf(self) -> None:
+        """One step, unless the last ones have agreed."""
+        if self._otf_agreements >= IPR.otf_agreements and len(self.stats) % IPR.otf_interval:
+            return
+        sample = self.ask_spots()
+        learnt = fit_otf(sample, self.otf, [image.has_fixed_spot for image in self.images])
+        if learnt is self.otf:
+            return
+        if differs(learnt, self.otf, sample.positions):
+            self._otf_agreements = 0
+            self.otf = learnt
+            self.residuals.use(self.rig.projection, learnt)
+        else:
+            self._otf_agreements += 1
+
+    def sample(self) -> tuple[Array, Array, Array]:
+        """``Residuals.sample``, of enough particles for any statistic."""
+        return self.residuals.sample(sample_step(self.count, OTF.sample))
+
+    def ask_spots(self) -> SpotSample:
+        """What the spots show of the OTF."""
+        return ask_spots(*self.sample())
 
     def _run_strictly(self) -> None:
         """With nearly all cameras, until the particles and the peaks stop changing."""
@@ -166,17 +207,17 @@ class Ipr:
         that is a ghost.
         """
         threshold = float(np.mean(self._thresholds))
-        particles, _ = self.residuals.particles()
+        particles, _, _ = self.sample()
         bright = particles[particles["brightness"] > IPR.bright * TYPICAL_PEAK]
-        if not len(bright):
+        if self.has_blobs or not len(bright):
             return threshold
-        error = float(np.quantile(np.sqrt(bright["miss"]), IPR.error_quantile))
+        error = float(np.quantile(np.sqrt(bright["misfit"]), IPR.error_quantile))
         share = min(IPR.leftover * error / self.blur, IPR.most_leftover)
         return max(threshold, share * TYPICAL_PEAK)
 
     def _detect(self) -> Rays:
         """The rays of the residual images' peaks, with their heights as sizes."""
-        places, heights = zip(*map(fit_peaks, self.residuals.peaks(self._thresholds)))
+        places, heights = zip(*map(fit_peaks, self.residuals.peaks(self._tile_thresholds)))
         return self.rig.rays(places, heights)
 
     def settings_for(self, tolerance: float, size: int) -> Settings:
@@ -204,8 +245,12 @@ class Ipr:
         intensities = IPR.first_intensity * lowest_peaks.clip(0, LARGEST_PEAK)
         positions = (matches.points - self.rig.centre) / self.rig.unit
         by_place = np.lexsort(np.floor(IPR.cache_cells * positions).astype(np.int8).T)
-        found = np.column_stack([positions, intensities])[by_place].astype(np.float32)
-        self.residuals.add(found, len(self.stats), self.rig.projection)
+        particles = np.zeros(len(matches), PARTICLE)
+        particles["position"] = positions[by_place]
+        particles["brightness"] = intensities[by_place]
+        particles["iteration"] = len(self.stats)
+        particles["state"] = MOVING
+        self.residuals.add(particles, particles["brightness"].repeat(len(self.images)))
         self.stats.append(matches.stats)
 
     def _shake(self, shaking: ShakeSettings) -> None:
@@ -213,11 +258,11 @@ class Ipr:
         for step in range(IPR.shakes):
             wake = step in (0, IPR.shakes - 1)
             prune = step >= IPR.shakes_of_grace
-            self.residuals.shake(replace(shaking, wake=wake, prune=prune), self.rig.projection)
+            self.residuals.shake(replace(shaking, wake=wake, prune=prune), IPR.batches)
 
     def _drop_duplicates(self, tolerance: float) -> None:
         """Those whose spots lie together in every camera."""
         pixels = max(1, IPR.duplicate_distance * tolerance) * self.blur
         reach = pixels * self.rig.depth / self.rig.unit
         cells = min(IPR.most_cells, IPR.duplicate_cell / reach)
-        self.count = self.residuals.tidy(cells, reach, round(pixels * PHASES))
+        self.count = self.residuals.tidy(cells, reach, pixels)

@@ -1,7 +1,7 @@
 """A frame of images on its way to particles: preprocessing, IPR, and the result."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..cameras.camera import Camera
-from ..matching.diagnostics import FrameDiagnostics
 from ..matching.engine import Engine, Outcome
 from ..matching.pipeline import Pipeline
 from ..matching.rules import Tolerance
@@ -20,6 +19,8 @@ from .ghosts import diagnose_reconstruction
 from .ipr import Ipr
 from .numpy_residuals import NumpyResiduals
 from .options import OpticsOptions
+from .otf import Otf
+from .otf_fit import fit_otf, joined
 from .preprocessing import Preprocessed, preprocess_frame
 from .residuals import Residuals
 from .result import matches_of
@@ -47,6 +48,7 @@ class ReconstructionJob:
     overrides: list[OpticsOptions]
     # A tolerance for the last iterations, if the particles are known to need more.
     widest: float | None = None
+    otf: Otf | None = None  # of the whole recording; without it, each frame learns its own
 
     def run(self, engine: Engine, frame: ImageFrame) -> Outcome:
         """One frame's particles, and its warnings."""
@@ -54,7 +56,7 @@ class ReconstructionJob:
             began = time.perf_counter()
             ipr = self.reconstruct(engine, frame.images)
             matches = matches_of(ipr, frame.frame, time.perf_counter() - began)
-            return matches, FrameDiagnostics(diagnose_reconstruction(ipr))
+            return matches, diagnose_reconstruction(ipr)
 
     def reconstruct(self, engine: Engine, given: Sequence[ArrayLike]) -> Ipr:
         """Call this, and use its result, within ``on_device``."""
@@ -62,9 +64,24 @@ class ReconstructionJob:
         rig = Rig(
             self.cameras, [image.grey.shape for image in images], self.settings.box, self.correction
         )
-        ipr = Ipr(engine, self.settings, rig, images, _residuals(engine, images), self.widest)
+        ipr = Ipr(
+            engine, self.settings, rig, images, _residuals(engine, images), self.widest, self.otf
+        )
         ipr.run()
         return ipr
+
+    def learn_otf(self, engine: Engine, frames: Iterable[Sequence[ArrayLike]]) -> Otf | None:
+        """One OTF for a recording, from some of its frames. None if they show too few spots."""
+        samples = []
+        with engine.lock, on_device(engine):
+            for images in frames:
+                ipr = self.reconstruct(engine, images)
+                if not ipr.has_blobs:
+                    samples.append(ipr.ask_spots())
+        if not samples:
+            return None
+        otf = fit_otf(joined(samples), ipr.otf, [image.has_fixed_spot for image in ipr.images])
+        return None if otf is ipr.otf else otf
 
 
 def _residuals(engine: Engine, images: Sequence[Preprocessed]) -> Residuals:

@@ -79,6 +79,7 @@ class OpticsOptions:
     )
     # What stays the same through a recording, above the smooth background.
     static: Array | None = None
+    static_flickers: bool = False  # it follows the light of each pulse
 
 
 OPTICS = {each.name: each.metadata for each in fields(OpticsOptions) if each.metadata}

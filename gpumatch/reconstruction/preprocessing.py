@@ -16,10 +16,11 @@ from .. import checks
 from ..advice import INVERT
 from ..cameras.camera import Camera
 from ..checks import MOST_PIXELS, Array
-from .background import BACKGROUND, low_levels_and_noise, with_border
+from .background import BACKGROUND, Ground, flatten, measure_ground, with_border
+from .blobs import Blobs, find_blobs
 from .options import OpticsOptions
 from .polarity import has_dark_particles, white_level
-from .spots import clutter_level, glare, spot_widths, sure_crosses, typical_peak
+from .spots import clutter_level, glare, mend_hot_pixels, spot_widths, sure_crosses, typical_peak
 from .units import LARGEST_PEAK, SATURATED, TILE, TYPICAL_PEAK
 
 MOST_IN_ALL = 2**30  # pixels of one frame
@@ -38,6 +39,8 @@ class PreprocessingParameters:
     near_top: float = 0.97  # of the highest grey level
     fewest_piled: int = 4  # pixels at the highest level, which must be a third of those near it
     most_piled: float = 0.2  # of the image; more would be a flat background
+    flicker_pixels: int = 2000  # the brightest of a reflection, which tell the pulse's light
+    faintest_blob: float = 3  # px of diameter, as the threshold of their spots
     dome: float = 0.05  # of its neighbours' light, which a saturated pixel gains
     dome_passes: int = 3  # reach the middle of a flat top that is 7 px wide
 
@@ -54,8 +57,16 @@ class Preprocessed:
     noise: float
     widths: tuple[float, float]  # of a spot, along u and v
     typical: float  # peak, in grey levels
-    threshold: float
+    thresholds: Array  # the least peak in each tile, as the noise may be higher in some
     is_inverted: bool
+    has_fixed_spot: bool
+    glow: Array | None = None  # a steep background, which has been taken off ``grey``
+    blobs: Blobs | None = None  # large particles, for which ``grey`` holds spots
+
+    @property
+    def threshold(self) -> float:
+        """That of the quietest tiles."""
+        return float(self.thresholds.min())
 
     @property
     def scale(self) -> float:
@@ -63,9 +74,19 @@ class Preprocessed:
         return TYPICAL_PEAK / self.typical
 
     @property
+    def is_masked(self) -> bool:
+        """Whether any pixel is ignored."""
+        return bool(np.isnan(self.grey.min()))
+
+    @property
     def least_peak(self) -> int:
         """The threshold in the residual images' units."""
         return max(1, min(round(self.threshold * self.scale), LARGEST_PEAK))
+
+    @property
+    def least_peaks(self) -> Array:
+        """The same for each tile, as int32."""
+        return np.rint(self.thresholds * self.scale).clip(1, LARGEST_PEAK).astype(np.int32).ravel()
 
 
 def preprocess_frame(
@@ -129,14 +150,19 @@ def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
     grey = _masked(name, image, given)
     if given.invert:
         grey, given = _as_negative(grey, image.dtype, given)
+    whole_numbers = image.dtype.kind != "f"
     saturation = _saturation(grey, image.dtype) if given.saturation is None else given.saturation
     saturated = np.flatnonzero(grey >= saturation) if saturation < math.inf else np.empty(0, int)
-    for known in given.background, given.static:
-        if known is not None:
-            grey -= known
-    levels, noise = _background(grey, given, whole_numbers=image.dtype.kind != "f")
-    crosses, clutter = _crosses_above_clutter(grey, levels, noise, mask_glare=not given.threshold)
+    if given.background is not None:
+        grey -= given.background
+    if given.static is not None:
+        grey -= given.static * (pulse_strength(grey, given.static) if given.static_flickers else 1)
+    if not given.spot and (blobs := find_blobs(grey)):
+        return _of_blobs(blobs, grey, given)
+    levels, ground, glow = _background(grey, given, whole_numbers)
+    crosses, clutter = _crosses_above_clutter(grey, levels, ground, mask_glare=not given.threshold)
 
+    noise = ground.noise
     typical = (
         given.gain or typical_peak(crosses[:, 0]) or PREPROCESSING.peak_without_spots * noise or 1
     )
@@ -144,18 +170,52 @@ def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
         widths = (given.spot, given.spot)
     else:
         widths = spot_widths(crosses, typical, saturation - float(np.median(levels)))
-    threshold = given.threshold or max(
-        PREPROCESSING.noise_margin * noise, PREPROCESSING.faintest * typical, clutter
+    thresholds = (PREPROCESSING.noise_margin * ground.noises).clip(
+        max(PREPROCESSING.faintest * typical, clutter)
     )
+    if given.threshold:
+        thresholds[:] = given.threshold
     _mark_saturated(grey, saturated[~np.isnan(grey.reshape(-1)[saturated])], levels)
     return Preprocessed(
-        grey,
-        with_border(levels).astype(np.float32),
-        noise,
-        widths,
-        typical,
-        threshold,
-        bool(given.invert),
+        grey=grey,
+        levels=with_border(levels).astype(np.float32),
+        noise=noise,
+        widths=widths,
+        typical=typical,
+        thresholds=thresholds,
+        is_inverted=bool(given.invert),
+        has_fixed_spot=bool(given.spot),
+        glow=glow,
+    )
+
+
+def pulse_strength(grey: Array, static: Array) -> float:
+    """How bright a reflection is in an image, over its light in ``static``."""
+    count = min(PREPROCESSING.flicker_pixels, np.count_nonzero(static > 0))
+    brightest = np.flatnonzero(static >= np.partition(static, -count, axis=None)[-count])
+    y, x = np.divmod(brightest, grey.shape[1])
+    ground = measure_ground(grey, whole_numbers=False)
+    levels = (ground.low + BACKGROUND.z_low * ground.noises)[y // TILE, x // TILE]
+    ratios = (grey[y, x] - levels) / static[y, x]
+    ratios = ratios[np.isfinite(ratios)]
+    return float(np.median(ratios)) if len(ratios) else 1
+
+
+def _of_blobs(blobs: Blobs, grey: Array, given: OpticsOptions) -> Preprocessed:
+    """An image of large particles, in which a grey level is a pixel of diameter."""
+    spots = np.where(np.isnan(grey), grey, blobs.as_spots(grey.shape))
+    levels = np.zeros([-(-side // TILE) for side in grey.shape], np.float32)
+    _mark_saturated(spots, np.empty(0, int), levels)
+    return Preprocessed(
+        grey=spots,
+        levels=with_border(levels),
+        noise=0,
+        widths=(blobs.width, blobs.width),
+        typical=float(np.median(blobs.diameters)),
+        thresholds=levels + PREPROCESSING.faintest_blob,
+        is_inverted=bool(given.invert),
+        has_fixed_spot=True,
+        blobs=blobs,
     )
 
 
@@ -205,34 +265,42 @@ def _saturation(grey: Array, dtype: np.dtype[Any]) -> float:
     return math.inf
 
 
-def _background(grey: Array, given: OpticsOptions, whole_numbers: bool) -> tuple[Array, float]:
-    """Each tile's level, and the noise. A mask that was painted into ``grey`` becomes NaN."""
-    low, noise = low_levels_and_noise(grey, whole_numbers)
-    far_above_black = (
-        given.background is None and np.median(low) > PREPROCESSING.painted_contrast * noise
-    )
-    if far_above_black and np.count_nonzero(grey[::4, ::4] == 0) > PREPROCESSING.painted_pixels:
-        grey[grey == 0] = np.nan
-        low, noise = low_levels_and_noise(grey, whole_numbers)
+def _background(
+    grey: Array, given: OpticsOptions, whole_numbers: bool
+) -> tuple[Array, Ground, Array | None]:
+    """Each tile's level, the noise, and the glow that is taken off ``grey``.
+
+    A mask that was painted into it becomes NaN.
+    """
+    ground = measure_ground(grey, whole_numbers)
+    glow = None
+    if given.background is None:
+        far_above_black = np.median(ground.low) > PREPROCESSING.painted_contrast * ground.noise
+        if far_above_black and np.count_nonzero(grey[::4, ::4] == 0) > PREPROCESSING.painted_pixels:
+            grey[grey == 0] = np.nan
+            ground = measure_ground(grey, whole_numbers)
+        ground, glow = flatten(grey, ground, whole_numbers)
     if given.noise is not None:
-        noise = given.noise
+        ground = ground._replace(noise=given.noise, noises=np.full(ground.low.shape, given.noise))
     if given.background is not None:
-        return np.zeros_like(low), noise
-    return low + BACKGROUND.z_low * noise, noise
+        return np.zeros_like(ground.low), ground, glow
+    return ground.low + BACKGROUND.z_low * ground.noises, ground, glow
 
 
 def _crosses_above_clutter(
-    grey: Array, levels: Array, noise: float, mask_glare: bool
+    grey: Array, levels: Array, ground: Ground, mask_glare: bool
 ) -> tuple[Array, float]:
     """The sure peaks that stand out of the clutter, and its level.
 
-    Glare in ``grey`` becomes NaN.
+    Hot pixels in ``grey`` are mended, and glare becomes NaN.
     """
-    crosses, searched = sure_crosses(grey, levels, noise)
-    clutter = clutter_level(crosses[:, 0], noise, searched)
+    crosses, searched = sure_crosses(grey, levels, ground.noises)
+    if mend_hot_pixels(grey, levels, ground.noise, crosses):
+        crosses, searched = sure_crosses(grey, levels, ground.noises)
+    clutter = clutter_level(crosses[:, 0], ground.noise, searched)
     if clutter and mask_glare:
         grey[glare(grey, levels, clutter)] = np.nan
-        return _crosses_above_clutter(grey, levels, noise, mask_glare=False)
+        return _crosses_above_clutter(grey, levels, ground, mask_glare=False)
     return crosses[crosses[:, 0] >= clutter], clutter
 
 

@@ -1,4 +1,4 @@
-"""Per camera, a crop of the image with the particles marked, beside the residual image."""
+"""Per camera: a crop of the image with the particles marked, the residual, and the learnt spots."""
 
 import math
 from typing import Any
@@ -8,18 +8,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..checks import Array
-from ..vectors import sample_step
+from ..vectors import sample_step, unit
 from .fragments import whole_particles
 from .ipr import Ipr
+from .options import NARROWEST_SPOT
+from .otf import principal_widths
 from .preprocessing import Preprocessed
-from .residuals import ImageLayout
-from .units import IGNORED, PHASES, SATURATED
+from .units import IGNORED, SATURATED
 
 CROP_SPOTS = 120  # that a crop should hold, so that each can be seen
 CROP_SIDES = (48, 400)  # px, the least and the greatest
 TRIED_CENTRES = 500
 WHITE = 1.2  # times the typical peak
-CAMERA_INCHES = (6.6, 3.2)  # for both of its panels
+PANELS = 3
+CAMERA_INCHES = (9.3, 3.2)  # for all of its panels
+OTF_PLACES = 5  # along the depth, and across the view
+OTF_REACH = 0.85  # of the volume, as a polynomial is least sure at the faces
+OTF_WIDTHS = 3.5  # of the widest spot, to either side of each
 TITLE_INCHES = 0.4
 MARKS: dict[str, Any] = {
     "color": "tab:orange",
@@ -33,7 +38,7 @@ COLOUR_BAR: dict[str, Any] = {"shrink": 0.75}
 
 def draw_preview(ipr: Ipr, frame: int) -> Figure:
     """Two cameras to a row."""
-    layout = ImageLayout(ipr.images)
+    layout = ipr.residuals.layout
     residual = ipr.residuals.residual()
     _, spots = whole_particles(ipr)
     across = min(layout.cameras, 2)
@@ -42,13 +47,16 @@ def draw_preview(ipr: Ipr, frame: int) -> Figure:
     figure = Figure(figsize=inches, layout="constrained")
     figure.suptitle(f"Frame {frame}: {len(spots):,} particles")
     for camera, image in enumerate(ipr.images):
-        places = spots[spots[:, camera, 2] > 0, camera, :2] / PHASES - layout.margin
+        places = spots[spots[:, camera, 2] > 0, camera, :2]
         crop = _crop(places, image.grey.shape)
-        left = figure.add_subplot(rows, 2 * across, 2 * camera + 1)
-        right = figure.add_subplot(rows, 2 * across, 2 * camera + 2)
+        left, middle, right = (
+            figure.add_subplot(rows, PANELS * across, PANELS * camera + 1 + panel)
+            for panel in range(PANELS)
+        )
         _draw_image(left, image, crop, places)
         left.set_title(f"camera {camera}, and its particles", fontsize=10)
-        _draw_residual(right, image, crop, layout.image_in(residual, camera)[crop])
+        _draw_residual(middle, image, crop, layout.image_in(residual, camera)[crop])
+        _draw_otf(right, ipr, camera)
     return figure
 
 
@@ -100,3 +108,26 @@ def _draw_residual(
     axes.set(yticks=[])
     axes.set_title("residual, in grey levels", fontsize=10)
     axes.figure.colorbar(drawn, ax=axes, **COLOUR_BAR)
+
+
+def _draw_otf(axes: Axes, ipr: Ipr, camera: int) -> None:
+    """The spot of one and the same particle, at places across the view and along the depth."""
+    projection = ipr.rig.projection
+    along_u, along_v = ipr.rig.slopes[camera]
+    directions = unit(np.array([along_u, np.cross(along_u, along_v)]))
+    steps = np.linspace(-OTF_REACH, OTF_REACH, OTF_PLACES)
+    lengths = 1 / np.abs(directions / projection.half).max(axis=1, keepdims=True)
+    sideways, deep = directions * lengths
+    places = (steps[:, None, None] * sideways + steps[:, None] * deep).reshape(-1, 3)
+    values = ipr.otf.at(places.clip(-projection.half, projection.half))[camera]
+    widths = principal_widths(values[:, :3])
+    reach = math.ceil(OTF_WIDTHS * widths.max())
+    dv, du = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    uu, uv, vv, light = values.T[:, :, None, None]
+    determinant = np.square(widths.prod(axis=1))[:, None, None].clip(NARROWEST_SPOT**4)
+    squares = (vv * du * du - 2 * uv * du * dv + uu * dv * dv) / determinant
+    spots = light / np.sqrt(determinant) * np.exp(-squares.clip(0) / 2)
+    mosaic = np.block([list(row) for row in spots.reshape(OTF_PLACES, OTF_PLACES, *du.shape)])
+    axes.imshow(mosaic, cmap="magma", vmin=0)
+    axes.set(xticks=[], yticks=[], xlabel="through the depth", ylabel="across the view")
+    axes.set_title(f"learnt spots, {widths.min():.2f} to {widths.max():.2f} px", fontsize=10)

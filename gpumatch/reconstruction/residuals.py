@@ -1,8 +1,5 @@
-"""The residual images and the particles, as the kernels and their NumPy reference both
-hold them.
-"""
+"""The residual images and the particles, as the kernels and their NumPy reference hold them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,101 +7,155 @@ from typing import Protocol
 import numpy as np
 
 from ..checks import Array
+from .otf import Otf
 from .preprocessing import Preprocessed
-from .units import PHASES
+from .units import MARGIN, TILE, TYPICAL_PEAK
 
 DROPPED, MOVING, RESTING = range(3)
+
+# The structs of kernels/reconstruction, which explains their fields.
 PARTICLE = np.dtype(
     [
         ("position", "f4", 3),
         ("brightness", "f4"),
-        ("miss", "f4"),
-        ("round", "i4"),
+        ("misfit", "f4"),
+        ("iteration", "i4"),
         ("state", "i4"),
-        ("spare", "i4"),
+        ("track", "i4"),
+        ("prediction", "f4", 3),
+        ("hold", "f4"),
     ]
 )
-WINDOW = 3.1  # spot widths, beyond which a spot is under 1% of its peak
+SPOT = np.dtype(
+    [
+        *((name, "f4") for name in ("u", "v", "peak", "uu", "uv", "vv")),
+        ("half_rows", "i4"),
+        ("strips", "i4"),
+    ]
+)
+VIEW = np.dtype(
+    [("spot", SPOT), ("intensity", "f4"), ("gain", "f4"), ("area", "f4"), ("full_strips", "i4")]
+)
+SENSOR = np.dtype(
+    [
+        (name, "i4")
+        for name in (
+            "first",
+            "pitch",
+            "width",
+            "height",
+            "columns",
+            "rows",
+            "first_tile",
+            "is_masked",
+        )
+    ]
+)
 
 
 class ImageLayout:
-    """Where each camera's image lies in the buffer of all, and its spots' profiles."""
+    """Where each camera's image lies in the buffer of all."""
 
     def __init__(self, images: Sequence[Preprocessed]) -> None:
-        shapes = [image.grey.shape for image in images]
-        widths = np.array([image.widths for image in images])
-        self.cameras = len(shapes)
-        self.side = 2 * max(2, math.ceil(WINDOW * widths.max()))
-        self.taps = -(-self.side // 4) * 4
-        self.margin = self.taps
-        heights, pitches = (np.array(shapes) + 2 * self.margin).T
-        ends = np.cumsum(heights * pitches)
-        self.pixels = int(ends[-1])
-        self.sensors = np.column_stack(
-            [ends - heights * pitches, pitches, np.array(shapes)[:, ::-1]]
-        ).astype(np.int32)
-        # Computed here once, since exp differs between devices.
-        offsets = np.arange(self.taps) + 1 - self.side // 2 - np.arange(PHASES)[:, None] / PHASES
-        sigma = widths[:, :, None, None]
-        values = np.exp(-0.5 * np.square(offsets / sigma)) * (np.arange(self.taps) < self.side)
-        values[values < 1e-6] = 0
-        slopes = values * offsets / sigma**2
-        sums = [np.square(each).sum(axis=3, keepdims=True) for each in (values, slopes)]
-        self.profiles = np.concatenate([values, slopes, *sums, *sums], axis=3).astype(np.float32)
+        self.cameras = len(images)
+        sensors = self.sensors = np.zeros(len(images), SENSOR)
+        sensors["height"], sensors["width"] = np.transpose([image.grey.shape for image in images])
+        sensors["columns"] = -(-sensors["width"] // TILE)
+        sensors["rows"] = -(-sensors["height"] // TILE)
+        sensors["pitch"] = TILE * sensors["columns"] + 2 * MARGIN
+        pixels = sensors["pitch"] * (TILE * sensors["rows"] + 2 * MARGIN)
+        tiles = sensors["columns"] * sensors["rows"]
+        sensors["first"] = pixels.cumsum() - pixels
+        sensors["first_tile"] = tiles.cumsum() - tiles
+        sensors["is_masked"] = [image.is_masked for image in images]
+        self.pixels = int(pixels.sum())
 
     def image_in(self, images: Array, camera: int) -> Array:
         """A view of one camera's pixels in the buffer of all."""
-        first, pitch, width, height = self.sensors[camera].tolist()
-        return images[first + self.margin * pitch :][: height * pitch].reshape(height, pitch)[
-            :, self.margin :
-        ][:, :width]
+        first, pitch, width, height, *_ = self.sensors[camera].tolist()
+        rows = images[first + MARGIN * pitch :][: height * pitch].reshape(height, pitch)
+        return rows[:, MARGIN : MARGIN + width]
+
+    def peaks_by_camera(self, listed: Array) -> list[Array]:
+        """From (n, 6) rows of ``list_peaks``, each camera's column, row and cross, in order."""
+        listed = listed.take(listed[:, 0].argsort(), axis=0)
+        parts = np.split(listed, listed[:, 0].searchsorted(self.sensors["first"][1:]))
+        found = []
+        for sensor, own in zip(self.sensors, parts):
+            rows, columns = np.divmod(own[:, 0] - sensor["first"], sensor["pitch"])
+            found.append(np.column_stack([columns - MARGIN, rows - MARGIN, own[:, 1:]]))
+        return found
 
 
 @dataclass(frozen=True)
 class ShakeSettings:
-    """As in kernels/reconstruction/particles.cu."""
+    """How particles are shaken and judged. Intensities are in the residual images' units."""
 
-    stride: float
-    longest_step: float
-    peak_stride: float
-    pull: float
-    tax: float
-    cap: float
-    faintest: float
-    dimmest: float
-    fewest_views: int
-    most_dark: int
-    wake: bool = False
-    prune: bool = False
+    # The share of a Gauss-Newton step that is taken, as neighbours step at the same time.
+    damping: float = 0.9
+    longest_step: float = 0.3  # px; a spot's slope tells nothing of longer ones
+    intensity_damping: float = 0.9  # the same share, for intensities
+    coupling: float = 0.25  # how far an intensity moves towards the particle's others, in a step
+    penalty: float = 0.01 * TYPICAL_PEAK**2  # over its brightness: what a particle loses in a step
+    highest_ratio: float = 3  # of an intensity to the brightness; more is another's light
+    faintest: float = 0  # the least brightness
+    dimmest: float = 0.25  # of the brightness: an intensity below it counts as dark
+    fewest_views: int = 3  # that are not dark
+    most_dark: int = 0
+    pardon: int = 0  # further dark views that a tracked particle may have
+    rest: float = 0.012  # px, and the share of the intensity: a change that is not worth drawing
+    wake: bool = False  # the particles at rest are shaken too
+    prune: bool = False  # those that fail are dropped
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
+    """The cameras, as the kernels' ``Space`` describes them."""
+
     maps: Array  # (cameras, map size) float32
     degree: int
     half: Array  # of the volume, in units of its half diagonal
 
 
+def pixels_of_spots(spots: Array) -> Array:
+    """(..., 2) places of ``SPOT`` records, counted from the centre of the first pixel."""
+    return np.stack([spots["u"], spots["v"]], axis=-1).astype(float) - MARGIN
+
+
+def covariances_of(spots: Array) -> Array:
+    """(..., 3): the uu, uv and vv of ``SPOT`` records, which hold their inverses."""
+    uu, uv, vv = (spots[name].astype(float) for name in ("uu", "uv", "vv"))
+    return np.stack([vv, -uv, uu], axis=-1) / (uu * vv - uv * uv)[..., None]
+
+
 class Residuals(Protocol):
     """One frame's residual images, and the particles that have been subtracted from them."""
 
-    def peaks(self, thresholds: Sequence[int]) -> list[Array]:
-        """Each camera's rows of ``list_peaks``."""
+    layout: ImageLayout
 
-    def add(self, found: Array, iteration: int, projection: Projection) -> None:
-        """Subtract more particles: (n, 4) float32 positions and peaks."""
+    def use(self, projection: Projection, otf: Otf) -> None:
+        """Draw all spots with these from now on, the present ones too."""
 
-    def shake(self, rules: ShakeSettings, projection: Projection) -> None:
-        """One step of all particles."""
+    def peaks(self, thresholds: Array) -> list[Array]:
+        """Each camera's (n, 7) columns, rows and crosses, given each tile's int32 threshold."""
 
-    def tidy(self, cells: float, reach: float, nearest: int) -> int:
-        """Forget dropped particles, sort the others by place, and drop twins.
+    def add(self, particles: Array, intensities: Array) -> None:
+        """Subtract more ``PARTICLE`` records, with (n, cameras) float32 intensities."""
+
+    def shake(self, settings: ShakeSettings, batches: int) -> None:
+        """One step of all particles. Each batch sees what those before it have done."""
+
+    def tidy(self, cells: float, reach: float, pixels: float) -> int:
+        """Forget dropped particles, sort the others by place, and drop duplicates.
 
         Returns the count before the last.
         """
 
     def particles(self) -> tuple[Array, Array]:
-        """Their records, and their spots (n, cameras, 6)."""
+        """The ``PARTICLE`` records, and their (n, cameras) ``VIEW`` records."""
+
+    def sample(self, step: int) -> tuple[Array, Array, Array]:
+        """The same for every so many particles, and their (n, cameras, 6) int32 moments."""
 
     def residual(self) -> Array:
         """The whole buffer of images."""

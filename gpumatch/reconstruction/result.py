@@ -25,7 +25,7 @@ def matches_of(ipr: Ipr, frame: int, seconds: float) -> Matches:
     grey_per_unit = float(np.mean([image.typical for image in ipr.images])) / TYPICAL_PEAK
     return Matches(
         points=particles["position"].astype(float) * rig.unit + rig.centre,
-        errors=np.sqrt(particles["miss"].astype(float)) * rig.pixel.mean(),
+        errors=np.sqrt(particles["misfit"].astype(float)) * rig.pixel.mean(),
         rays=ids,
         cameras=np.arange(len(ipr.images)),
         ids=ids,

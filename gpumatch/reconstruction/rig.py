@@ -5,9 +5,9 @@ That projection is a pinhole's matrix, with a polynomial in its numerator for al
 lacks.
 """
 
-import itertools
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,8 +15,9 @@ import numpy as np
 from ..cameras.camera import Camera, model_of, pixels_or_nan, rays_or_nan
 from ..checks import Array
 from ..errors import GpumatchError
+from ..matches import Matches
 from ..rays import Rays
-from ..vectors import dot
+from ..vectors import dot, monomials, powers_up_to
 from ..volumes import Box
 from .detection import rays_of
 from .residuals import Projection
@@ -39,6 +40,7 @@ class RigParameters:
 
 
 RIG = RigParameters()
+LINEAR_POWERS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0, 0))  # as a matrix's columns
 
 
 class RayCorrection(Protocol):
@@ -77,6 +79,9 @@ class Rig:
         samples = [self._correspondences(label, box) for label in range(len(cameras))]
         matrices = [_pinhole_matrix(sample) for sample in samples]
         self.projection = _projection(samples, matrices, box.half / self.unit)
+        self.shifts = np.zeros((len(cameras), 2))  # of the images, in this frame
+
+        self._matrices = matrices
         self.strays = np.array([sample.stray for sample in samples])
 
         # (cameras, 2, 3): pixels per unit of length, amid what each camera sees.
@@ -87,6 +92,7 @@ class Rig:
             ]
         )
         slopes /= self.unit
+        self.slopes = slopes
         self.pixel = np.sqrt(2 / np.square(slopes).sum(axis=(1, 2)))  # each camera's, as a length
         _, stretches, axes = np.linalg.svd(slopes.reshape(-1, 3))
         # Points times this are as far apart as their spots are, in RMS pixels.
@@ -97,8 +103,37 @@ class Rig:
 
     def rays(self, places: Sequence[Array], sizes: Sequence[Array]) -> Rays:
         """The corrected rays through each image's (n, 2) places."""
-        rays = rays_of(self.cameras, places, sizes)
+        rays = rays_of(
+            self.cameras, [own - shift for own, shift in zip(places, self.shifts)], sizes
+        )
         return self.correction.apply(rays) if self.correction else rays
+
+    def shifted(self, shifts: Array) -> "Rig":
+        """This rig, whose images have moved by (cameras, 2) pixels."""
+        moved = copy.copy(self)
+        moved.shifts = shifts
+        maps = self.projection.maps.astype(float)
+        powers = powers_up_to(self.projection.degree)
+        linear = [powers.index(power) for power in LINEAR_POWERS]
+        for own, matrix, shift in zip(maps, self._matrices, shifts):
+            gained = np.outer(shift, matrix[2])
+            own[: gained.size] += gained.ravel()
+            own[matrix.size :].reshape(-1, 2)[linear] += gained.T
+        moved.projection = replace(self.projection, maps=maps.astype(np.float32))
+        return moved
+
+    def disparities(self, rays: Rays, tuples: Matches) -> tuple[Array, Array]:
+        """(n, 2 cameras) pixels from the points of tuples with all cameras to their peaks, and
+        (n, 2 cameras, 3) pixels per movement of a point.
+        """
+        points = (tuples.points - self.centre) / self.unit
+        disparities = []
+        slopes = []
+        for matrix, rows in zip(self._matrices, tuples.rays.T):
+            feet = _feet(tuples.points, rays.origins[rows], rays.directions[rows])
+            slopes.append(_slopes(matrix, points))
+            disparities.append(dot(slopes[-1], (feet - tuples.points)[:, None]) / self.unit)
+        return np.hstack(disparities), np.hstack(slopes)
 
     def _correspondences(self, label: int, box: Box) -> Correspondences:
         """Random points, and their places under the correction."""
@@ -115,9 +150,11 @@ class Rig:
         rays = Rays(origins[sound], directions[sound], np.full(len(points), label))
         stray = 0.0
         if self.correction:  # that was learnt on the rays, so it is they that count
-            points = _feet(points, self.correction.apply(rays))
+            corrected = self.correction.apply(rays)
+            points = _feet(points, corrected.origins, corrected.directions)
         else:
-            stray = float(np.sqrt(np.square(_feet(points, rays) - points).sum(axis=1).mean()))
+            misses = _feet(points, rays.origins, rays.directions) - points
+            stray = float(np.sqrt(dot(misses, misses).mean()))
         return Correspondences((points - self.centre) / self.unit, places[sound], stray)
 
 
@@ -138,10 +175,10 @@ def _seen_points(camera: Camera, shape: tuple[int, ...], box: Box) -> tuple[Arra
     return points, places
 
 
-def _feet(points: Array, rays: Rays) -> Array:
+def _feet(points: Array, origins: Array, directions: Array) -> Array:
     """(n, 3): where each ray comes nearest to its point."""
-    along = dot(points - rays.origins, rays.directions) / dot(rays.directions, rays.directions)
-    return rays.origins + rays.directions * along[:, None]
+    along = dot(points - origins, directions) / dot(directions, directions)
+    return origins + directions * along[:, None]
 
 
 def _pinhole_matrix(sample: Correspondences) -> Array:
@@ -160,10 +197,11 @@ def _pinhole_matrix(sample: Correspondences) -> Array:
     return matrix
 
 
-def _slopes(matrix: Array, point: Array) -> Array:
-    """(2, 3): the derivatives of a pinhole's pixel at a point."""
-    *scaled, depth = matrix @ np.append(point, 1)
-    return (matrix[:2, :3] - np.outer(scaled, matrix[2, :3]) / depth) / depth
+def _slopes(matrix: Array, points: Array) -> Array:
+    """(..., 2, 3): the derivatives of a pinhole's pixel at (..., 3) points."""
+    scaled = (dot(matrix[:, :3], points[..., None, :]) + matrix[:, 3])[..., None]
+    depths = scaled[..., 2:, :]
+    return (matrix[:2, :3] - scaled[..., :2, :] * matrix[2, :3] / depths) / depths
 
 
 def _projection(samples: list[Correspondences], matrices: list[Array], half: Array) -> Projection:
@@ -178,13 +216,8 @@ def _projection(samples: list[Correspondences], matrices: list[Array], half: Arr
 
 def _numerators(sample: Correspondences, matrix: Array, degree: int) -> tuple[Array, float]:
     """The (terms, 2) coefficients that the kernels take, and their RMS error in pixels."""
-    powers = [
-        each for each in itertools.product(range(degree + 1), repeat=3) if sum(each) <= degree
-    ]
-    raised = sample.points[:, :, None] ** np.arange(degree + 1)
-    terms = np.column_stack(
-        [raised[:, 0, a] * raised[:, 1, b] * raised[:, 2, c] for a, b, c in powers]
-    )
+    powers = powers_up_to(degree)
+    terms = monomials(sample.points, degree)
     scaled = np.column_stack([sample.points, np.ones(len(terms))]) @ matrix.T
     depths = scaled[:, 2:]
     beyond_pinhole = sample.places * depths - scaled[:, :2]
@@ -192,6 +225,6 @@ def _numerators(sample: Correspondences, matrix: Array, degree: int) -> tuple[Ar
         terms.T @ terms + RIG.ridge * np.eye(len(powers)), terms.T @ beyond_pinhole
     )
     errors = (terms @ factors - beyond_pinhole) / depths
-    for column, power in enumerate([(1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0, 0)]):
+    for column, power in enumerate(LINEAR_POWERS):
         factors[powers.index(power)] += matrix[:2, column]
     return factors, float(np.sqrt(np.square(errors).sum(axis=1).mean()))

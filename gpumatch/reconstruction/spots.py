@@ -37,28 +37,32 @@ class SpotParameters:
     first_quantile: float = 0.35  # of the widths; merged spots are wider, so the single lie low
     mode_shares: tuple[float, ...] = (0.6, 0.5, 0.4, 0.3, 0.3, 0.3)  # that narrow in on the mode
     least_neighbour: float = 0.02  # of a peak, so that a three-point fit has a logarithm
+    hot: float = 15  # times the noise: a peak so high would light its neighbours
+    hot_neighbour: float = 0.02  # of it; a spot of 0.5 px gives each 13%, and the brightest more
+    hot_noise: float = 2.5  # times the noise, which the brightest neighbour may have too
+    sharpest: float = 0.5  # px; spots that are narrower cannot be told from hot pixels
     least_curvature: float = 1e-9  # in that fit, for a flat top
 
 
 SPOTS = SpotParameters()
 
 
-def sure_crosses(grey: Array, levels: Array, noise: float) -> tuple[Array, int]:
+def sure_crosses(grey: Array, levels: Array, noises: Array) -> tuple[Array, int]:
     """(n, 5) crosses above the tiles' background ``levels``, and the number of pixels searched."""
     step = max(1, grey.size // SPOTS.searched_pixels)
-    crosses, searched = _crosses_in_rows(grey, levels, noise, step)
+    crosses, searched = _crosses_in_rows(grey, levels, noises, step)
     if len(crosses) > SPOTS.enough_peaks or step == 1:
         return crosses, searched
-    return _crosses_in_rows(grey, levels, noise, 1)
+    return _crosses_in_rows(grey, levels, noises, 1)
 
 
-def _crosses_in_rows(grey: Array, levels: Array, noise: float, step: int) -> tuple[Array, int]:
+def _crosses_in_rows(grey: Array, levels: Array, noises: Array, step: int) -> tuple[Array, int]:
     """As ``sure_crosses``, in every so many rows."""
     rows = np.arange(1, len(grey) - 1, step)
-    floors = levels[rows // TILE].astype(np.float32).repeat(TILE, axis=1)[:, 1 : grey.shape[1] - 1]
+    sure = (levels + SPOTS.sure * noises).astype(np.float32)
     searched = grey[1:-1:step]
     middle = searched[:, 1:-1]
-    is_high = middle > floors + np.float32(SPOTS.sure * noise)
+    is_high = middle > sure[rows // TILE].repeat(TILE, axis=1)[:, 1 : grey.shape[1] - 1]
     tops_its_row = (middle > searched[:, 2:]) & (middle >= searched[:, :-2])
     found, columns = np.nonzero(is_high & tops_its_row)
     y = rows[found]
@@ -66,9 +70,31 @@ def _crosses_in_rows(grey: Array, levels: Array, noise: float, step: int) -> tup
     crosses = np.column_stack(
         [grey[y, x], grey[y, x - 1], grey[y, x + 1], grey[y - 1, x], grey[y + 1, x]]
     )
-    crosses -= floors[found, columns, None]
+    crosses -= levels[y // TILE, x // TILE, None]
     tops_its_column = (crosses[:, 0] >= crosses[:, 3]) & (crosses[:, 0] > crosses[:, 4])
     return crosses[tops_its_column].astype(float), searched.size
+
+
+def _is_hot(peaks: Array, brightest_neighbours: Array, noise: float) -> Array:
+    dark = SPOTS.hot_neighbour * peaks + SPOTS.hot_noise * noise
+    return (peaks > SPOTS.hot * noise) & (brightest_neighbours < dark)
+
+
+def mend_hot_pixels(grey: Array, levels: Array, noise: float, crosses: Array) -> bool:
+    """Give pixels that shine alone the mean of their neighbours, if the crosses show any."""
+    is_hot = _is_hot(crosses[:, 0], crosses[:, 1:].max(axis=1), noise)
+    others = crosses[~is_hot]
+    if (
+        not is_hot.any()
+        or min(spot_widths(others, typical_peak(others[:, 0]), np.inf)) < SPOTS.sharpest
+    ):
+        return False
+    light = grey - pixels_of(levels.astype(np.float32), grey.shape)
+    padded = np.pad(light, 1, "reflect")
+    neighbours = [padded[1:-1, :-2], padded[1:-1, 2:], padded[:-2, 1:-1], padded[2:, 1:-1]]
+    hot = _is_hot(light, np.maximum.reduce(neighbours), noise)
+    grey[hot] += sum(each[hot] for each in neighbours) / len(neighbours) - light[hot]
+    return True
 
 
 def clutter_level(peaks: Array, noise: float, pixels: int) -> float:

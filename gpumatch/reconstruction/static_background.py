@@ -9,7 +9,7 @@ from ..checks import Array
 from .background import pixels_of, tiles_of
 from .options import OpticsOptions
 from .polarity import inverted
-from .preprocessing import Preprocessed, preprocess
+from .preprocessing import PREPROCESSING, Preprocessed, preprocess, pulse_strength
 from .units import TILE
 
 
@@ -25,6 +25,7 @@ class StaticParameters:
     above_chance: float = 1.5  # times what the frames share when they are shifted apart
     shift: tuple[int, int] = (3, 6)  # px from frame to frame, which is more than a spot
     clear_pixel: float = 2  # times the threshold
+    flicker: float = 1.15  # the brightest pulse over the dimmest, beyond which they are unequal
     least_moving: float = 0.02  # of the clear pixels; if fewer move, the particles stand still
 
 
@@ -40,47 +41,72 @@ def with_static_background(options: OpticsOptions, frames: Sequence[Array]) -> O
     if options.invert:
         frames = list(map(inverted, frames))
     if options.static is None:
-        return replace(options, static=static_background(frames))
-    more = static_background([frame - options.static for frame in frames])
+        static, flickers = static_background(frames)
+        return replace(options, static=static, static_flickers=flickers)
+    more, _ = static_background([frame - options.static for frame in frames])
     return options if more is None else replace(options, static=options.static + more)
 
 
-def static_background(frames: Sequence[Array]) -> Array | None:
-    """Its grey levels above the smooth background, or None if there is nothing.
+def static_background(frames: Sequence[Array]) -> tuple[Array | None, bool]:
+    """Its grey levels above the smooth background, or None, and whether it follows the pulses.
 
     The least of a few frames also holds particles that crawl, and in a crowd, chance ones. So only
     steady light counts.
     """
     if len(frames) < 3:
-        return None
+        return None, False
     first = preprocess("an image", frames[0], OpticsOptions())
+    if first.blobs:
+        return None, False
     level = _smooth_background(first)
-    in_order = np.sort(frames, axis=0)
+    lights = [np.nan_to_num(frame - level) for frame in frames]
+    strengths = _pulse_strengths(frames, _above_noise(np.minimum.reduce(lights), first))
+    flickers = strengths.max() > STATIC.flicker * strengths.min() > 0
+    if flickers:
+        levels = (
+            _smooth_background(preprocess("an image", each, OpticsOptions())) for each in frames
+        )
+        scales = (strengths[0] / strengths).astype(np.float32)
+        lights = [
+            np.nan_to_num(frame - own) * scale for frame, own, scale in zip(frames, levels, scales)
+        ]
+    common = _steady_light(lights, first)
 
-    def light_in(lowest: Array) -> Array:
-        # The least of several lies that far below.
-        light = np.nan_to_num(lowest - level + np.float32(first.noise))
-        return np.where(light > STATIC.least_light * first.noise, light, np.float32(0))
+    clear = STATIC.clear_pixel * first.threshold
+    moving = np.count_nonzero(lights[0] - common > clear)
+    if not common.any() or moving <= STATIC.least_moving * np.count_nonzero(lights[0] > clear):
+        return None, False
+    return common, bool(flickers)
 
-    common = light_in(in_order[0])
+
+def _above_noise(lowest: Array, image: Preprocessed) -> Array:
+    """The light that the least of several frames shows, which lies one noise below it."""
+    noise = image.noise * pixels_of(image.thresholds / image.threshold, lowest.shape).astype(
+        np.float32
+    )
+    light = lowest + noise
+    return np.where(light > STATIC.least_light * noise, light, np.float32(0))
+
+
+def _pulse_strengths(frames: Sequence[Array], common: Array) -> Array:
+    """Each frame's, if they share a reflection that is large enough to tell."""
+    if np.count_nonzero(common) < PREPROCESSING.flicker_pixels:
+        return np.ones(len(frames))
+    return np.array([pulse_strength(frame.astype(np.float32), common) for frame in frames])
+
+
+def _steady_light(lights: list[Array], first: Preprocessed) -> Array:
+    """What stands still in frames without their smooth background."""
+    in_order = np.sort(lights, axis=0)
+    common = _above_noise(in_order[0], first)
     shifted = [
-        np.roll(frame, place * np.array(STATIC.shift), axis=(0, 1))
-        for place, frame in enumerate(frames)
+        np.roll(light, place * np.array(STATIC.shift), axis=(0, 1))
+        for place, light in enumerate(lights)
     ]
-    by_chance = light_in(np.minimum.reduce(shifted))
-    lower_median = np.nan_to_num(in_order[(len(frames) - 1) // 2] - level)
-    upper_median = np.nan_to_num(in_order[len(frames) // 2] - level)
-    common *= _steady_tiles(common, upper_median, by_chance) | _steady_patches(
-        common, lower_median, first.threshold
-    )
-
-    def clear_pixels(image: Array) -> int:
-        return int(np.count_nonzero(np.nan_to_num(image) > STATIC.clear_pixel * first.threshold))
-
-    moves = clear_pixels(frames[0] - level - common) > STATIC.least_moving * clear_pixels(
-        frames[0] - level
-    )
-    return common if common.any() and moves else None
+    by_chance = _above_noise(np.minimum.reduce(shifted), first)
+    in_tiles = _steady_tiles(common, in_order[len(lights) // 2], by_chance)
+    in_patches = _steady_patches(common, in_order[(len(lights) - 1) // 2], first.threshold)
+    return common * (in_tiles | in_patches)
 
 
 def _smooth_background(image: Preprocessed) -> Array:
@@ -89,7 +115,8 @@ def _smooth_background(image: Preprocessed) -> Array:
 
     height, width = image.grey.shape
     with_margin = ndimage.zoom(image.levels, TILE, order=1, mode="nearest", grid_mode=True)
-    return with_margin[TILE : TILE + height, TILE : TILE + width]
+    level = with_margin[TILE : TILE + height, TILE : TILE + width]
+    return level if image.glow is None else level + image.glow
 
 
 def _steady_tiles(common: Array, median: Array, by_chance: Array) -> Array:

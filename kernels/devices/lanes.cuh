@@ -13,11 +13,6 @@ typedef unsigned long long u64;
 // A kernel that a CPU may share among threads. It loops with FOR_SHARE, and has no list.
 #define SPREAD_KERNEL KERNEL
 #define FOR_SHARE(i, count) for (i64 i = thread_index(); i < (count); i += thread_count())
-// For kernels in which the items of one group write to the same places, through add_within_group.
-#define FOR_GROUPS(group, groups, i, count)      \
-  for (i64 group = 0; group < (groups); group++) \
-    FOR_SHARE (i, count)
-#define FOR_FOUR(k) for (int k = 0; k < 4; k++)
 #define INLINE __device__ __forceinline__
 
 constexpr int LANES = 1;
@@ -108,9 +103,6 @@ INLINE Ints low_bits(Visits a, int shift) { return (int)a & ((1 << shift) - 1); 
 INLINE Visits wrapped(Visits base, Ints count, Visits step) { return base + (u64)count * step; }
 
 INLINE void add_to(u64* total, u64 amount) { atomicAdd(total, amount); }
-INLINE void add_within_group(int* total, int amount) {
-  if (amount) atomicAdd(total, amount);
-}
 // Stores `value` if `*place` is zero, and returns what was there.
 INLINE int claim_if_zero(int* place, int value) { return atomicCAS(place, 0, value); }
 

@@ -18,6 +18,7 @@ namespace {
 
 #include "lanes.h"
 #include "primitives.h"
+#include "strips.h"
 
 #include "../devices/loops.cuh"
 #include "../devices/sort.cu"
@@ -34,7 +35,9 @@ namespace {
 #include "../matching/ranking.cu"
 #include "../matching/beliefs.cu"
 #include "../reconstruction/images.cu"
+#include "../reconstruction/spots.cu"
 #include "../reconstruction/particles.cu"
+#include "../reconstruction/duplicates.cu"
 
 template <class T>
 T unpack(const u64& word) {

@@ -9,13 +9,6 @@
 // A thread's share is one stretch, so that threads write to different cache lines.
 #define FOR_SHARE(i, count) \
   for (i64 i = share.first(count), i##_end = share.end(count); i < i##_end; i++)
-// A group is one thread's, so it needs no atomics.
-#define FOR_GROUPS(group, groups, i, count) \
-  FOR_SHARE (group, groups)                 \
-    for (i64 i = 0; i < (count); i++)
-// Four items in one vector. Unrolled, they would make the compiler vectorise the loop around them
-// instead.
-#define FOR_FOUR(k) _Pragma("GCC unroll 1") for (int k = 0; k < 4; k++)
 #define INLINE inline __attribute__((always_inline))
 
 #if defined(__AVX512F__)
@@ -121,7 +114,6 @@ INLINE Ints wrapped(Ints base, Ints count, Ints step) {
 }
 
 INLINE void add_to(u64* total, u64 amount) { __atomic_fetch_add(total, amount, __ATOMIC_RELAXED); }
-INLINE void add_within_group(int* total, int amount) { *total = (int)((u32)*total + (u32)amount); }
 INLINE int claim_if_zero(int* place, int value) {
   const int before = *place;
   if (!before) *place = value;

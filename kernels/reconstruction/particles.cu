@@ -1,335 +1,356 @@
-// The particles of a reconstruction: placing them, refining them against the residual images, and
-// dropping them.
+// The particles of a reconstruction: placing them, giving their spots a shape, and shaking them.
 //
-// Positions are relative to the volume's centre, in units of its half diagonal. A camera's row of
-// `maps` holds a projective matrix (3, 4), then two coefficients for each monomial up to `degree`.
-// Those polynomials, over the matrix's last row, are the pixel. The matrix alone gives its
-// derivatives.
+// Positions count from the volume's centre, in units of its half diagonal.
+// gpumatch/reconstruction/numpy_particles.py does the same operations in the same order.
 
 enum State { DROPPED, MOVING, RESTING };
 
 struct Particle {
   float x, y, z;
-  float brightness;  // the mean of its peaks, without the highest
-  float miss;        // the mean square of how far, in pixels, each image would move its spot
-  int round;         // in which it was found
+  float brightness;  // the mean of its intensities, without the highest
+  float misfit;      // the mean square of how far, in pixels, each image would move its spot
+  int iteration;     // in which it was found
   int state;
-  int spare;
+  int track;            // that predicted it, counted from 1; or 0
+  float prediction[3];  // which holds it
+  float hold;           // how stiffly, as a spot's own stiffness counts
 };
 
+// The layout of each camera's rows in two tables.
+//
+// `maps` has a projective matrix (3, 4), then two coefficients for each monomial up to `degree`.
+// Those polynomials, over the matrix's last row, are the pixel. The matrix alone gives its
+// derivatives.
+//
+// `otf` has the least and the greatest of four quantities, then their coefficients for each monomial
+// up to `otf_degree`. They are a spot's covariance, as uu, uv and vv, and its light.
 struct Space {
   int degree, map_size;
+  int otf_degree, otf_size;
   float half[3];  // of the volume
 };
 
-// How a step is taken and judged. Peaks are in the images' units.
-struct Rules {
-  float stride, longest_step, peak_stride;  // the shares of a full step, and its limit in pixels
-  float pull, tax;  // how far a step draws a peak to the brightness, and what it takes from one,
-                    // times the brightness
-  float cap;        // of a peak, over the brightness
-  float faintest,
-      dimmest;  // the least brightness, and the least peak over it of a view that is lit
-  int fewest_views, most_dark;  // of those that are lit, and of the others
+// As ShakeSettings in gpumatch/reconstruction/residuals.py.
+struct Shake {
+  float damping, longest_step, intensity_damping;
+  float coupling, penalty, highest_ratio;
+  float faintest, dimmest;
+  int fewest_views, most_dark, pardon;
+  float rest;
   int wake, prune;
 };
 
-// Sets where a spot should be.
-INLINE void project(const float* map, int degree, const Sensor& sensor, int margin,
-                    const int* images, float x, float y, float z, Spot& spot) {
-  const float* factors = map + 12;
-  float u = 0;
-  float v = 0;
+constexpr float WINDOW_WIDTHS = 3;     // beyond which a spot is about 1% of its peak
+constexpr float MOST_CORRELATION = 0.9f;  // between a spot's axes, which keeps it from being a line
+constexpr float PI = 3.14159265f;
+constexpr float TINY = 1e-30f;  // added to a divisor that may be zero
+constexpr float STEP_RIDGE = 1e-4f;  // holds a particle in a direction that no camera tells
+
+// N polynomials at a particle. Their coefficients lie side by side for each monomial.
+template <int N>
+INLINE void evaluate(const float* coefficients, int degree, const Particle& p, float* values) {
+  for (int n = 0; n < N; n++)
+    values[n] = 0;
   float xs = 1;
-  for (int a = 0; a <= degree; a++, xs *= x) {
+  for (int a = 0; a <= degree; a++, xs *= p.x) {
     float ys = xs;
-    for (int b = 0; a + b <= degree; b++, ys *= y) {
+    for (int b = 0; a + b <= degree; b++, ys *= p.y) {
       float zs = ys;
-      for (int c = 0; a + b + c <= degree; c++, zs *= z, factors += 2) {
-        u += factors[0] * zs;
-        v += factors[1] * zs;
-      }
+      for (int c = 0; a + b + c <= degree; c++, zs *= p.z, coefficients += N)
+        for (int n = 0; n < N; n++)
+          values[n] += coefficients[n] * zs;
     }
   }
-  const float depth = map[8] * x + map[9] * y + map[10] * z + map[11];
-  u = u / depth + 0.5f;
-  v = v / depth + 0.5f;
-  const bool seen =
-      depth > 0 && u >= 0 && v >= 0 && u < sensor.width && v < sensor.height &&
-      !(images[sensor.first + (i64)((int)v + margin) * sensor.pitch + (int)u + margin] & IGNORED);
-  spot.next_u = seen ? (int)(u * PHASES + 0.5f) + margin * PHASES - PHASES / 2 : 0;
-  spot.next_v = seen ? (int)(v * PHASES + 0.5f) + margin * PHASES - PHASES / 2 : 0;
-  if (!seen) spot.next_peak = 0;
 }
 
-// found (count, 4) holds positions and peaks. Fills particles (count) and spots (count, cameras),
-// still undrawn.
-SPREAD_KERNEL place_particles(const float* found, i64 count, i64 round, Space space, Spots shape,
-                              const Sensor* sensors, const float* maps, const int* images,
-                              Particle* particles, Spot* spots) {
+INLINE float depth_of(const float* map, const Particle& p) {
+  return map[8] * p.x + map[9] * p.y + map[10] * p.z + map[11];
+}
+
+// Sets a spot's shape, and with it the view's gain and area.
+INLINE void shape(const float* otf, int degree, const Particle& p, ParticleView& view) {
+  float values[4];
+  evaluate<4>(otf + 8, degree, p, values);
+  for (int n = 0; n < 4; n++)
+    values[n] = clamped(values[n], otf[n], otf[4 + n]);
+  const float uu = values[0];
+  const float vv = values[2];
+  const float most = MOST_CORRELATION * sqrtf(uu * vv);
+  const float uv = clamped(values[1], -most, most);
+  const float determinant = uu * vv - uv * uv;
+  view.spot.uu = vv / determinant;
+  view.spot.uv = -uv / determinant;
+  view.spot.vv = uu / determinant;
+  view.spot.half_rows = 1 + (int)(WINDOW_WIDTHS * sqrtf(vv));
+  view.full_strips = 1 + (int)(WINDOW_WIDTHS * sqrtf(uu) / (STRIP / 2));
+  view.area = PI * sqrtf(determinant);
+  view.gain = values[3] / view.area;
+}
+
+// Sets a spot's place and peak. A camera cannot see a particle at an ignored pixel.
+INLINE void project(const float* map, int degree, const Sensor& sensor, const int* images,
+                    const Particle& p, ParticleView& view) {
+  float scaled[2];
+  evaluate<2>(map + 12, degree, p, scaled);
+  const float depth = depth_of(map, p);
+  const float u = scaled[0] / depth + 0.5f;  // from the corner of the first pixel
+  const float v = scaled[1] / depth + 0.5f;
+  const bool is_inside = depth > 0 && u >= 0 && v >= 0 && u < sensor.width && v < sensor.height;
+  const bool is_seen = is_inside && !(sensor.is_masked && images[pixel_at(sensor, (int)u, (int)v)] & IGNORED);
+  view.spot.u = is_seen ? u + (MARGIN - 0.5f) : 0;
+  view.spot.v = is_seen ? v + (MARGIN - 0.5f) : 0;
+  view.spot.strips = is_seen ? view.full_strips : 0;
+  view.spot.peak = is_seen ? clamped(view.intensity * view.gain, 0, LARGEST_PEAK) : 0;
+}
+
+// Gives new particles their views (count, cameras). A tracked particle has known intensities (count,
+// cameras). For another, those are a peak that each of its views has at least.
+// `former` and `changed` are for draw_spots, here and below.
+SPREAD_KERNEL place_particles(Particle* particles, const float* intensities, i64 count, i64 cameras,
+                              Space space, const Sensor* sensors, const float* maps,
+                              const float* otf, const int* images, ParticleView* views,
+                              Spot* former, int* changed) {
   FOR_SHARE (i, count) {
-    const float x = found[4 * i];
-    const float y = found[4 * i + 1];
-    const float z = found[4 * i + 2];
-    const float peak = found[4 * i + 3];
-    particles[i] = {x, y, z, peak, 0, (int)round, MOVING, 0};
-    for (int c = 0; c < shape.cameras; c++) {
-      Spot spot = {0, 0, 0, 0, 0, (int)peak};
-      project(maps + c * space.map_size, space.degree, sensors[c], shape.margin, images, x, y, z,
-              spot);
-      spots[i * shape.cameras + c] = spot;
+    const Particle p = particles[i];
+    ParticleView* own = views + i * cameras;
+    float total_gain = 0;
+    for (int c = 0; c < cameras; c++) {
+      shape(otf + c * space.otf_size, space.otf_degree, p, own[c]);
+      total_gain += own[c].gain;
+    }
+    const float scale = p.track ? 1 : (float)cameras / total_gain;
+    for (int c = 0; c < cameras; c++) {
+      own[c].intensity = scale * intensities[i * cameras + c];
+      project(maps + c * space.map_size, space.degree, sensors[c], images, p, own[c]);
+      former[i * cameras + c] = {};
+    }
+    particles[i].brightness = scale * p.brightness;
+    changed[i] = true;
+  }
+}
+
+// Gives all spots the shapes and places of new tables. Each keeps its overlap with its former self.
+SPREAD_KERNEL reshape_spots(Particle* particles, ParticleView* views, i64 count, i64 cameras, Space space,
+                            const Sensor* sensors, const float* maps, const float* otf,
+                            const int* images, Spot* former, int* changed) {
+  FOR_SHARE (i, count) {
+    const Particle p = particles[i];
+    changed[i] = p.state != DROPPED;
+    if (p.state == DROPPED) continue;
+    for (int c = 0; c < cameras; c++) {
+      ParticleView view = views[i * cameras + c];
+      former[i * cameras + c] = view.spot;
+      const float peak = view.intensity * view.gain;
+      const float area = view.area;
+      shape(otf + c * space.otf_size, space.otf_degree, p, view);
+      view.intensity = peak * sqrtf(area / view.area) / view.gain;
+      project(maps + c * space.map_size, space.degree, sensors[c], images, p, view);
+      views[i * cameras + c] = view;
     }
   }
 }
 
-// What a spot's window of the residual asks for: a higher peak, and a movement in pixels times the
-// peak.
-struct Wish {
-  float peak, u, v;
-  float stiff_u, stiff_v;
+INLINE bool is_shaken(const Particle& p, i64 wake) {
+  return p.state == MOVING || (p.state == RESTING && wake);
+}
+
+// moments (count, cameras, 3), which start at zero, receive what shake_particles needs.
+SPREAD_KERNEL measure_places(const Particle* particles, const ParticleView* views, Batch batch,
+                             i64 wake, const Sensor* sensors, const int* images, int* moments) {
+  FOR_TEAMS (i, batch.count) {
+    const i64 ahead = batch.particle(i + PREFETCHED / 2);
+    if (LANES > 1 && i + PREFETCHED / 2 < batch.count && is_shaken(particles[ahead], wake))
+      for (int c = 0; c < batch.cameras; c++)
+        prefetch_window(images, sensors[c], views[ahead * batch.cameras + c].spot);
+    if (!is_shaken(particles[batch.particle(i)], wake)) continue;
+    for (int c = 0; c < batch.cameras; c++)
+      add_moments<3>(images, sensors[c], views[batch.particle(i) * batch.cameras + c],
+                     moments + 3 * (i * batch.cameras + c));
+  }
+}
+
+// moments (count, cameras, 6), which start at zero, receive what the OTF is learnt from.
+SPREAD_KERNEL measure_shapes(const ParticleView* views, Batch batch, const Sensor* sensors,
+                             const int* images, int* moments) {
+  FOR_TEAMS (i, batch.count)
+    for (int c = 0; c < batch.cameras; c++)
+      add_moments<6>(images, sensors[c], views[batch.particle(i) * batch.cameras + c],
+                     moments + 6 * (i * batch.cameras + c));
+}
+
+struct Triple {
+  float x, y, z;
 };
 
-INLINE Wish wish_of(const int* images, const Sensor& sensor, const Spots& shape,
-                    const float* profiles, int camera, const Spot& spot) {
-  const float* across = shape.profile(profiles, camera, 0, spot.u);
-  const float* down = shape.profile(profiles, camera, 1, spot.v);
-  const int taps = shape.taps;
-  float level[4] = {};
-  float along_u[4] = {};
-  float along_v[4] = {};
-  for (int x = 0; x < taps; x += 4) {
-    const int* row = images + shape.corner(sensor, spot.u, spot.v) + x;
-    float sums[4] = {};
-    float slopes[4] = {};
-    for (int y = 0; y < shape.side; y++, row += sensor.pitch)
-      FOR_FOUR (k) {
-        // A saturated pixel is only a lower bound.
-        const int pixel = row[k];
-        const int silent = (pixel >> 1 | (pixel & pixel >> 31)) & 1;
-        const float value = (float)(pixel >> 2 & (silent - 1));
-        sums[k] += value * down[y];
-        slopes[k] += value * down[taps + y];
-      }
-    for (int k = 0; k < 4; k++) {
-      level[k] += sums[k] * across[x + k];
-      along_u[k] += sums[k] * across[taps + x + k];
-      along_v[k] += slopes[k] * across[x + k];
-    }
-  }
-  const auto total = [](const float* v) { return (v[0] + v[1]) + (v[2] + v[3]); };
-  const float* in_u = across + 2 * taps;
-  const float* in_v = down + 2 * taps;
-  const float stiff_u = in_u[1] * in_v[0];
-  const float stiff_v = in_u[0] * in_v[1];
-  return {total(level) / (in_u[0] * in_v[0]), total(along_u), total(along_v), stiff_u, stiff_v};
+// The derivatives of one coordinate of a pixel, whose row of the matrix is given.
+INLINE Triple slopes_of(const float* row, const float* last_row, float pixel, float per_depth) {
+  return {(row[0] - pixel * last_row[0]) * per_depth, (row[1] - pixel * last_row[1]) * per_depth,
+          (row[2] - pixel * last_row[2]) * per_depth};
 }
 
-// The normal equations of a step in position.
-struct Step {
+// The normal equations of a Gauss-Newton step in position.
+struct NormalEquations {
   float xx = 0;
   float yy = 0;
   float zz = 0;
   float xy = 0;
   float xz = 0;
   float yz = 0;
-  float x = 0;
-  float y = 0;
-  float z = 0;
+  Triple force = {0, 0, 0};
   float weight = 0;
 
-  INLINE void add(const float* row, const float* last, float pixel, float per_depth,
-                  float stiffness, float pull) {
-    const float a = (row[0] - pixel * last[0]) * per_depth;
-    const float b = (row[1] - pixel * last[1]) * per_depth;
-    const float c = (row[2] - pixel * last[2]) * per_depth;
-    const float wa = stiffness * a;
-    const float wb = stiffness * b;
-    const float wc = stiffness * c;
-    xx += wa * a;
-    yy += wb * b;
-    zz += wc * c;
-    xy += wa * b;
-    xz += wa * c;
-    yz += wb * c;
-    x += pull * a;
-    y += pull * b;
-    z += pull * c;
-    weight += stiffness;
+  // One axis of an image. `own` and `mixed` are the stiffness along it, and between both axes.
+  INLINE void add(Triple slopes, Triple others, float own, float mixed, float push) {
+    const float x = own * slopes.x + mixed * others.x;
+    const float y = own * slopes.y + mixed * others.y;
+    const float z = own * slopes.z + mixed * others.z;
+    xx += x * slopes.x;
+    yy += y * slopes.y;
+    zz += z * slopes.z;
+    xy += x * slopes.y;
+    xz += x * slopes.z;
+    yz += y * slopes.z;
+    force.x += push * slopes.x;
+    force.y += push * slopes.y;
+    force.z += push * slopes.z;
+    weight += own;
   }
-  // Leaves the step in x, y and z, and returns the square of its mean length in pixels, per axis.
-  INLINE float solve() {
-    const float scale = 1 / (xx + yy + zz + 1e-30f);
-    const float ridge = 1e-4f;
-    const float a = xx * scale + ridge;
-    const float b = yy * scale + ridge;
-    const float c = zz * scale + ridge;
+
+  // A spring of the same stiffness along all axes.
+  INLINE void hold(Triple towards, float stiffness) {
+    xx += stiffness;
+    yy += stiffness;
+    zz += stiffness;
+    force.x += stiffness * towards.x;
+    force.y += stiffness * towards.y;
+    force.z += stiffness * towards.z;
+  }
+
+  // By Cramer's rule, after scaling the matrix to a trace of 1.
+  INLINE Triple solve() const {
+    const float scale = 1 / (xx + yy + zz + TINY);
+    const float a = xx * scale + STEP_RIDGE;
+    const float b = yy * scale + STEP_RIDGE;
+    const float c = zz * scale + STEP_RIDGE;
     const float d = xy * scale;
     const float e = xz * scale;
     const float f = yz * scale;
-    const float p = x * scale;
-    const float q = y * scale;
-    const float r = z * scale;
-    const float ca = b * c - f * f;
-    const float cb = a * c - e * e;
-    const float cc = a * b - d * d;
-    const float cd = e * f - d * c;
-    const float ce = d * f - e * b;
-    const float cf = d * e - a * f;
-    const float inverse = 1 / (a * ca + d * cd + e * ce);
-    const float sx = (ca * p + cd * q + ce * r) * inverse;
-    const float sy = (cd * p + cb * q + cf * r) * inverse;
-    const float sz = (ce * p + cf * q + cc * r) * inverse;
-    const float squared = (sx * x + sy * y + sz * z) / (weight + 1e-30f);
-    x = sx;
-    y = sy;
-    z = sz;
-    return squared;
+    const float p = force.x * scale;
+    const float q = force.y * scale;
+    const float r = force.z * scale;
+    const float cofactor_a = b * c - f * f;
+    const float cofactor_b = a * c - e * e;
+    const float cofactor_c = a * b - d * d;
+    const float cofactor_d = e * f - d * c;
+    const float cofactor_e = d * f - e * b;
+    const float cofactor_f = d * e - a * f;
+    const float inverse = 1 / (a * cofactor_a + d * cofactor_d + e * cofactor_e);
+    return {(cofactor_a * p + cofactor_d * q + cofactor_e * r) * inverse,
+            (cofactor_d * p + cofactor_b * q + cofactor_f * r) * inverse,
+            (cofactor_e * p + cofactor_f * q + cofactor_c * r) * inverse};
+  }
+
+  // A step's RMS length in pixels, per axis.
+  INLINE float pixels(Triple step) const {
+    const float squared = (step.x * force.x + step.y * force.y + step.z * force.z) / (weight + TINY);
+    return sqrtf(squared > 0 ? squared : 0);
   }
 };
 
-// One damped Gauss-Newton step for every particle at once. One that would hardly change rests until
-// it is woken.
-SPREAD_KERNEL refine_particles(Particle* particles, Spot* spots, i64 count, Space space,
-                               Spots shape, Rules rules, const Sensor* sensors, const float* maps,
-                               const float* profiles, const int* images) {
-  FOR_SHARE (i, count) {
-    Particle p = particles[i];
-    if (p.state == DROPPED || (p.state == RESTING && !rules.wake)) continue;
-    Spot* own = spots + i * shape.cameras;
-    const float per_brightness = 1 / (p.brightness + 1);
-    Step step;
-    float miss = 0;
+// Adds one view to the equations, and returns its weighted squared wish to move.
+INLINE float add_view(NormalEquations& equations, const float* map, const Particle& p,
+                      const ParticleView& view, const int* moments) {
+  const Spot& spot = view.spot;
+  const float per_brightness = 1 / (p.brightness + 1);
+  const float share = spot.peak * per_brightness;
+  const float du = (float)moments[1] / 4 * per_brightness;
+  const float dv = (float)moments[2] / 4 * per_brightness;
+  const float push_u = view.area * (spot.uu * du + spot.uv * dv);
+  const float push_v = view.area * (spot.uv * du + spot.vv * dv);
+  const float stiffness = view.area / 2 * share * share;
+  const float per_depth = 1 / depth_of(map, p);
+  const Triple along_u = slopes_of(map, map + 8, spot.u - MARGIN, per_depth);
+  const Triple along_v = slopes_of(map + 4, map + 8, spot.v - MARGIN, per_depth);
+  equations.add(along_u, along_v, stiffness * spot.uu, stiffness * spot.uv, push_u * share);
+  equations.add(along_v, along_u, stiffness * spot.vv, stiffness * spot.uv, push_v * share);
+  return 2 * (push_u * du + push_v * dv);
+}
+
+// The intensity that the image asks for, drawn towards the particle's others, and less a penalty.
+INLINE float next_intensity(const Shake& shake, const Particle& p, const ParticleView& view,
+                            const int* moments) {
+  const float asked = shake.intensity_damping * (float)moments[0] / 4 / view.gain;
+  const float prior = shake.coupling * (p.brightness - view.intensity) - shake.penalty / (p.brightness + 1);
+  return clamped(view.intensity + asked + prior, 0, LARGEST_PEAK);
+}
+
+// One damped Gauss-Newton step for a batch of particles at once. One that would hardly change rests
+// until it is woken.
+SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch batch, Space space,
+                              Shake shake, const int* moments, const Sensor* sensors,
+                              const float* maps, const int* images, Spot* former, int* changed) {
+  FOR_SHARE (i, batch.count) {
+    Particle p = particles[batch.particle(i)];
+    changed[i] = false;
+    if (!is_shaken(p, shake.wake)) continue;
+    ParticleView* own = views + batch.particle(i) * batch.cameras;
+    const int* own_moments = moments + 3 * i * batch.cameras;
+
+    // 1. Ask each image for a step, and for an intensity.
+    NormalEquations equations;
+    float misfit = 0;
     float sum = 0;
     float highest = 0;
-    int views = 0;
-    for (int c = 0; c < shape.cameras; c++) {
-      Spot& spot = own[c];
-      if (LANES > 1 && i + 2 < count)
-        prefetch_window(images, sensors[c], shape, own[2 * shape.cameras + c]);
-      if (!spot.u) continue;
-      const Wish wish = wish_of(images, sensors[c], shape, profiles, c, spot);
-      const float* map = maps + c * space.map_size;
-      const float share = (float)spot.peak * per_brightness;
-      const float per_depth = 1 / (map[8] * p.x + map[9] * p.y + map[10] * p.z + map[11]);
-      const float u = (float)(spot.u - shape.margin * PHASES) / PHASES;
-      const float v = (float)(spot.v - shape.margin * PHASES) / PHASES;
-      const float pull_u = wish.u * per_brightness;
-      const float pull_v = wish.v * per_brightness;
-      step.add(map, map + 8, u, per_depth, wish.stiff_u * share * share, pull_u * share);
-      step.add(map + 4, map + 8, v, per_depth, wish.stiff_v * share * share, pull_v * share);
-      miss += pull_u * pull_u / wish.stiff_u + pull_v * pull_v / wish.stiff_v;
-      const float wanted =
-          (float)spot.peak + rules.peak_stride * wish.peak +
-          (rules.pull * (p.brightness - (float)spot.peak) - rules.tax * per_brightness);
-      const float peak = wanted < 0 ? 0 : wanted > 1e7f ? 1e7f : wanted;
-      spot.next_peak = (int)peak;
-      sum += peak;
-      highest = peak > highest ? peak : highest;
-      views++;
+    int seen = 0;
+    for (int c = 0; c < batch.cameras; c++) {
+      if (!own[c].spot.strips) continue;
+      misfit += add_view(equations, maps + c * space.map_size, p, own[c], own_moments + 3 * c);
+      const float intensity = next_intensity(shake, p, own[c], own_moments + 3 * c);
+      sum += intensity;
+      highest = intensity > highest ? intensity : highest;
+      seen++;
     }
-    p.miss = 2 * miss / (step.weight + 1e-3f);
-    p.brightness = views > 2 ? (sum - highest) / (float)(views - 1) : sum / 2;
+    equations.hold({p.prediction[0] - p.x, p.prediction[1] - p.y, p.prediction[2] - p.z}, p.hold);
+    const Particle before = p;
+    p.misfit = 2 * misfit / (equations.weight + STEP_RIDGE);
+    p.brightness = seen > 2 ? (sum - highest) / (float)(seen - 1) : sum / 2;
 
-    const int cap = (int)(rules.cap * p.brightness);
-    const int dim = (int)(rules.dimmest * p.brightness);
+    // 2. Judge the particle by those intensities.
+    const float ceiling = shake.highest_ratio * p.brightness;
+    float change = 0;
     int lit = 0;
-    int change = 0;
-    for (int c = 0; c < shape.cameras; c++) {
-      Spot& spot = own[c];
-      if (spot.next_peak > cap) spot.next_peak = cap;
-      const int difference = spot.next_peak - spot.peak;
-      lit += spot.next_peak > dim;
-      change += difference < 0 ? -difference : difference;
+    for (int c = 0; c < batch.cameras; c++) {
+      if (!own[c].spot.strips) continue;
+      const float intensity = clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0, ceiling);
+      lit += intensity > shake.dimmest * p.brightness;
+      change += fabsf(intensity - own[c].intensity);
     }
-    const float squared = step.solve();
-    const float length = rules.stride * sqrtf(squared > 0 ? squared : 0);
-    const bool inside =
-        fabsf(p.x) <= space.half[0] && fabsf(p.y) <= space.half[1] && fabsf(p.z) <= space.half[2];
-    const bool sound = p.brightness >= rules.faintest && lit >= rules.fewest_views &&
-                       views - lit <= rules.most_dark;
-    const bool still = length < 0.012f && (float)change < 0.012f * sum;
-    p.state = rules.prune && !(inside && sound) ? DROPPED
-              : still && inside && sound        ? RESTING
-                                                : MOVING;
+    const Triple step = equations.solve();
+    const float length = equations.pixels(step);
+    const bool is_inside = fabsf(p.x) <= space.half[0] && fabsf(p.y) <= space.half[1] && fabsf(p.z) <= space.half[2];
+    const int pardon = p.track ? shake.pardon : 0;
+    const bool is_lit = lit >= shake.fewest_views && seen - lit <= shake.most_dark + pardon;
+    const bool is_sound = is_inside && is_lit && p.brightness >= shake.faintest;
+    const bool is_still = shake.damping * length < shake.rest && change < shake.rest * sum;
+    p.state = shake.prune && !is_sound ? DROPPED : is_still && is_sound ? RESTING : MOVING;
+
+    // 3. Move it, or take its spots away.
     if (p.state == MOVING) {
-      const float stride =
-          length > rules.longest_step ? rules.stride * rules.longest_step / length : rules.stride;
-      p.x += stride * step.x;
-      p.y += stride * step.y;
-      p.z += stride * step.z;
+      const bool is_long = shake.damping * length > shake.longest_step;
+      const float share = is_long ? shake.longest_step / length : shake.damping;
+      p.x += share * step.x;
+      p.y += share * step.y;
+      p.z += share * step.z;
     }
-    for (int c = 0; c < shape.cameras; c++) {
-      if (p.state == MOVING)
-        project(maps + c * space.map_size, space.degree, sensors[c], shape.margin, images, p.x, p.y,
-                p.z, own[c]);
-      else
-        own[c].next_peak = p.state == RESTING ? own[c].peak : 0;
+    particles[batch.particle(i)] = p;
+    if (p.state == RESTING) continue;
+    changed[i] = true;
+    for (int c = 0; c < batch.cameras; c++) {
+      former[i * batch.cameras + c] = own[c].spot;
+      if (own[c].spot.strips)
+        own[c].intensity = clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0, ceiling);
+      project(maps + c * space.map_size, space.degree, sensors[c], images, p, own[c]);
+      if (p.state == DROPPED) own[c].spot.strips = 0;
     }
-    particles[i] = p;
-  }
-}
-
-INLINE int cell_of(float at, float cells) {
-  const float place = (at + 1) * cells;
-  return place > 1023 ? 1023 : place > 0 ? (int)place : 0;
-}
-INLINE u64 cell_code(int x, int y, int z) {
-  return spread_bits(x) | spread_bits(y) << 1 | spread_bits(z) << 2;
-}
-
-// items (count) receives each one's cell, of which there are `cells` per unit, above its index.
-// Dropped ones sort last.
-SPREAD_KERNEL code_particles(const Particle* particles, i64 count, double cells, u64* items) {
-  FOR_SHARE (i, count) {
-    const Particle& p = particles[i];
-    const u64 code = cell_code(cell_of(p.x, (float)cells), cell_of(p.y, (float)cells),
-                               cell_of(p.z, (float)cells));
-    items[i] = (p.state == DROPPED ? 1ull << 30 : code) << 32 | (u64)i;
-  }
-}
-
-// One thread. *kept receives how many of the sorted items are not dropped.
-KERNEL count_kept(const u64* items, i64 count, i64* kept) {
-  if (!thread_index()) *kept = first_from(items, count, 32, 1ull << 30);
-}
-
-// Of two particles whose spots are within `nearest` phases in every camera, the younger is dropped.
-// Both are then within `reach` on each axis. The particles are in the order of the sorted items.
-SPREAD_KERNEL drop_twins(Particle* particles, Spot* spots, const u64* items, i64 count, i64 cameras,
-                         double cells, double reach, i64 nearest) {
-  FOR_SHARE (i, count) {
-    const float x = particles[i].x;
-    const float y = particles[i].y;
-    const float z = particles[i].z;
-    const float r = (float)reach;
-    const float n = (float)cells;
-    bool twin = false;
-    for (int a = cell_of(x - r, n); a <= cell_of(x + r, n); a++)
-      for (int b = cell_of(y - r, n); b <= cell_of(y + r, n); b++)
-        for (int c = cell_of(z - r, n); c <= cell_of(z + r, n); c++) {
-          const u64 code = cell_code(a, b, c);
-          i64 j = code == items[i] >> 32 ? i : first_from(items, count, 32, code);
-          while (j > 0 && items[j - 1] >> 32 == code)
-            j--;
-          for (; j < count && items[j] >> 32 == code; j++) {
-            const Particle& other = particles[j];
-            bool same =
-                other.round < particles[i].round || (other.round == particles[i].round && j < i);
-            same = same && fabsf(other.x - x) <= r && fabsf(other.y - y) <= r &&
-                   fabsf(other.z - z) <= r;
-            for (i64 camera = 0; camera < cameras && same; camera++) {
-              const Spot& one = spots[i * cameras + camera];
-              const Spot& two = spots[j * cameras + camera];
-              const i64 du = one.u - two.u;
-              const i64 dv = one.v - two.v;
-              same = !one.u || !two.u || du * du + dv * dv <= nearest * nearest;
-            }
-            twin |= same;
-          }
-        }
-    if (!twin) continue;
-    particles[i].state = DROPPED;
-    for (i64 camera = 0; camera < cameras; camera++)
-      spots[i * cameras + camera].next_peak = 0;
   }
 }

@@ -1,0 +1,83 @@
+// Sorting the particles by place, and dropping those that were found twice.
+
+constexpr int LAST_CELL = 1023;           // along an axis, as a code has ten bits for each
+constexpr u64 DROPPED_CODE = 1ull << 30;  // beyond all cells
+
+INLINE int cell_of(float at, float cells) {
+  const float place = (at + 1) * cells;
+  return place > LAST_CELL ? LAST_CELL : place > 0 ? (int)place : 0;
+}
+INLINE u64 cell_code(int x, int y, int z) {
+  return spread_bits(x) | spread_bits(y) << 1 | spread_bits(z) << 2;
+}
+
+// items (count) receives each one's cell, of which there are `cells` per unit, above its index.
+// Dropped ones sort last.
+SPREAD_KERNEL code_particles(const Particle* particles, i64 count, double cells, u64* items) {
+  FOR_SHARE (i, count) {
+    const Particle& p = particles[i];
+    const u64 code = cell_code(cell_of(p.x, (float)cells), cell_of(p.y, (float)cells),
+                               cell_of(p.z, (float)cells));
+    items[i] = (p.state == DROPPED ? DROPPED_CODE : code) << 32 | (u64)i;
+  }
+}
+
+// One thread. *kept receives how many of the sorted items are not dropped.
+KERNEL count_kept(const u64* items, i64 count, i64* kept) {
+  if (!thread_index()) *kept = first_from(items, count, 32, DROPPED_CODE);
+}
+
+
+// Whether two particles' spots are so near each other in every camera that sees both.
+INLINE bool look_alike(const ParticleView* ours, const ParticleView* theirs, i64 cameras, float pixels) {
+  for (i64 camera = 0; camera < cameras; camera++) {
+    const Spot& one = ours[camera].spot;
+    const Spot& two = theirs[camera].spot;
+    const float du = one.u - two.u;
+    const float dv = one.v - two.v;
+    if (one.strips && two.strips && du * du + dv * dv > pixels * pixels) return false;
+  }
+  return true;
+}
+
+// is_duplicate receives whether a particle looks like an older one, which then lies within `reach`
+// on each axis. The particles are in the order of the sorted items.
+SPREAD_KERNEL find_duplicates(const Particle* particles, const ParticleView* views, const u64* items,
+                              i64 count, i64 cameras, double cells, double reach, double pixels,
+                              int* is_duplicate) {
+  FOR_SHARE (i, count) {
+    const Particle p = particles[i];
+    const float r = (float)reach;
+    const float n = (float)cells;
+    bool found = false;
+    for (int a = cell_of(p.x - r, n); a <= cell_of(p.x + r, n); a++)
+      for (int b = cell_of(p.y - r, n); b <= cell_of(p.y + r, n); b++)
+        for (int c = cell_of(p.z - r, n); c <= cell_of(p.z + r, n); c++) {
+          const u64 code = cell_code(a, b, c);
+          i64 j = code == items[i] >> 32 ? i : first_from(items, count, 32, code);
+          while (j > 0 && items[j - 1] >> 32 == code)
+            j--;
+          for (; j < count && items[j] >> 32 == code; j++) {
+            const Particle& other = particles[j];
+            const bool is_older = other.iteration < p.iteration || (other.iteration == p.iteration && j < i);
+            const bool is_near = fabsf(other.x - p.x) <= r && fabsf(other.y - p.y) <= r && fabsf(other.z - p.z) <= r;
+            if (is_older && is_near)
+              found |= look_alike(views + i * cameras, views + j * cameras, cameras, (float)pixels);
+          }
+        }
+    is_duplicate[i] = found;
+  }
+}
+
+// Drops the chosen particles. `former` receives their spots, for draw_spots.
+SPREAD_KERNEL drop_particles(const int* chosen, i64 count, i64 cameras, Particle* particles,
+                             ParticleView* views, Spot* former) {
+  FOR_SHARE (i, count) {
+    if (!chosen[i]) continue;
+    particles[i].state = DROPPED;
+    for (i64 at = i * cameras; at < (i + 1) * cameras; at++) {
+      former[at] = views[at].spot;
+      views[at].spot.strips = 0;
+    }
+  }
+}
