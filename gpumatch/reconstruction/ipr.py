@@ -65,7 +65,11 @@ class IprParameters:
 IPR = IprParameters()
 
 STRICT = ShakeSettings()
-LENIENT = ShakeSettings(coupling=0.08, penalty=0.006 * TYPICAL_PEAK**2, dimmest=0.15)
+LENIENT = ShakeSettings(
+    coupling=0.08,  # a real particle's views differ by a factor of two
+    penalty=0.006 * TYPICAL_PEAK**2,  # half of it gives three times the ghosts, for 0.3% more found
+    dimmest=0.15,  # that a view keeps behind a nearer particle
+)
 
 
 class Ipr:

@@ -13,9 +13,12 @@ from ..checks import Array
 from ..vectors import monomials, product_on_one_thread
 
 SHAPE = slice(0, 3)  # of the four quantities: a covariance's uu, uv and vv
+LIGHT = 3  # a spot's gain times its area, which defocus does not change
+MOST_CORRELATION = (
+    0.9  # between a spot's axes, as in the kernels; it keeps a spot from being a line
+)
 RANGE_STEPS = 9  # along each axis of the volume, to find the range of the widths
 RANGE_TAIL = 0.02  # that is left out at either end, since the corners may hold no particles
-LIGHT = 3  # a spot's gain times its area, which defocus does not change
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,10 @@ class Otf:
         """(cameras, n, 4): the quantities at (n, 3) positions."""
         terms = monomials(positions, self.degree)
         values = np.array([product_on_one_thread(terms, own) for own in self.coefficients])
-        return values.clip(self.lowest[:, None], self.highest[:, None])
+        values = values.clip(self.lowest[:, None], self.highest[:, None])
+        most = MOST_CORRELATION * np.sqrt(values[..., 0] * values[..., 2])
+        values[..., 1] = values[..., 1].clip(-most, most)
+        return values
 
     def width_range(self, half: Array) -> tuple[float, float]:
         """The least and the greatest standard deviation, in a volume with these half sides."""

@@ -31,6 +31,7 @@ class OtfParameters:
     least_lit: float = 0.3  # of the brightness: a dimmer view is hidden, and tells nothing
     longest_step: float = 0.8  # of a spot's variance; a neighbour's light asks for more
     ridge: float = 2e-4  # on all terms but the constant, for the corners that hold few particles
+    term_cost: float = 4  # times the noise's variance, that a term must explain; chance explains 1
     outer_share: float = 0.002  # of the particles at either end, beyond which values are held
     least_light: float = 0.1  # of a camera's median, so that no gain is nothing
     worth_drawing: float = 0.03  # the RMS change of the covariances, over the variance
@@ -97,8 +98,8 @@ def fit_otf(sample: SpotSample, former: Otf, fixed: Sequence[bool]) -> Otf:
         if fixed[camera]:
             own[0] = now[camera, 0]
             continue
-        own[:, SHAPE] = _least_squares(terms, asked[:, SHAPE], weights[:, 0])
-        own[:, LIGHT:] = _least_squares(terms, asked[:, LIGHT:], weights[:, LIGHT])
+        own[:, SHAPE] = _least_squares(terms, degree, asked[:, SHAPE], weights[:, 0])
+        own[:, LIGHT:] = _least_squares(terms, degree, asked[:, LIGHT:], weights[:, LIGHT])
 
     values = np.array([product_on_one_thread(terms, own) for own in coefficients])
     lowest, middle, highest = np.quantile(
@@ -126,9 +127,21 @@ def _degree_for(particles: int) -> int:
     return max((each for each in degrees if len(powers_up_to(each)) <= terms), default=0)
 
 
-def _least_squares(terms: Array, values: Array, weights: Array) -> Array:
-    """(terms, k) coefficients for (n, k) values."""
-    weighted = terms.T * (weights / weights.sum())
+def _least_squares(terms: Array, degree: int, values: Array, weights: Array) -> Array:
+    """(terms, k) coefficients for (n, k) values, of the degree that is worth its terms."""
+    shares = weights / weights.sum()
+    weighted = terms.T * shares
     ridge = np.diag(np.where(np.arange(terms.shape[1]) > 0, OTF.ridge, 0))
     normal = product_on_one_thread(weighted, terms) + ridge
-    return np.linalg.solve(normal, product_on_one_thread(weighted, values))
+    right = product_on_one_thread(weighted, values)
+    total = (shares[:, None] * values * values).sum()
+    cost_of_term = OTF.term_cost * np.square(shares).sum()
+    degrees = np.sum(powers_up_to(degree), axis=1)
+    fits = np.zeros((degree + 1, *right.shape))
+    costs = []
+    for highest, coefficients in enumerate(fits):
+        used = np.flatnonzero(degrees <= highest)
+        coefficients[used] = np.linalg.solve(normal[np.ix_(used, used)], right[used])
+        unexplained = total - (coefficients * right).sum()
+        costs.append(unexplained * (1 + cost_of_term * len(used)))
+    return fits[np.argmin(costs)]

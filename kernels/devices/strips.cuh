@@ -1,7 +1,7 @@
 // The vocabulary of the image kernels, as a GPU speaks it; host/strips.h is the CPU's version.
 //
-// A strip is eight pixels side by side. On a GPU, eight neighbouring threads take one pixel each, so
-// that they ask for memory together. On a CPU, a strip is one vector.
+// A strip is eight pixels side by side. On a GPU, eight neighbouring threads take one pixel each,
+// so that they ask for memory together. On a CPU, a strip is one vector.
 
 constexpr int STRIP = 8;
 typedef float StripFloats;

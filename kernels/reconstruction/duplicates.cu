@@ -27,9 +27,9 @@ KERNEL count_kept(const u64* items, i64 count, i64* kept) {
   if (!thread_index()) *kept = first_from(items, count, 32, DROPPED_CODE);
 }
 
-
 // Whether two particles' spots are so near each other in every camera that sees both.
-INLINE bool look_alike(const ParticleView* ours, const ParticleView* theirs, i64 cameras, float pixels) {
+INLINE bool look_alike(const ParticleView* ours, const ParticleView* theirs, i64 cameras,
+                       float pixels) {
   for (i64 camera = 0; camera < cameras; camera++) {
     const Spot& one = ours[camera].spot;
     const Spot& two = theirs[camera].spot;
@@ -42,9 +42,9 @@ INLINE bool look_alike(const ParticleView* ours, const ParticleView* theirs, i64
 
 // is_duplicate receives whether a particle looks like an older one, which then lies within `reach`
 // on each axis. The particles are in the order of the sorted items.
-SPREAD_KERNEL find_duplicates(const Particle* particles, const ParticleView* views, const u64* items,
-                              i64 count, i64 cameras, double cells, double reach, double pixels,
-                              int* is_duplicate) {
+SPREAD_KERNEL find_duplicates(const Particle* particles, const ParticleView* views,
+                              const u64* items, i64 count, i64 cameras, double cells, double reach,
+                              double pixels, int* is_duplicate) {
   FOR_SHARE (i, count) {
     const Particle p = particles[i];
     const float r = (float)reach;
@@ -59,8 +59,10 @@ SPREAD_KERNEL find_duplicates(const Particle* particles, const ParticleView* vie
             j--;
           for (; j < count && items[j] >> 32 == code; j++) {
             const Particle& other = particles[j];
-            const bool is_older = other.iteration < p.iteration || (other.iteration == p.iteration && j < i);
-            const bool is_near = fabsf(other.x - p.x) <= r && fabsf(other.y - p.y) <= r && fabsf(other.z - p.z) <= r;
+            const bool is_older =
+                other.iteration < p.iteration || (other.iteration == p.iteration && j < i);
+            const bool is_near =
+                fabsf(other.x - p.x) <= r && fabsf(other.y - p.y) <= r && fabsf(other.z - p.z) <= r;
             if (is_older && is_near)
               found |= look_alike(views + i * cameras, views + j * cameras, cameras, (float)pixels);
           }

@@ -18,7 +18,7 @@ struct Sensor {
   int width, height;
   int columns, rows;  // of tiles
   int first_tile;     // among those of all cameras
-  int is_masked;  // anywhere, which spares most runs a look at each spot's pixel
+  int is_masked;      // anywhere, which spares most runs a look at each spot's pixel
 };
 
 INLINE float clamped(float value, float low, float high) {

@@ -22,8 +22,8 @@ struct Particle {
 // Those polynomials, over the matrix's last row, are the pixel. The matrix alone gives its
 // derivatives.
 //
-// `otf` has the least and the greatest of four quantities, then their coefficients for each monomial
-// up to `otf_degree`. They are a spot's covariance, as uu, uv and vv, and its light.
+// `otf` has the least and the greatest of four quantities, then their coefficients for each
+// monomial up to `otf_degree`. They are a spot's covariance, as uu, uv and vv, and its light.
 struct Space {
   int degree, map_size;
   int otf_degree, otf_size;
@@ -40,10 +40,10 @@ struct Shake {
   int wake, prune;
 };
 
-constexpr float WINDOW_WIDTHS = 3;     // beyond which a spot is about 1% of its peak
+constexpr float WINDOW_WIDTHS = 3;        // beyond which a spot is about 1% of its peak
 constexpr float MOST_CORRELATION = 0.9f;  // between a spot's axes, which keeps it from being a line
 constexpr float PI = 3.14159265f;
-constexpr float TINY = 1e-30f;  // added to a divisor that may be zero
+constexpr float TINY = 1e-30f;       // added to a divisor that may be zero
 constexpr float STEP_RIDGE = 1e-4f;  // holds a particle in a direction that no camera tells
 
 // N polynomials at a particle. Their coefficients lie side by side for each monomial.
@@ -96,16 +96,17 @@ INLINE void project(const float* map, int degree, const Sensor& sensor, const in
   const float u = scaled[0] / depth + 0.5f;  // from the corner of the first pixel
   const float v = scaled[1] / depth + 0.5f;
   const bool is_inside = depth > 0 && u >= 0 && v >= 0 && u < sensor.width && v < sensor.height;
-  const bool is_seen = is_inside && !(sensor.is_masked && images[pixel_at(sensor, (int)u, (int)v)] & IGNORED);
+  const bool is_seen =
+      is_inside && !(sensor.is_masked && images[pixel_at(sensor, (int)u, (int)v)] & IGNORED);
   view.spot.u = is_seen ? u + (MARGIN - 0.5f) : 0;
   view.spot.v = is_seen ? v + (MARGIN - 0.5f) : 0;
   view.spot.strips = is_seen ? view.full_strips : 0;
   view.spot.peak = is_seen ? clamped(view.intensity * view.gain, 0, LARGEST_PEAK) : 0;
 }
 
-// Gives new particles their views (count, cameras). A tracked particle has known intensities (count,
-// cameras). For another, those are a peak that each of its views has at least.
-// `former` and `changed` are for draw_spots, here and below.
+// Gives new particles their views (count, cameras). A tracked particle has known intensities
+// (count, cameras). For another, those are a peak that each of its views has at least. `former` and
+// `changed` are for draw_spots, here and below.
 SPREAD_KERNEL place_particles(Particle* particles, const float* intensities, i64 count, i64 cameras,
                               Space space, const Sensor* sensors, const float* maps,
                               const float* otf, const int* images, ParticleView* views,
@@ -130,8 +131,8 @@ SPREAD_KERNEL place_particles(Particle* particles, const float* intensities, i64
 }
 
 // Gives all spots the shapes and places of new tables. Each keeps its overlap with its former self.
-SPREAD_KERNEL reshape_spots(Particle* particles, ParticleView* views, i64 count, i64 cameras, Space space,
-                            const Sensor* sensors, const float* maps, const float* otf,
+SPREAD_KERNEL reshape_spots(Particle* particles, ParticleView* views, i64 count, i64 cameras,
+                            Space space, const Sensor* sensors, const float* maps, const float* otf,
                             const int* images, Spot* former, int* changed) {
   FOR_SHARE (i, count) {
     const Particle p = particles[i];
@@ -252,7 +253,8 @@ struct NormalEquations {
 
   // A step's RMS length in pixels, per axis.
   INLINE float pixels(Triple step) const {
-    const float squared = (step.x * force.x + step.y * force.y + step.z * force.z) / (weight + TINY);
+    const float squared =
+        (step.x * force.x + step.y * force.y + step.z * force.z) / (weight + TINY);
     return sqrtf(squared > 0 ? squared : 0);
   }
 };
@@ -280,7 +282,8 @@ INLINE float add_view(NormalEquations& equations, const float* map, const Partic
 INLINE float next_intensity(const Shake& shake, const Particle& p, const ParticleView& view,
                             const int* moments) {
   const float asked = shake.intensity_damping * (float)moments[0] / 4 / view.gain;
-  const float prior = shake.coupling * (p.brightness - view.intensity) - shake.penalty / (p.brightness + 1);
+  const float prior =
+      shake.coupling * (p.brightness - view.intensity) - shake.penalty / (p.brightness + 1);
   return clamped(view.intensity + asked + prior, 0, LARGEST_PEAK);
 }
 
@@ -321,13 +324,15 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
     int lit = 0;
     for (int c = 0; c < batch.cameras; c++) {
       if (!own[c].spot.strips) continue;
-      const float intensity = clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0, ceiling);
+      const float intensity =
+          clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0, ceiling);
       lit += intensity > shake.dimmest * p.brightness;
       change += fabsf(intensity - own[c].intensity);
     }
     const Triple step = equations.solve();
     const float length = equations.pixels(step);
-    const bool is_inside = fabsf(p.x) <= space.half[0] && fabsf(p.y) <= space.half[1] && fabsf(p.z) <= space.half[2];
+    const bool is_inside =
+        fabsf(p.x) <= space.half[0] && fabsf(p.y) <= space.half[1] && fabsf(p.z) <= space.half[2];
     const int pardon = p.track ? shake.pardon : 0;
     const bool is_lit = lit >= shake.fewest_views && seen - lit <= shake.most_dark + pardon;
     const bool is_sound = is_inside && is_lit && p.brightness >= shake.faintest;
@@ -348,7 +353,8 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
     for (int c = 0; c < batch.cameras; c++) {
       former[i * batch.cameras + c] = own[c].spot;
       if (own[c].spot.strips)
-        own[c].intensity = clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0, ceiling);
+        own[c].intensity =
+            clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0, ceiling);
       project(maps + c * space.map_size, space.degree, sensors[c], images, p, own[c]);
       if (p.state == DROPPED) own[c].spot.strips = 0;
     }
