@@ -23,7 +23,8 @@ class ShiftParameters:
     """Lengths are in pixels."""
 
     tolerance: float = 4.2  # which admits a shift of 3 px along both axes
-    first_peaks: int = 1000  # of a camera, doubled until the cluster shows
+    pixels_per_peak: int = 1600  # taken at first, so that chance gives few tuples; then doubled
+    first_peaks: tuple[int, int] = (60, 1000)  # of a camera, at least and at most
     most_tuples: int = 40_000  # beyond which no more peaks are taken; doubling gives 16 times more
     cell: float = 1  # in which disparities are counted, to find the cluster roughly
     tried_cells: int = 6  # the fullest, as a cluster may straddle several
@@ -47,7 +48,7 @@ def find_shifts(engine: Engine, settings: Settings, rig: Rig, peaks: Rays) -> Ar
     cameras = len(rig.cameras)
     if cameras < 3 or rays_per_camera(peaks).min() < SHIFT.fewest:
         return None
-    taken = SHIFT.first_peaks
+    taken = int(np.clip(np.prod(rig.shapes[0]) // SHIFT.pixels_per_peak, *SHIFT.first_peaks))
     while True:
         brightest = _brightest(peaks, taken)
         finder = engine.finder(brightest, settings)

@@ -1,5 +1,8 @@
-"""Tells when a reconstruction's particles may be ghosts, by matching its first peaks beside a
-control.
+"""Estimates the share of ghosts among a frame's particles, and names their likely cause.
+
+A ghost fits its images worse than a particle, has less even views, and comes later. All ghosts are
+likelier where spots meet by chance, or much light is left. A logistic model weighs this evidence.
+``benchmarks/ghosts.py`` fits its weights on synthetic scenes, and tests them on others.
 """
 
 from dataclasses import dataclass
@@ -8,81 +11,111 @@ import numpy as np
 
 from ..advice import CALIBRATE, CROP_ORIGIN, WRONG_IMAGES
 from ..checks import Array
-from ..errors import TooManyCandidates
-from ..matching.chance import control_displacement, displaced
 from ..matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..rays import columns_of, rays_per_camera
+from .blobs import BLOB
 from .ipr import Ipr
 from .preprocessing import inversion_warning
+from .residuals import DROPPED, pixels_of_spots
+from .units import TYPICAL_PEAK
 
 
 @dataclass(frozen=True)
 class GhostParameters:
-    """What the peaks must show for the result to be believed."""
+    """What a frame must show to be believed. The floors keep the logarithms finite."""
 
     too_many: float = 0.05  # the estimated share that earns a warning
+    fewest_ghosts: float = 2  # estimated, since one among a handful of particles tells nothing
     few_particles: float = 0.01  # of a camera's peaks
     clear_peak: float = 2  # times the threshold; noise gives none so high
     few_clear: float = 0.02  # of the peaks
-    # The share of the first peaks that is gone, beyond which all is well.
-    well_explained: float = 0.9
-    fewest_peaks: int = 10  # of a camera, to tell anything
-    tolerance: float = 0.8  # px
-    close: float = 0.45  # px RMS, within which true matches lie unless the calibration is off
-    fewest_true: float = 0.02  # the share of a camera's peaks that must meet the others' so closely
-    least_close: float = 1 / 3  # of the true matches, under a sound calibration
-    mostly_chance: float = 0.6  # of the matches
-    much_left: float = 0.3  # of the first peaks
+    misfit_floor: float = 0.02  # px
+    share_floor: float = 0.02
+    intensity_floor: float = 0.1  # of a particle's brightness
+    lit: float = 0.3  # of the same: a dimmer view does not support it
+    meeting: float = 1.5  # px: the width of the band in which spots pass for a match
+    least_chance: float = 1e-3  # chance matches per particle, below which they add nothing
+    crowded: float = 0.06  # particles per pixel, beyond which overlap is the likely cause
+    poor_fit: float = 0.2  # px, the median misfit of cameras that disagree
 
 
 GHOST = GhostParameters()
+
+# The log odds that a particle is a ghost are the sum of its evidence, times these. Pieces of
+# evidence overlap, so one weight alone means little: a hidden view, say, excuses unevenness.
+WEIGHTS = {
+    "brightness": 0.69,
+    "misfit": 1.38,
+    "unevenness": 10.7,
+    "few views": -6.96,
+    "lateness": 0.36,
+    "constant": -8.77,
+    "density": -1.89,
+    "chance": 0.9,
+    "peaks left": -0.35,
+    "particles per peak": -2.51,
+    "usual brightness": -2.92,
+    "usual misfit": 0.67,
+    "usual unevenness": 0.54,
+    "usual lateness": -0.16,
+    "share with few views": 2.29,
+}
 
 NO_SPOTS = (
     "the images show almost no spots above their noise. Check that they are the right ones, or "
     "set the threshold"
 )
-CROWDED = (
-    "much of the light is left unexplained, and spots meet mostly by chance, so many particles "
-    "may be ghosts. The images are too crowded, or show many particles outside the volume, or "
-    f"the calibration is off.{CALIBRATE}"
+MERGED = (
+    "many of the large particles overlap in the images, so some are lost, and others misplaced. "
+    "Use fewer of them, or a thinner volume"
 )
-GHOSTS = (
-    "the cameras' spots meet poorly, so many particles may be ghosts. The calibration is "
-    f"probably too far off.{CALIBRATE} Also check the volume, and look for "
-    f"{WRONG_IMAGES}.{CROP_ORIGIN}"
+CROWDED = (
+    "The images are too crowded for single frames, though tracking (gpumatch track) may resolve "
+    f"them. Or the calibration is off.{CALIBRATE}"
+)
+MISCALIBRATED = (
+    f"The cameras' spots meet poorly, so the calibration is probably off.{CALIBRATE} Also check "
+    f"the volume, and look for {WRONG_IMAGES}.{CROP_ORIGIN}"
+)
+UNEXPLAINED = (
+    "Much of the light fits no particle. It may come from outside the volume, from a background, "
+    f"or from spots of uneven shape, such as streaks. Or the calibration is off.{CALIBRATE}"
 )
 
 
 def diagnose_reconstruction(ipr: Ipr) -> FrameDiagnostics:
-    return FrameDiagnostics([], ghosts=0, shifts=ipr.rig.shifts)
+    """The share of ghosts in a finished reconstruction, and the warnings that it earns."""
+    _, evidence = ghost_evidence(ipr)
+    share = ghost_share(evidence)
+    return FrameDiagnostics(_warnings(ipr, share, evidence), ghosts=share, shifts=ipr.rig.shifts)
 
 
-def _old(ipr: Ipr) -> list[Diagnostic]:
-    """The warnings that a finished reconstruction earns."""
+def image_warnings(ipr: Ipr) -> list[Diagnostic]:
+    """Those that concern the images themselves."""
     if inverted := inversion_warning(ipr.images):
         return [Diagnostic("inverted", inverted)]
-    peaks = rays_per_camera(ipr.first).min()
-    if ipr.count <= GHOST.few_particles * peaks and _is_dark(ipr):
+    if ipr.count <= GHOST.few_particles * rays_per_camera(ipr.first).min() and _is_dark(ipr):
         return [Diagnostic("dark", NO_SPOTS)]
-    if len(ipr.last) < (1 - GHOST.well_explained) * len(ipr.first) or peaks < GHOST.fewest_peaks:
-        return []
-    try:
-        real, chance = _errors_beside_control(ipr)
-    except TooManyCandidates:
-        return []
-    close = GHOST.close * ipr.blur * ipr.rig.pixel.mean() + ipr.rig.strays.mean()
-    true_matches = len(real) - len(chance)
-    close_matches = int((real < close).sum()) - int((chance < close).sum())
-    enough = GHOST.fewest_true * peaks
-    hardly_any = close_matches < enough and GHOST.least_close * true_matches < enough
-    askew = not ipr.rig.correction and close_matches < GHOST.least_close * true_matches
-    if hardly_any or askew:
-        return [Diagnostic("ghosts", GHOSTS)]
-    if len(chance) > GHOST.mostly_chance * len(real) and len(ipr.last) > GHOST.much_left * len(
-        ipr.first
-    ):
-        return [Diagnostic("crowded", CROWDED)]
+    if any(image.blobs and image.blobs.merged > BLOB.too_merged for image in ipr.images):
+        return [Diagnostic("merged", MERGED)]
     return []
+
+
+def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagnostic]:
+    if found := image_warnings(ipr):
+        return found
+    peaks = rays_per_camera(ipr.first).min()
+    if ipr.count < GHOST.few_particles * peaks:
+        return [Diagnostic("ghosts", f"hardly any particles are found. {MISCALIBRATED}")]
+    if share <= GHOST.too_many or share * ipr.count < GHOST.fewest_ghosts:
+        return []
+    if evidence["density"][0] > np.log(GHOST.crowded):
+        cause = CROWDED
+    elif evidence["usual misfit"][0] > np.log(GHOST.poor_fit):
+        cause = MISCALIBRATED
+    else:
+        cause = UNEXPLAINED
+    return [Diagnostic("ghosts", f"about {share:.0%} of the particles may be ghosts. {cause}")]
 
 
 def _is_dark(ipr: Ipr) -> bool:
@@ -93,11 +126,61 @@ def _is_dark(ipr: Ipr) -> bool:
     return bool(clear <= GHOST.few_clear * len(ipr.first))
 
 
-def _errors_beside_control(ipr: Ipr) -> tuple[Array, Array]:
-    """The RMS errors of the candidates among the first peaks, and of those that chance gives."""
-    size = min(len(ipr.images), 4)
-    settings = ipr.settings_for(GHOST.tolerance, size)
-    control = displaced(ipr.first, control_displacement(size) * settings.distance)
-    real = ipr.engine.finder(ipr.first, settings).find_all(size)
-    chance = ipr.engine.finder(control, settings).find_all(size)
-    return real.fits[:, 3], chance.fits[:, 3]
+def ghost_share(evidence: dict[str, Array], weights: dict[str, float] = WEIGHTS) -> float:
+    """The mean of the particles' probabilities."""
+    if not evidence:
+        return 0
+    log_odds = sum(weight * evidence[name] for name, weight in weights.items())
+    return float(np.mean(1 + np.tanh(log_odds / 2)) / 2)
+
+
+def ghost_evidence(ipr: Ipr) -> tuple[Array, dict[str, Array]]:
+    """The (n, 3) positions of a sample of the particles, and (n,) values by their names."""
+    particles, views, moments = ipr.sample()
+    is_seen = views["spot"]["strips"] > 0
+    kept = np.flatnonzero((particles["state"] != DROPPED) & is_seen.any(axis=1))
+    if not len(kept):
+        return np.empty((0, 3)), {}
+    own = _evidence_of_particles(ipr, particles[kept], views[kept], moments[kept])
+    shared = _evidence_of_frame(ipr, views[kept], own)
+    evidence = own | {name: np.full(len(kept), value) for name, value in shared.items()}
+    return particles["position"][kept], evidence
+
+
+def _evidence_of_particles(
+    ipr: Ipr, particles: Array, views: Array, moments: Array
+) -> dict[str, Array]:
+    is_seen = views["spot"]["strips"] > 0
+    brightness = particles["brightness"].astype(float).clip(1)
+    asked = views["intensity"] + moments[..., 0] / 4 / views["gain"]
+    shares = (asked / brightness[:, None]).clip(GHOST.intensity_floor)
+    return {
+        "brightness": np.log(brightness / TYPICAL_PEAK),
+        "misfit": np.log(np.sqrt(particles["misfit"].clip(0)) / ipr.blur + GHOST.misfit_floor),
+        "unevenness": np.log(shares).std(axis=1, where=is_seen),
+        "few views": (is_seen & (shares > GHOST.lit)).sum(axis=1) < min(len(ipr.images), 4),
+        "lateness": np.log1p(particles["iteration"]),
+    }
+
+
+def _evidence_of_frame(ipr: Ipr, views: Array, own: dict[str, Array]) -> dict[str, float]:
+    cameras = len(ipr.images)
+    first_peaks = max(len(ipr.first) / cameras, 1)
+    spots = max(ipr.count + len(ipr.last) / cameras, 1)
+    places = pixels_of_spots(views["spot"])[views["spot"]["strips"] > 0]
+    # That of a square that the spots would fill evenly, in widths of a sharp spot's pixel.
+    side = max(float(np.sqrt(12 * places.var(axis=0).mean())) / ipr.blur, GHOST.meeting)
+    size = min(cameras, 4)
+    chance = spots ** (size - 1) * (GHOST.meeting / side) ** (2 * size - 3)
+    return {
+        "constant": 1,
+        "density": np.log(spots / side**2),
+        "chance": np.log(chance + GHOST.least_chance),
+        "peaks left": np.log(len(ipr.last) / cameras / first_peaks + GHOST.share_floor),
+        "particles per peak": np.log(ipr.count / first_peaks + GHOST.share_floor),
+        "usual brightness": float(np.median(own["brightness"])),
+        "usual misfit": float(np.median(own["misfit"])),
+        "usual unevenness": float(np.median(own["unevenness"])),
+        "usual lateness": float(own["lateness"].mean()),
+        "share with few views": float(own["few views"].mean()),
+    }

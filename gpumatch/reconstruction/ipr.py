@@ -43,6 +43,8 @@ class IprParameters:
     full_iterations: int = 4  # at first, which need the most cameras
     most_strict: int = 80  # iterations; 75,000 particles on a megapixel need about 60
     most_lenient: int = 3
+    patience: int = 10  # iterations, by which the widest tolerance has been tried
+    few_particles: float = 0.5  # of a camera's peaks; a crowd gives more particles than peaks
     otf_agreements: int = 2  # fits in a row that change nothing, after which the OTF is known
     otf_interval: int = 6  # iterations between fits from then on, as a crowd clears slowly
     batches: int = 2  # of a shake; neighbours in different ones do not both take the same light
@@ -173,7 +175,7 @@ class Ipr:
             if number == IPR.full_iterations - 1:
                 shaking = replace(shaking, faintest=self._faintest())
             history.append((self.count, len(self.last)))
-            if number and self._has_settled(*history[-3]):
+            if number and (self._has_settled(*history[-3]) or self._is_hopeless(number)):
                 break
 
     def _has_settled(self, count_before: int, peaks_before: int) -> bool:
@@ -185,6 +187,12 @@ class Ipr:
         peaks = len(self.last)
         same_count = abs(self.count - count_before) <= nothing
         return same_count and peaks_before - peaks <= 2 * nothing + IPR.settled_peaks * peaks
+
+    def _is_hopeless(self, iterations: int) -> bool:
+        """Under a wrong calibration ghosts come and go for ever, and explain no peaks."""
+        has_few = self.count < IPR.few_particles * len(self.first) / len(self.images)
+        keeps_peaks = len(self.last) > (1 - IPR.settled_peaks) * len(self.first)
+        return iterations >= IPR.patience and has_few and keeps_peaks
 
     def _run_leniently(self) -> None:
         """With over half of the cameras, for as long as that adds particles."""

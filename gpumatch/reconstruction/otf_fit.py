@@ -26,6 +26,7 @@ class OtfParameters:
     fewest: int = 12  # bright ones, below which the OTF stays as it is
     particles_per_term: int = 25  # so that the polynomials do not follow the noise
     highest_degree: int = 4  # defocus is quadratic in depth, and a curved focus quadratic in place
+    degree_step: int = 2  # beyond the former fit's, so that a plain lens costs little
     bright: float = 0.4  # the quantile of brightness below which ghosts are common
     most_weight: float = 1.5  # of the median peak, since misfit grows with a spot's light
     least_lit: float = 0.3  # of the brightness: a dimmer view is hidden, and tells nothing
@@ -88,15 +89,14 @@ def fit_otf(sample: SpotSample, former: Otf, fixed: Sequence[bool]) -> Otf:
     """By weighted least squares. The cameras whose spot is ``fixed`` keep the former's."""
     if sample.weights[..., LIGHT].sum(axis=0).min() < OTF.fewest:
         return former
-    degree = _degree_for(len(sample.positions))
+    degree = min(_degree_for(len(sample.positions)), former.degree + OTF.degree_step)
     terms = monomials(sample.positions, degree)
-    now = former.at(sample.positions)
     coefficients = np.zeros((len(fixed), terms.shape[1], 4))
     for camera, own in enumerate(coefficients):
         asked = sample.asked[:, camera]
         weights = sample.weights[:, camera]
         if fixed[camera]:
-            own[0] = now[camera, 0]
+            own[0] = former.coefficients[camera, 0]
             continue
         own[:, SHAPE] = _least_squares(terms, degree, asked[:, SHAPE], weights[:, 0])
         own[:, LIGHT:] = _least_squares(terms, degree, asked[:, LIGHT:], weights[:, LIGHT])
@@ -108,7 +108,9 @@ def fit_otf(sample: SpotSample, former: Otf, fixed: Sequence[bool]) -> Otf:
     lowest[:, LIGHT] = np.maximum(lowest[:, LIGHT], OTF.least_light * middle[:, LIGHT])
     for bounds in lowest, highest:
         bounds[:, [0, 2]] = bounds[:, [0, 2]].clip(NARROWEST_SPOT**2, WIDEST_SPOT**2)
-    return Otf(degree, coefficients, lowest, highest)
+    degrees = np.sum(powers_up_to(degree), axis=1)
+    used = int(degrees[coefficients.any(axis=(0, 2))].max(initial=0))
+    return Otf(used, coefficients[:, degrees <= used], lowest, highest)
 
 
 def differs(one: Otf, other: Otf, positions: Array) -> bool:
@@ -129,19 +131,19 @@ def _degree_for(particles: int) -> int:
 
 def _least_squares(terms: Array, degree: int, values: Array, weights: Array) -> Array:
     """(terms, k) coefficients for (n, k) values, of the degree that is worth its terms."""
+    degrees = np.sum(powers_up_to(degree), axis=1)
     shares = weights / weights.sum()
     weighted = terms.T * shares
-    ridge = np.diag(np.where(np.arange(terms.shape[1]) > 0, OTF.ridge, 0))
-    normal = product_on_one_thread(weighted, terms) + ridge
+    normal = product_on_one_thread(weighted, terms) + np.diag(np.where(degrees, OTF.ridge, 0))
     right = product_on_one_thread(weighted, values)
-    total = (shares[:, None] * values * values).sum()
-    cost_of_term = OTF.term_cost * np.square(shares).sum()
-    degrees = np.sum(powers_up_to(degree), axis=1)
-    fits = np.zeros((degree + 1, *right.shape))
-    costs = []
-    for highest, coefficients in enumerate(fits):
-        used = np.flatnonzero(degrees <= highest)
-        coefficients[used] = np.linalg.solve(normal[np.ix_(used, used)], right[used])
-        unexplained = total - (coefficients * right).sum()
-        costs.append(unexplained * (1 + cost_of_term * len(used)))
-    return fits[np.argmin(costs)]
+
+    # With the terms in the order of their degree, one factor tells what each degree explains.
+    order = np.argsort(degrees, kind="stable")
+    factor = np.linalg.cholesky(normal[np.ix_(order, order)])
+    parts = np.linalg.solve(factor, right[order])
+    counts = np.bincount(degrees).cumsum()
+    explained = np.square(parts).sum(axis=1).cumsum()[counts - 1]
+    unexplained = (shares[:, None] * values * values).sum() - explained
+    costs = unexplained * (1 + OTF.term_cost * np.square(shares).sum() * counts)
+    parts[counts[np.argmin(costs)] :] = 0
+    return np.linalg.solve(factor.T, parts)[np.argsort(order)]

@@ -71,18 +71,21 @@ MATCHER_FAULTS = {
     "update_messages": ("sqrt(messages[edge] *", "sqrt(1 *"),
 }
 IMAGE_FAULTS = {
-    "load_image": ("(right_level - left_level) * right", "(right_level - left_level) * down"),
-    "count_peaks": ("(int)threshold,", "2 * (int)threshold,"),
-    "list_peaks": ("to[3] = left", "to[3] = right"),
-    "draw_spots": ("spot.u == spot.next_u && ", "spot.u == spot.next_u || "),
-    "place_particles": ("(int)round", "0"),
-    "refine_particles": ("wish.stiff_v * share * share", "wish.stiff_v * share"),
+    "load_image": ("level.at((float)column)", "level.at(0.0f)"),
+    "list_peaks": ("to[2] = left", "to[2] = right"),
+    "draw_spots": ("before, before.peak", "before, now.peak"),
+    "place_particles": ("scale * p.brightness", "p.brightness / 2"),
+    "reshape_spots": ("sqrtf(area / view.area)", "(area / view.area)"),
+    "measure_places": ("particles[batch.particle(i)], wake)", "particles[batch.particle(i)], 0)"),
+    "measure_shapes": ("add_moments<6>", "add_moments<5>"),
+    "shake_particles": ("share * step.y", "share * step.x"),
     "code_particles": ("cell_of(p.y,", "cell_of(p.x,"),
-    "count_kept": ("1ull << 30", "1ull << 10"),
-    "drop_twins": ("j < i)", "j <= i)"),
+    "count_kept": ("DROPPED_CODE", "1ull << 10"),
+    "find_duplicates": ("j < i)", "j <= i)"),
+    "drop_particles": ("if (!chosen[i])", "if (!chosen[i] && i)"),
 }
 RACES = {
-    "draw_spots": ("if (amount) atomicAdd(total, amount)", "if (amount) *total += amount"),
+    "draw_spots": ("atomicAdd(first + own_column(), amounts)", "first[own_column()] += amounts"),
     "cull_rays": ("(i64)atomicAdd(length, 1ull)", "(i64)(*length)++"),
     "drop_equal_rows": (
         "return atomicCAS(place, 0, value);",
@@ -125,7 +128,7 @@ def expected():
 
 @cache
 def reconstructed(backend, cupy=None):
-    scene = synthetic.imaged_scene(250, zoom=0.08)
+    scene = synthetic.imaged_scene(120, zoom=0.08, lens="real")
     found = reconstruct(scene.images, scene.cameras, scene.volume, backend=backend)
     return (
         found.points.tobytes(),

@@ -143,6 +143,12 @@ def arithmetic(opcode, operands):
         value = f"{a} {COMPARE[mode[:2]]} {b}"
         if real:
             value = f"isunordered({a}, {b}) ? {int(mode.endswith('u'))} : {value}"
+    elif name == "setp" and mode in ("nan", "num"):
+        result = "pred"
+        value = f"isunordered({a}, {b}) == {int(mode == 'nan')}"
+    elif name == "shf" and mode in ("l.wrap", "r.wrap"):
+        both = f"((u64){b} << 32 | {a})"
+        value = f"{both} << ({c} & 31) >> 32" if mode[0] == "l" else f"{both} >> ({c} & 31)"
     elif name == "cvt" and real and result[0] == "s" and mode == "rzi":
         value = f"clamp_{result}({a})"
     elif name == "cvt" and mode in ("", "rn") and (result[0] == "f" or not real):
@@ -213,7 +219,7 @@ def translate(kernel):
             if code is None:
                 raise Unsupported(f"opcode {opcode} in {kernel.name}")
             lines.append(f"if ({m[1]}{m[2]}) {code}" if m[2] else code)
-        elif line != '.pragma "nounroll";':
+        elif not re.fullmatch(r'\.pragma "(nounroll|used_bytes_mask \w+)";', line):  # mere hints
             raise Unsupported(f"line {line!r} in {kernel.name}")
     head = '#include "runtime.h"\nstatic void thread(u32 ctaid, u32 tid, u32 nctaid, u32 ntid) {\n'
     return head + "\n".join(lines) + "\n}\n"
