@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from .errors import GpumatchError, GpumatchWarning
     from .io.labs.recognition import read_cameras
     from .io.opening import read_rays
-    from .io.results.reading import read_matches
+    from .io.results.reading import read_matches, read_tracks
     from .matcher import Matcher, match, match_frames
     from .matches import Matches
     from .matching.rules import SharedVoxel
     from .rays import Rays
     from .reconstructor import Reconstructor, detect, reconstruct
+    from .tracker import link, track
+    from .tracks import Tracks
     from .tuning import tune_divisions
     from .volumes import Cylinder
 
@@ -36,12 +38,14 @@ _HOMES = {
     "errors": ("GpumatchError", "GpumatchWarning"),
     "io.labs.recognition": ("read_cameras",),
     "io.opening": ("read_rays",),
-    "io.results.reading": ("read_matches",),
+    "io.results.reading": ("read_matches", "read_tracks"),
     "matcher": ("Matcher", "match", "match_frames"),
     "matches": ("Matches",),
     "matching.rules": ("SharedVoxel",),
     "rays": ("Rays",),
     "reconstructor": ("Reconstructor", "detect", "reconstruct"),
+    "tracker": ("link", "track"),
+    "tracks": ("Tracks",),
     "tuning": ("tune_divisions",),
     "volumes": ("Cylinder",),
 }
@@ -56,19 +60,23 @@ __all__ = [
     "Rays",
     "Reconstructor",
     "SharedVoxel",
+    "Tracks",
     "__version__",
     "calibrate",
     "detect",
     "inspect",
+    "link",
     "match",
     "match_frames",
     "read_cameras",
     "read_correction",
     "read_matches",
     "read_rays",
+    "read_tracks",
     "reconstruct",
     "stm",
     "synthetic",
+    "track",
     "tune_divisions",
 ]
 

@@ -1,7 +1,8 @@
 """The verbs for images: ``detect``, ``reconstruct`` and ``Reconstructor``."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -44,6 +45,23 @@ def detect(
         warnings.warn(message, GpumatchWarning, stacklevel=2)
     places, heights = detect_peaks(preprocessed)
     return rays_of(cameras, places, heights, frame)
+
+
+def job_from(arguments: Mapping[str, Any]) -> ReconstructionJob:
+    """From a verb's arguments, which are those of ``Reconstructor``."""
+    cameras = as_cameras(arguments["cameras"])
+    correction = arguments["correction"]
+    if not isinstance(correction, Correction | None):
+        raise TypeError(
+            "correction must come from calibrate or read_correction, not be a "
+            f"{type(correction).__name__}"
+        )
+    speed = {name: arguments[name] for name in ("backend", "device", "threads")}
+    settings = settings_for(len(cameras), arguments["volume"], arguments["min_cameras"], **speed)
+    given = options_per_camera(len(cameras), arguments)
+    if correction and (message := far_moved_warning(correction, cameras)):
+        warnings.warn(message, GpumatchWarning, stacklevel=3)
+    return ReconstructionJob(settings, cameras, correction, given)
 
 
 class Reconstructor:
@@ -89,19 +107,7 @@ class Reconstructor:
         mask: PerCamera = None,
         invert: bool | Sequence[bool] = False,
     ) -> None:
-        cameras = as_cameras(cameras)
-        if not isinstance(correction, Correction | None):
-            raise TypeError(
-                "correction must come from calibrate or read_correction, not be a "
-                f"{type(correction).__name__}"
-            )
-        settings = settings_for(
-            len(cameras), volume, min_cameras, backend=backend, device=device, threads=threads
-        )
-        given = options_per_camera(len(cameras), locals())
-        if correction and (message := far_moved_warning(correction, cameras)):
-            warnings.warn(message, GpumatchWarning, stacklevel=2)
-        self.__setstate__(ReconstructionJob(settings, cameras, correction, given))
+        self.__setstate__(job_from(locals()))
 
     def reconstruct(self, images: Sequence[ArrayLike], *, frame: int = 0) -> Matches:
         """The particles in one image a camera, with their ``brightness``."""

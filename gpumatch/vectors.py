@@ -14,6 +14,11 @@ def dot(a: Array, b: Array) -> Array:
     return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]
 
 
+def lengths_of(vectors: Array) -> Array:
+    """Of (..., 3) vectors."""
+    return np.sqrt(dot(vectors, vectors))
+
+
 def unit(vectors: Array) -> Array:
     """Rows of length 1. They are scaled first, so that no square overflows."""
     scaled = vectors / np.abs(vectors).max(axis=-1, keepdims=True)

@@ -9,6 +9,7 @@
 
 import threading
 import time
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Engine:
         self.backend, self.fallback = open_backend(settings, self.threads)
         self._sampler = cpu_backend(1, None)
         self.lock = threading.RLock()
+        self.kept: tuple[bytes, Any] | None = None  # what a job needs again, and for what
 
     def finder(self, rays: Rays, settings: Settings) -> Finder:
         """Order a frame's rays, ready for searches."""

@@ -20,7 +20,7 @@ class BlobParameters:
     stride: int = 3  # of the first look, which clears most images; the least disc spans two
     brightest: int = 5  # samples, of which the least is the contrast; hot pixels are higher
     least_contrast: float = 8
-    least_solid: float = 0.3  # the share of the high samples whose three neighbours are high too
+    least_solid: float = 0.15  # of the high samples, whose three neighbours must be high too
     block: int = 96  # whose median is the background, as a few discs do not cover half of it
     edge: float = 5  # above the background, where a blob begins
     least_edge: float = 0.15  # of the contrast, for images without noise

@@ -19,7 +19,7 @@ from .rig import Rig
 
 
 @dataclass(frozen=True)
-class ShiftParameters:
+class CameraShiftParameters:
     """Lengths are in pixels."""
 
     tolerance: float = 4.2  # which admits a shift of 3 px along both axes
@@ -37,7 +37,7 @@ class ShiftParameters:
     alone: float = 0.15  # of the disparities: what may be left if one camera alone has moved
 
 
-SHIFT = ShiftParameters()
+SHIFT = CameraShiftParameters()
 
 
 def find_shifts(engine: Engine, settings: Settings, rig: Rig, peaks: Rays) -> Array | None:

@@ -37,10 +37,9 @@ def whole_particles(ipr: Ipr) -> tuple[Array, Array]:
     particles = particles[kept]
     seen = views["spot"].take(kept, axis=0)
     spots = np.dstack([pixels_of_spots(seen), seen["peak"]])
-    owners = _owners(particles["position"].astype(float) @ ipr.rig.to_pixels / ipr.blur)
-    if owners is None:
-        return particles, spots
-    return _joined(particles, spots, owners)
+    points = particles["position"].astype(float) @ ipr.rig.to_pixels / ipr.blur
+    owners = fragment_owners(points, fragment_reach(points))
+    return (particles, spots) if owners is None else _joined(particles, spots, owners)
 
 
 def _joined(particles: Array, spots: Array, owners: Array) -> tuple[Array, Array]:
@@ -62,16 +61,15 @@ def _joined(particles: Array, spots: Array, owners: Array) -> tuple[Array, Array
     return joined, np.concatenate([places, total(peaks)], axis=2)
 
 
-def _owners(points: Array) -> Array | None:
-    """Groups of close points, numbered by their first.
+def fragment_reach(points: Array) -> float:
+    """How far apart the fragments among (n, 3) points lie, in pixels.
 
-    None unless there are many more than chance would give.
+    It is 0 unless there are many more close pairs than chance would give.
     """
-    from scipy.sparse import coo_array, csgraph
     from scipy.spatial import KDTree
 
     if len(points) < 2:
-        return None
+        return 0
     tree = KDTree(points, balanced_tree=False)
     radii = np.array([*FRAGMENTS.close, *FRAGMENTS.distant])
     some = points[:: sample_step(len(points), FRAGMENTS.sample)]
@@ -83,9 +81,17 @@ def _owners(points: Array) -> Array | None:
         FRAGMENTS.least_share * len(some), FRAGMENTS.fewest_pairs
     )
     crowded = np.flatnonzero(np.array(close) > needed)
-    if not len(crowded):
+    return FRAGMENTS.close[crowded[-1] + 1] if len(crowded) else 0
+
+
+def fragment_owners(points: Array, reach: float) -> Array | None:
+    """Groups of points within reach of each other, numbered by their first."""
+    from scipy.sparse import coo_array, csgraph
+    from scipy.spatial import KDTree
+
+    if not reach or len(points) < 2:
         return None
-    pairs = tree.query_pairs(FRAGMENTS.close[crowded[-1] + 1], output_type="ndarray")
+    pairs = KDTree(points, balanced_tree=False).query_pairs(reach, output_type="ndarray")
     # With wider indices, SciPy 1.11 returns nonsense and raises nothing.
     ends = pairs.T.astype(np.int32)
     links = coo_array((np.ones(len(pairs)), ends), (len(points), len(points)))

@@ -35,8 +35,9 @@ class GhostParameters:
     lit: float = 0.3  # of the same: a dimmer view does not support it
     meeting: float = 1.5  # px: the width of the band in which spots pass for a match
     least_chance: float = 1e-3  # chance matches per particle, below which they add nothing
-    crowded: float = 0.06  # particles per pixel, beyond which overlap is the likely cause
-    poor_fit: float = 0.2  # px, the median misfit of cameras that disagree
+    crowded: float = 1.4  # particles per first peak, beyond which overlap is the likely cause
+    unmatched: float = 0.8  # the same, below which the cameras may disagree
+    poor_fit: float = 0.2  # px, the median misfit of cameras that do
 
 
 GHOST = GhostParameters()
@@ -109,9 +110,11 @@ def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagno
         return [Diagnostic("ghosts", f"hardly any particles are found. {MISCALIBRATED}")]
     if share <= GHOST.too_many or share * ipr.count < GHOST.fewest_ghosts:
         return []
-    if evidence["density"][0] > np.log(GHOST.crowded):
+    if ipr.count > GHOST.crowded * peaks:
         cause = CROWDED
-    elif evidence["usual misfit"][0] > np.log(GHOST.poor_fit):
+    elif ipr.count < GHOST.unmatched * peaks and evidence["usual misfit"][0] > np.log(
+        GHOST.poor_fit
+    ):
         cause = MISCALIBRATED
     else:
         cause = UNEXPLAINED

@@ -96,49 +96,57 @@ class Ipr:
         self.images = images
         self.residuals = residuals
         self.blur = max(1, float(np.mean([image.widths for image in images])) / IPR.sharp)
-        self._widest = (widest or 0) / float(rig.pixel.max()) / self.blur
+        widest_pixels = (widest or 0) / float(rig.pixel.max()) / self.blur
+        self.strict_tolerance = max(IPR.strict_tolerance, IPR.share_of_widest * widest_pixels)
+        self.lenient_tolerance = max(IPR.lenient_tolerance, widest_pixels)
         self._needed = settings.cameras_needed(len(images))
-        self._thresholds = [image.least_peak for image in images]
+        cameras = len(images)
+        # Those that a match needs in the strict iterations, and in the lenient ones.
+        self.most_cameras = max(self._needed, cameras if cameras <= 4 else cameras - cameras // 4)
+        self.fewest_cameras = max(self._needed, cameras // 2 + 1 if self._needed > 2 else 2)
+        self.threshold = float(np.mean([image.least_peak for image in images]))
         self._tile_thresholds = np.concatenate([image.least_peaks for image in images])
-        self._learns_otf = otf is None and not all(image.has_fixed_spot for image in images)
+        self.learns_otf = otf is None and not all(image.has_fixed_spot for image in images)
         self._otf_agreements = 0
         self.has_blobs = any(image.blobs for image in images)
         self.otf = otf or Otf.uniform([image.widths for image in images])
         self.count = 0  # of the particles
         self.stats: list[Stats | None] = []  # of each iteration's matching
-        self.first = self.last = self._detect()  # the rays of the peaks, at first and now
-        self._follow_cameras()
-        residuals.use(self.rig.projection, self.otf)
+        residuals.use(rig.projection, self.otf)
 
-    def _follow_cameras(self) -> None:
-        """Shift the cameras that have moved since their calibration."""
+    def look(self) -> None:
+        """Find the first peaks, and shift the cameras that have moved since their calibration."""
+        self.first = self.last = self.detect()  # the rays of the peaks, at first and now
+
         wide = self.settings_for(SHIFT.tolerance / self.blur, len(self.images))
         shifts = find_shifts(self.engine, wide, self.rig, self.first)
         if shifts is not None:
             self.rig = self.rig.shifted(shifts)
-            self.first = self.last = self._detect()
+            self.residuals.use(self.rig.projection, self.otf)
+            self.first = self.last = self.detect()
 
-    def run(self) -> None:
+    def run(self, most_strict: int = IPR.most_strict) -> None:
         """Iterate until the images are explained."""
-        self._run_strictly()
+        self.look()
+        self._run_strictly(most_strict)
         self._run_leniently()
 
     def _iterate(self, tolerance: float, size: int, shaking: ShakeSettings) -> None:
         """One iteration, with matches of at least ``size`` rays within so many pixels."""
         # 1. Match the peaks of the residual images, and subtract those particles from them.
-        self._add(self._match(tolerance, size))
+        self.add(self.match(tolerance, size))
         # 2. Shake all particles to where they explain the most light, and drop the faint.
         self._shake(shaking)
         # 3. Of two particles in one place, drop the younger.
-        self._drop_duplicates(tolerance)
+        self.drop_duplicates(tolerance)
         # 4. Learn the spots' shapes from what they leave.
-        if self._learns_otf:
-            self._learn_otf()
+        if self.learns_otf:
+            self.learn_otf()
 
         # 5. Find the peaks that are left.
-        self.last = self._detect()
+        self.last = self.detect()
 
-    def _learn_otf(self) -> None:
+    def learn_otf(self) -> None:
         """One step, unless the last ones have agreed."""
         if self._otf_agreements >= IPR.otf_agreements and len(self.stats) % IPR.otf_interval:
             return
@@ -161,19 +169,19 @@ class Ipr:
         """What the spots show of the OTF."""
         return ask_spots(*self.sample())
 
-    def _run_strictly(self) -> None:
+    def _run_strictly(self, iterations: int) -> None:
         """With nearly all cameras, until the particles and the peaks stop changing."""
-        cameras = len(self.images)
-        most = max(self._needed, cameras if cameras <= 4 else cameras - cameras // 4)
-        shaking = self._shaking(STRICT, most, float(np.mean(self._thresholds)))
-        widest = max(IPR.strict_tolerance, IPR.share_of_widest * self._widest)
+        most = self.most_cameras
+
+        shaking = self.shaking_for(STRICT, most, self.threshold)
+
         history = [(0, len(self.first))]
-        for number in range(IPR.most_strict):
-            tolerance = min(IPR.first_tolerance + IPR.widening * number, widest)
+        for number in range(iterations):
+            tolerance = min(IPR.first_tolerance + IPR.widening * number, self.strict_tolerance)
             lets_one_go = number >= IPR.full_iterations and number % 2 == 0
             self._iterate(tolerance, max(self._needed, most - 1) if lets_one_go else most, shaking)
             if number == IPR.full_iterations - 1:
-                shaking = replace(shaking, faintest=self._faintest())
+                shaking = replace(shaking, faintest=self.faintest())
             history.append((self.count, len(self.last)))
             if number and (self._has_settled(*history[-3]) or self._is_hopeless(number)):
                 break
@@ -196,15 +204,15 @@ class Ipr:
 
     def _run_leniently(self) -> None:
         """With over half of the cameras, for as long as that adds particles."""
-        fewest = max(self._needed, len(self.images) // 2 + 1) if self._needed > 2 else self._needed
-        shaking = self._shaking(LENIENT, fewest, self._faintest())
+        fewest = self.fewest_cameras
+        shaking = self.shaking_for(LENIENT, fewest, self.faintest())
         for _ in range(IPR.most_lenient):
             before = self.count
-            self._iterate(max(IPR.lenient_tolerance, self._widest), fewest, shaking)
+            self._iterate(self.lenient_tolerance, fewest, shaking)
             if self.count - before <= IPR.settled * self.count:
                 break
 
-    def _shaking(self, base: ShakeSettings, lit: int, faintest: float) -> ShakeSettings:
+    def shaking_for(self, base: ShakeSettings, lit: int, faintest: float) -> ShakeSettings:
         """For these images, where ``lit`` cameras must show a particle that all of them see."""
         return replace(
             base,
@@ -214,11 +222,11 @@ class Ipr:
             most_dark=len(self.images) - lit,
         )
 
-    def _faintest(self) -> float:
+    def faintest(self) -> float:
         """Spots that are drawn a little off leave light beside them, and what is no brighter than
         that is a ghost.
         """
-        threshold = float(np.mean(self._thresholds))
+        threshold = self.threshold
         particles, _, _ = self.sample()
         bright = particles[particles["brightness"] > IPR.bright * TYPICAL_PEAK]
         if self.has_blobs or not len(bright):
@@ -227,7 +235,7 @@ class Ipr:
         share = min(IPR.leftover * error / self.blur, IPR.most_leftover)
         return max(threshold, share * TYPICAL_PEAK)
 
-    def _detect(self) -> Rays:
+    def detect(self) -> Rays:
         """The rays of the residual images' peaks, with their heights as sizes."""
         places, heights = zip(*map(fit_peaks, self.residuals.peaks(self._tile_thresholds)))
         return self.rig.rays(places, heights)
@@ -239,7 +247,7 @@ class Ipr:
         rule = Tolerance(max(lengths), None, tuple(enumerate(lengths)) if unequal else ())
         return replace(self.settings, rule=rule, min_cameras=size)
 
-    def _match(self, tolerance: float, size: int) -> Matches:
+    def match(self, tolerance: float, size: int) -> Matches:
         """Among the peaks that are left."""
         try:
             matches, _ = self.engine.match_only(self.last, self.settings_for(tolerance, size))
@@ -250,7 +258,7 @@ class Ipr:
             ) from error
         return matches
 
-    def _add(self, matches: Matches) -> None:
+    def add(self, matches: Matches) -> None:
         """Make particles of the matches."""
         assert self.last.sizes is not None
         lowest_peaks = np.append(self.last.sizes, np.inf)[matches.rays].min(axis=1, initial=np.inf)
@@ -272,7 +280,7 @@ class Ipr:
             prune = step >= IPR.shakes_of_grace
             self.residuals.shake(replace(shaking, wake=wake, prune=prune), IPR.batches)
 
-    def _drop_duplicates(self, tolerance: float) -> None:
+    def drop_duplicates(self, tolerance: float) -> None:
         """Those whose spots lie together in every camera."""
         pixels = max(1, IPR.duplicate_distance * tolerance) * self.blur
         reach = pixels * self.rig.depth / self.rig.unit

@@ -1,5 +1,6 @@
 """A frame of images on its way to particles: preprocessing, IPR, and the result."""
 
+import pickle
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -60,15 +61,17 @@ class ReconstructionJob:
 
     def reconstruct(self, engine: Engine, given: Sequence[ArrayLike]) -> Ipr:
         """Call this, and use its result, within ``on_device``."""
-        images = preprocess_frame(given, self.cameras, self.overrides, engine.threads)
-        rig = Rig(
-            self.cameras, [image.grey.shape for image in images], self.settings.box, self.correction
-        )
-        ipr = Ipr(
-            engine, self.settings, rig, images, _residuals(engine, images), self.widest, self.otf
-        )
+        ipr = self.begin(engine, self.preprocess(given, engine.threads), self.otf)
         ipr.run()
         return ipr
+
+    def preprocess(self, given: Sequence[ArrayLike], threads: int) -> list[Preprocessed]:
+        return preprocess_frame(given, self.cameras, self.overrides, threads)
+
+    def begin(self, engine: Engine, images: list[Preprocessed], otf: Otf | None) -> Ipr:
+        """A reconstruction that has found nothing yet."""
+        rig = _rig_of(self, tuple(image.grey.shape for image in images), engine)
+        return Ipr(engine, self.settings, rig, images, _residuals(engine, images), self.widest, otf)
 
     def learn_otf(self, engine: Engine, frames: Iterable[Sequence[ArrayLike]]) -> Otf | None:
         """One OTF for a recording, from some of its frames. None if they show too few spots."""
@@ -82,6 +85,17 @@ class ReconstructionJob:
             return None
         otf = fit_otf(joined(samples), ipr.otf, [image.has_fixed_spot for image in ipr.images])
         return None if otf is ipr.otf else otf
+
+
+def _rig_of(job: ReconstructionJob, shapes: tuple[tuple[int, ...], ...], engine: Engine) -> Rig:
+    """The engine keeps the last one, as all frames of a recording share it.
+
+    A worker gets a new copy of the job with each frame, so it is the content that is compared.
+    """
+    key = pickle.dumps((job.cameras, shapes, job.settings.box, job.correction))
+    if engine.kept is None or engine.kept[0] != key:
+        engine.kept = key, Rig(job.cameras, shapes, job.settings.box, job.correction)
+    return engine.kept[1]
 
 
 def _residuals(engine: Engine, images: Sequence[Preprocessed]) -> Residuals:

@@ -118,11 +118,6 @@ class NormalEquations:
         self.force += push * slopes
         self.weight += own
 
-    def hold(self, towards: Array, stiffness: Array) -> None:
-        """A spring of the same stiffness along all axes."""
-        self.matrix[range(3), range(3)] += stiffness
-        self.force += stiffness * towards
-
     def solve(self) -> Array:
         """(3, n) steps, by Cramer's rule."""
         diagonal = self.matrix[range(3), range(3)]
@@ -185,7 +180,7 @@ def shake_particles(
     misfit = np.zeros(len(particles), np.float32)
     for camera, camera_map in enumerate(imaging.projection.maps):
         misfit += _add_view(equations, camera_map, particles, views[:, camera], moments[:, camera])
-    equations.hold((particles["prediction"] - particles["position"]).T, particles["hold"])
+
     intensities = _next_intensities(shake, particles, views, moments) * is_seen
     total = intensities.cumsum(axis=1)[:, -1]
     without_highest = (total - intensities.max(axis=1)) / floats(np.maximum(seen - 1, 1))
@@ -200,7 +195,7 @@ def shake_particles(
     steps = equations.solve()
     lengths = equations.pixels(steps)
     is_inside = (np.abs(particles["position"]) <= floats(imaging.projection.half)).all(axis=1)
-    pardon = np.where(particles["track"], shake.pardon, 0)
+    pardon = np.where(particles["track"] > 0, shake.pardon, 0)
     is_lit = (lit >= shake.fewest_views) & (seen - lit <= shake.most_dark + pardon)
     is_sound = is_inside & is_lit & (brightness >= np.float32(shake.faintest))
     is_still = (shake.damping * lengths < shake.rest) & (change < shake.rest * total)

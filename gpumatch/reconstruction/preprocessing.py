@@ -191,7 +191,7 @@ def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
 
 def pulse_strength(grey: Array, static: Array) -> float:
     """How bright a reflection is in an image, over its light in ``static``."""
-    count = min(PREPROCESSING.flicker_pixels, np.count_nonzero(static > 0))
+    count = min(PREPROCESSING.flicker_pixels, int(np.count_nonzero(static > 0)))
     brightest = np.flatnonzero(static >= np.partition(static, -count, axis=None)[-count])
     y, x = np.divmod(brightest, grey.shape[1])
     ground = measure_ground(grey, whole_numbers=False)

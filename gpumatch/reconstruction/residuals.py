@@ -22,8 +22,6 @@ PARTICLE = np.dtype(
         ("iteration", "i4"),
         ("state", "i4"),
         ("track", "i4"),
-        ("prediction", "f4", 3),
-        ("hold", "f4"),
     ]
 )
 SPOT = np.dtype(

@@ -40,6 +40,7 @@ class SpotParameters:
     hot: float = 15  # times the noise: a peak so high would light its neighbours
     hot_neighbour: float = 0.02  # of it; a spot of 0.5 px gives each 13%, and the brightest more
     hot_noise: float = 2.5  # times the noise, which the brightest neighbour may have too
+    hot_margin: float = 0.4  # of a spot's light beside its peak, as some spots are sharper
     sharpest: float = 0.5  # px; spots that are narrower cannot be told from hot pixels
     least_curvature: float = 1e-9  # in that fit, for a flat top
 
@@ -84,16 +85,19 @@ def mend_hot_pixels(grey: Array, levels: Array, noise: float, crosses: Array) ->
     """Give pixels that shine alone the mean of their neighbours, if the crosses show any."""
     is_hot = _is_hot(crosses[:, 0], crosses[:, 1:].max(axis=1), noise)
     others = crosses[~is_hot]
-    if (
-        not is_hot.any()
-        or min(spot_widths(others, typical_peak(others[:, 0]), np.inf)) < SPOTS.sharpest
-    ):
+    if not is_hot.any():
+        return False
+    width = min(spot_widths(others, typical_peak(others[:, 0]), np.inf))
+    if width < SPOTS.sharpest:
         return False
     light = grey - pixels_of(levels.astype(np.float32), grey.shape)
     padded = np.pad(light, 1, "reflect")
     neighbours = [padded[1:-1, :-2], padded[1:-1, 2:], padded[:-2, 1:-1], padded[2:, 1:-1]]
-    hot = _is_hot(light, np.maximum.reduce(neighbours), noise)
-    grey[hot] += sum(each[hot] for each in neighbours) / len(neighbours) - light[hot]
+    around = sum(neighbours) / len(neighbours)
+    # No spot gives its neighbours less than this, even where a hot pixel lies on it.
+    least_share = SPOTS.hot_margin * np.exp(-1 / (2 * min(width, SPOTS.usual_width) ** 2))
+    hot = (light > SPOTS.hot * noise) & (around < least_share * light)
+    grey[hot] += (around - light)[hot]
     return True
 
 

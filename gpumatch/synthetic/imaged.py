@@ -12,7 +12,7 @@ from ..checks import Array
 from ..rays import Rays
 from ..vectors import axes_across, unit
 from .ideal import CAMERA_DISTANCE, place, rig_directions
-from .lenses import LENS, LENSES, draw_through
+from .optics import LENS, LENSES, draw_through
 
 SENSOR = 1280
 FOCAL_LENGTH = 3600  # px
@@ -31,6 +31,26 @@ ALIGNING_REACHES = (8, 6, 4, 2, 1, 0.5)  # px; each fit brings the points nearer
 POINTS_PER_TERM = 10  # that such a fit needs
 
 Pose = tuple[Array, Array, Array]  # K, R and t
+
+
+@dataclass(frozen=True)
+class SceneOptics:
+    """As ``imaged_scene`` explains them."""
+
+    spot: float
+    noise: float
+    zoom: float
+    lens: str
+
+    def __post_init__(self) -> None:
+        spot = checks.number("spot", self.spot)
+        checks.number("noise", self.noise, least=0)
+        if spot > 10 or not ZOOMS[0] <= checks.number("zoom", self.zoom) <= ZOOMS[1]:
+            raise ValueError(
+                f"spot must be at most 10, and zoom from 0.01 to 10, not {spot} and {self.zoom}"
+            )
+        if self.lens not in ("ideal", *LENSES):
+            raise ValueError(f"lens must be one of ideal, {', '.join(LENSES)}, not {self.lens!r}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,23 +114,30 @@ def imaged_scene(
             shot noise and more uneven particles, and "curved" also a curved surface of focus.
             "airy", "discs" and "streaks" have that noise and those particles, and no Gaussians.
     """
-    spot = checks.number("spot", spot)
-    noise = checks.number("noise", noise, least=0)
-    if spot > 10 or not ZOOMS[0] <= checks.number("zoom", zoom) <= ZOOMS[1]:
-        raise ValueError(
-            f"spot must be at most 10, and zoom from 0.01 to 10, not {spot} and {zoom}"
-        )
-    if lens not in ("ideal", *LENSES):
-        raise ValueError(f"lens must be one of ideal, {', '.join(LENSES)}, not {lens!r}")
+    optics = SceneOptics(spot, noise, zoom, lens)
     random = np.random.default_rng(checks.whole("seed", seed, 0))
     directions = unit(rig_directions(rig))
     points = place(particles, len(directions), random)
-    side = round(SENSOR * zoom)
-    focal = FOCAL_LENGTH * zoom
+    return photograph(points, brightness_of(len(points), lens, random), directions, optics, random)
+
+
+def brightness_of(particles: int, lens: str, random: np.random.Generator) -> Array:
+    """Each particle's peak in focus."""
     if lens == "ideal":
-        brightness = PEAK * random.lognormal(0, BRIGHTNESS_SPREAD, len(points))
-    else:
-        brightness = LENS.sharp_peak * random.lognormal(0, LENS.brightness_spread, len(points))
+        return PEAK * random.lognormal(0, BRIGHTNESS_SPREAD, particles)
+    return LENS.sharp_peak * random.lognormal(0, LENS.brightness_spread, particles)
+
+
+def photograph(
+    points: Array,
+    brightness: Array,
+    directions: Array,
+    optics: SceneOptics,
+    random: np.random.Generator,
+) -> ImagedScene:
+    """(n, 3) points, as cameras in (c, 3) unit directions record them."""
+    side = round(SENSOR * optics.zoom)
+    focal = FOCAL_LENGTH * optics.zoom
     K = np.array([[focal, 0, (side - 1) / 2], [0, focal, (side - 1) / 2], [0, 0, 1]])
     poses = [
         (K, axes_across(-direction), np.array([0, 0, CAMERA_DISTANCE])) for direction in directions
@@ -119,17 +146,18 @@ def imaged_scene(
     images = []
     for number, (camera, (_, rotation, _)) in enumerate(zip(cameras, poses)):
         pixels = pixels_or_nan(camera, points)
-        if lens == "ideal":
+        if optics.lens == "ideal":
             peaks = brightness * random.lognormal(0, VIEW_SPREAD, len(points))
-            light = _draw(pixels, peaks, spot, side)
+            light = _draw(pixels, peaks, optics.spot, side)
             white = np.iinfo(np.uint16).max
         else:
             peaks = brightness * random.lognormal(0, LENS.view_spread, len(points))
             turn = LENS_TURN * (number + 1)
-            light = draw_through(lens, pixels, points @ rotation.T, peaks, spot, turn, side)
+            in_view = points @ rotation.T
+            light = draw_through(optics.lens, pixels, in_view, peaks, optics.spot, turn, side)
             light += random.normal(0, np.sqrt(LENS.shot_variance * light))
             white = LENS.white
-        image = light + random.normal(DARK, noise, (side, side))
+        image = light + random.normal(DARK, optics.noise, (side, side))
         images.append(np.rint(image).clip(0, white).astype(np.uint16))
     return ImagedScene(
         images, cameras, points, brightness, np.array(VOLUME), CAMERA_DISTANCE / focal, poses

@@ -11,9 +11,7 @@ struct Particle {
   float misfit;      // the mean square of how far, in pixels, each image would move its spot
   int iteration;     // in which it was found
   int state;
-  int track;            // that predicted it, counted from 1; or 0
-  float prediction[3];  // which holds it
-  float hold;           // how stiffly, as a spot's own stiffness counts
+  int track;  // that predicted it, counted from 1 and negative while it is young; or 0
 };
 
 // The layout of each camera's rows in two tables.
@@ -217,16 +215,6 @@ struct NormalEquations {
     weight += own;
   }
 
-  // A spring of the same stiffness along all axes.
-  INLINE void hold(Triple towards, float stiffness) {
-    xx += stiffness;
-    yy += stiffness;
-    zz += stiffness;
-    force.x += stiffness * towards.x;
-    force.y += stiffness * towards.y;
-    force.z += stiffness * towards.z;
-  }
-
   // By Cramer's rule, after scaling the matrix to a trace of 1.
   INLINE Triple solve() const {
     const float scale = 1 / (xx + yy + zz + TINY);
@@ -313,7 +301,7 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
       highest = intensity > highest ? intensity : highest;
       seen++;
     }
-    equations.hold({p.prediction[0] - p.x, p.prediction[1] - p.y, p.prediction[2] - p.z}, p.hold);
+
     const Particle before = p;
     p.misfit = 2 * misfit / (equations.weight + STEP_RIDGE);
     p.brightness = seen > 2 ? (sum - highest) / (float)(seen - 1) : sum / 2;
@@ -333,7 +321,7 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
     const float length = equations.pixels(step);
     const bool is_inside =
         fabsf(p.x) <= space.half[0] && fabsf(p.y) <= space.half[1] && fabsf(p.z) <= space.half[2];
-    const int pardon = p.track ? shake.pardon : 0;
+    const int pardon = p.track > 0 ? shake.pardon : 0;
     const bool is_lit = lit >= shake.fewest_views && seen - lit <= shake.most_dark + pardon;
     const bool is_sound = is_inside && is_lit && p.brightness >= shake.faintest;
     const bool is_still = shake.damping * length < shake.rest && change < shake.rest * sum;

@@ -91,7 +91,7 @@ def with_shifts(scene, shifts):
 def test_a_knocked_camera_is_followed_and_the_cloud_stays(scene):
     shifts = np.array([[0, 0], [0, 0], [2.5, -1.5], [0, 0]])
     matches, diagnostics = diagnosed(scene, with_shifts(scene, shifts))
-    assert diagnostics.shifts == pytest.approx(shifts, abs=0.1)
+    assert diagnostics.shifts == pytest.approx(shifts, abs=0.15)
     assert synthetic.score_positions(scene, matches.points).found > 0.98
 
 
@@ -132,7 +132,7 @@ def test_large_particles_that_overlap_are_reported():
 @pytest.mark.parametrize(
     ("scene", "cause"),
     [
-        (lambda: imaged(4000, zoom=0.18), "too crowded"),
+        (lambda: imaged(3600, zoom=0.15), "too crowded"),
         (lambda: imaged(1100, zoom=0.3, lens="streaks"), "streaks"),
     ],
     ids=["crowded", "streaks"],

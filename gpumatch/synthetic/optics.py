@@ -3,6 +3,7 @@
 A particle's *depth* is how far it lies beyond the cube's centre, in sides of the cube.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -30,7 +31,8 @@ class LensParameters:
     streak: float = 3  # px
     streak_points: int = 7  # along it, under a spot's width apart
     drawn_radius: int = 12  # px, beyond which even a blurred halo is under a grey level
-    batch: int = 2000  # spots that are drawn at once, to bound the memory
+    least_exponent: float = -50  # far below a grey level; subnormal numbers would be slow
+    batch: int = 200  # spots that are drawn at once, which then stay in the cache
 
 
 LENS = LensParameters()
@@ -62,11 +64,10 @@ def _astigmatic(windows: SpotWindows, depth: Array) -> Array:
     """A Gaussian core in a Gaussian halo."""
     long = windows.width(depth + LENS.astigmatism)
     short = windows.width(depth - LENS.astigmatism)
-    core = _bell(windows.along, long) * _bell(windows.across, short)
-    halo = _bell(windows.along, LENS.halo_width * long) * _bell(
-        windows.across, LENS.halo_width * short
-    )
-    return (1 - LENS.halo_light) * core + LENS.halo_light * halo
+    exponent = (np.square(windows.along / long) + np.square(windows.across / short)) / -2
+    core = (1 - LENS.halo_light) * np.exp(exponent.clip(LENS.least_exponent))
+    halo = LENS.halo_light / LENS.halo_width**2 * np.exp(exponent / LENS.halo_width**2)
+    return (core + halo) / (long * short)
 
 
 def _real(windows: SpotWindows) -> Array:
@@ -135,13 +136,15 @@ def draw_through(
     for first in range(0, len(seen), LENS.batch):
         some = seen[first : first + LENS.batch]
         u, v = pixels[some].T[:, :, None, None]
-        x, y, depth = in_view[some].T[:, :, None, None]
-        columns = np.rint(u) + steps
-        rows = np.rint(v) + steps[:, None]
-        along = (columns - u) * np.cos(turn) + (rows - v) * np.sin(turn)
-        across = (rows - v) * np.cos(turn) - (columns - u) * np.sin(turn)
+        x, y, depth = in_view[some].T[:, :, None, None].astype(np.float32)
+        columns = np.rint(u).astype(int) + steps
+        rows = np.rint(v).astype(int) + steps[:, None]
+        du = (columns - u).astype(np.float32)
+        dv = (rows - v).astype(np.float32)
+        along = du * math.cos(turn) + dv * math.sin(turn)
+        across = dv * math.cos(turn) - du * math.sin(turn)
         spots = LENSES[lens](SpotWindows(along, across, depth, np.hypot(x, y), sharp))
         places = (rows + 2 * radius) * wide + columns + 2 * radius
         light = spots * (sharp**2 * peaks[some, None, None])
-        image += np.bincount(places.astype(int).ravel(), light.ravel(), wide * wide)
+        np.add.at(image, places.ravel(), light.ravel())
     return image.reshape(wide, wide)[2 * radius : -2 * radius, 2 * radius : -2 * radius]

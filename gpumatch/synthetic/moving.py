@@ -1,0 +1,155 @@
+"""Recordings of particles in a flow, and a score for their tracks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..cameras.camera import Camera
+from ..checks import Array
+from ..tracks import Tracks
+from ..vectors import unit
+from .ideal import CAMERA_DISTANCE, place, rig_directions
+from .imaged import FOCAL_LENGTH, SceneOptics, brightness_of, photograph
+from .turbulence import Turbulence
+
+MOST_FRAMES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class MovingScene:
+    """A recording, with its true cameras and tracks."""
+
+    frames: list[list[Array]]  # each one's images
+    cameras: list[Camera]
+    volume: Array
+    pixel: float  # its size at the cube's centre
+    truth: Tracks
+
+
+@dataclass(frozen=True)
+class TrackScore:
+    """How well tracks recover a recording, over all of its frames."""
+
+    found: float  # the share of the true points with a tracked point within one pixel
+    ghosts: float  # the share of the tracked points that are not such a point's nearest
+    linked: float  # the share of the true steps that one track makes
+    wrong: float  # the share of the tracks' steps that are no true step
+    error: float  # RMS over the found points, in pixels
+    velocity_error: float  # its median, over the RMS velocity
+    acceleration_error: float  # the same
+
+
+def moving_scene(
+    particles: int | ArrayLike = 12_500,
+    frames: int = 20,
+    rig: str | ArrayLike = "tetrahedral",
+    *,
+    step: float = 4,
+    drift: ArrayLike = (0, 0, 0),
+    spot: float = 0.6,
+    noise: float = 3,
+    zoom: float = 1,
+    seed: int = 0,
+    lens: str = "ideal",
+) -> MovingScene:
+    """Frames of ``imaged_scene``, whose particles follow a turbulent flow.
+
+    Args:
+        particles: how many to place uniformly, or their (n, 3) first positions.
+        frames: how many.
+        step: the RMS of the turbulence, in pixels a frame.
+        drift: a uniform flow on top of it, in pixels a frame.
+
+    The others are those of ``imaged_scene``.
+    """
+    optics = SceneOptics(spot, noise, zoom, lens)
+    pixel = CAMERA_DISTANCE / (FOCAL_LENGTH * zoom)
+    random = np.random.default_rng(checks.whole("seed", seed, 0))
+    directions = unit(rig_directions(rig))
+    flow = Turbulence(
+        pixel * checks.number("step", step, least=0),
+        pixel * checks.finite_array("drift", drift, (3,)),
+        random,
+    )
+    start = place(particles, len(directions), random)
+    truth = true_tracks(flow, start, checks.whole("frames", frames, 1, MOST_FRAMES))
+    brightness = brightness_of(len(start), lens, random)
+    shots = [
+        photograph(points, brightness, directions, optics, random)
+        for points in truth.points.reshape(frames, len(start), 3)
+    ]
+    images = [shot.images for shot in shots]
+    return MovingScene(images, shots[0].cameras, shots[0].volume, pixel, truth)
+
+
+def true_tracks(flow: Turbulence, start: Array, frames: int) -> Tracks:
+    """Of particles that start at (n, 3) points. The rows are in the order of the frames."""
+    points, ids = flow.carry(start, frames)
+    return Tracks(
+        ids=ids.ravel(),
+        frames=np.arange(frames).repeat(len(start)),
+        points=points.reshape(-1, 3),
+        velocities=np.vstack([flow.velocities(own, time) for time, own in enumerate(points)]),
+        accelerations=np.vstack([flow.accelerations(own, time) for time, own in enumerate(points)]),
+        raw_points=points.reshape(-1, 3),
+        bridged=np.zeros(ids.size, bool),
+    )
+
+
+def score_tracks(scene: MovingScene, tracks: Tracks) -> TrackScore:
+    """How well tracks, with velocities per frame, recover a recording."""
+    truth = scene.truth
+    true_rows = true_rows_of(scene, tracks)
+    is_right = true_rows >= 0
+    own = true_rows[is_right]
+
+    before, after = _steps(tracks)
+    is_true_step = (
+        is_right[before]
+        & is_right[after]
+        & (truth.ids[true_rows[before]] == truth.ids[true_rows[after]])
+    )
+    gaps = (tracks.points[is_right] - truth.points[own]) / scene.pixel
+    return TrackScore(
+        found=len(own) / max(len(truth), 1),
+        ghosts=int((~is_right).sum()) / max(len(tracks), 1),
+        linked=int(is_true_step.sum()) / max(len(_steps(truth)[0]), 1),
+        wrong=int((~is_true_step).sum()) / max(len(before), 1),
+        error=float(np.sqrt(np.square(gaps).sum() / max(len(gaps), 1))),
+        velocity_error=_relative_error(tracks.velocities[is_right], truth.velocities[own]),
+        acceleration_error=_relative_error(
+            tracks.accelerations[is_right], truth.accelerations[own]
+        ),
+    )
+
+
+def true_rows_of(scene: MovingScene, tracks: Tracks) -> Array:
+    """For each tracked point, the row of the true one whose nearest it is within a pixel, or -1."""
+    from scipy.spatial import KDTree
+
+    true_rows = np.full(len(tracks), -1)
+    for frame in np.unique(tracks.frames):
+        ours = np.flatnonzero(tracks.frames == frame)
+        theirs = np.flatnonzero(scene.truth.frames == frame)
+        gaps, nearest = KDTree(tracks.points[ours]).query(
+            scene.truth.points[theirs], distance_upper_bound=scene.pixel
+        )
+        farthest_first = np.argsort(-gaps)[np.isinf(gaps).sum() :]
+        true_rows[ours[nearest[farthest_first]]] = theirs[farthest_first]
+    return true_rows
+
+
+def _steps(tracks: Tracks) -> tuple[Array, Array]:
+    """The rows before and after each step."""
+    order = np.lexsort((tracks.frames, tracks.ids))
+    is_step = (np.diff(tracks.ids[order]) == 0) & (np.diff(tracks.frames[order]) == 1)
+    return order[:-1][is_step], order[1:][is_step]
+
+
+def _relative_error(ours: Array, true: Array) -> float:
+    if not true.any():
+        return float("nan")
+    size = np.sqrt(np.square(true).sum(axis=1).mean())
+    return float(np.nanmedian(np.linalg.norm(ours - true, axis=1)) / size)

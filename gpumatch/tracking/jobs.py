@@ -1,0 +1,148 @@
+"""What a worker does with one stretch, of images or of points."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..advice import CALIBRATE
+from ..checks import Array
+from ..matching.diagnostics import Diagnostic, FrameDiagnostics
+from ..matching.engine import Engine
+from ..matching.settings import Settings
+from ..progress import report
+from ..reconstruction.job import ReconstructionJob, on_device
+from .active import UNTRACKED, Cloud
+from .finishing import LinkedFrame
+from .linker import LINKING
+from .passes import KnownPoints, follow
+from .shake_the_box import ShakeTheBox
+from .stretches import Stretch, linked_frames
+
+FEWEST_FRAMES = 3  # that show whether anything moves smoothly
+FEW_TRACKED = 0.1  # of the particles; a real recording with much clutter has twice that
+
+TOO_FEW_FRAMES = f"a track needs {FEWEST_FRAMES} frames in a row, and these are fewer"
+NO_MOTION = (
+    "hardly any particles move smoothly from frame to frame, so there are next to no tracks. The "
+    "frames are not consecutive in time, or too far apart, or the particles are mostly ghosts."
+    f"{CALIBRATE}"
+)
+NO_PARTICLES = "there are no particles to track"
+
+
+class ImageSource(Protocol):
+    """A recording's images."""
+
+    def images(self, number: int, /) -> Sequence[ArrayLike]:
+        """One for each camera."""
+
+
+class TrackedStretch(NamedTuple):
+    """A stretch's tracks, by ids of its own."""
+
+    stretch: Stretch
+    frames: list[LinkedFrame]
+    particles: dict[int, int]  # in each frame, tracked or not
+    shifts: dict[int, Array]  # of the cameras, in each frame of images
+
+
+@dataclass(frozen=True, eq=False)
+class ImageStretch:
+    """A worker reads the images itself, as a stretch's are too many to hold."""
+
+    stretch: Stretch
+    source: ImageSource
+    present: frozenset[int]  # the frames that the source has
+
+    @property
+    def frame(self) -> int:
+        return self.stretch.frame
+
+
+@dataclass(frozen=True, eq=False)
+class PointStretch:
+    """With the (n, 3) points of each frame that the recording has."""
+
+    stretch: Stretch
+    points: Mapping[int, Array]
+
+    @property
+    def frame(self) -> int:
+        return self.stretch.frame
+
+
+@dataclass(frozen=True, eq=False)
+class TrackingJob:
+    """Shake-The-Box."""
+
+    reconstruction: ReconstructionJob
+    max_step: float | None
+
+    @property
+    def settings(self) -> Settings:
+        return self.reconstruction.settings
+
+    def run(self, engine: Engine, task: ImageStretch) -> tuple[TrackedStretch, FrameDiagnostics]:
+        numbers = task.stretch.tracked
+
+        def images_of(index: int) -> Sequence[ArrayLike] | None:
+            report(f"tracking frame {numbers[index]}")
+            return task.source.images(numbers[index]) if numbers[index] in task.present else None
+
+        observer = ShakeTheBox(self.reconstruction, engine, images_of)
+        with engine.lock, on_device(engine):
+            clouds = follow(observer, len(numbers), _longest_step(self.max_step, task.stretch))
+        shifts = {numbers[index]: own for index, own in observer.shifts.items()}
+        return _outcome(task.stretch, clouds, shifts, observer.warnings)
+
+
+@dataclass(frozen=True, eq=False)
+class LinkingJob:
+    """The same tracker without images. It needs no engine."""
+
+    settings: Settings
+    max_step: float | None
+
+    def run(self, engine: Engine, task: PointStretch) -> tuple[TrackedStretch, FrameDiagnostics]:
+        return link_stretch(task, self.max_step)
+
+
+def link_stretch(
+    task: PointStretch, max_step: float | None
+) -> tuple[TrackedStretch, FrameDiagnostics]:
+    """Its tracks, and its warnings."""
+    frames = [task.points.get(number, np.empty((0, 3))) for number in task.stretch.tracked]
+    clouds = follow(KnownPoints(frames), len(frames), _longest_step(max_step, task.stretch))
+    return _outcome(task.stretch, clouds, {}, [])
+
+
+def _longest_step(max_step: float | None, stretch: Stretch) -> float:
+    return math.inf if max_step is None else max_step * stretch.tracked.step
+
+
+def _outcome(
+    stretch: Stretch, clouds: list[Cloud], shifts: dict[int, Array], warnings: list[Diagnostic]
+) -> tuple[TrackedStretch, FrameDiagnostics]:
+    particles = {number: len(cloud.ids) for number, cloud in zip(stretch.tracked, clouds)}
+    if len(clouds) < FEWEST_FRAMES:
+        warnings = [*warnings, Diagnostic("short", TOO_FEW_FRAMES)]
+    elif not any(particles.values()):
+        warnings = warnings or [Diagnostic("empty", NO_PARTICLES)]
+    elif _share_in_tracks(clouds) < FEW_TRACKED:
+        warnings = [*warnings, Diagnostic("motion", NO_MOTION)]
+    once = list({warning.kind: warning for warning in warnings}.values())
+    tracked = TrackedStretch(stretch, linked_frames(stretch, clouds), particles, shifts)
+    return tracked, FrameDiagnostics(once)
+
+
+def _share_in_tracks(clouds: list[Cloud]) -> float:
+    """Of all points, those in tracks that chance would not make."""
+    lengths = np.zeros(max(int(cloud.ids.max(initial=0)) for cloud in clouds) + 1, int)
+    for cloud in clouds:
+        lengths[cloud.ids[cloud.ids != UNTRACKED]] += 1
+    is_long = lengths >= min(LINKING.established, len(clouds))
+    return float(lengths[is_long].sum() / sum(len(cloud.ids) for cloud in clouds))

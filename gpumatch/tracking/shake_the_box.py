@@ -1,0 +1,217 @@
+"""Finds a frame's particles in its images, most of them where the tracks predict them.
+
+The predicted particles are subtracted first and shaken into place. What is left is then a sparse
+image, in which a few iterations of IPR find the particles that have no track yet.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks import Array
+from ..matching.diagnostics import Diagnostic
+from ..matching.engine import Engine
+from ..reconstruction.fragments import fragment_owners, fragment_reach
+from ..reconstruction.ghosts import image_warnings
+from ..reconstruction.ipr import IPR, LENIENT, STRICT, Ipr
+from ..reconstruction.job import ReconstructionJob
+from ..reconstruction.preprocessing import Preprocessed
+from ..reconstruction.residuals import DROPPED, MOVING, PARTICLE, ShakeSettings
+from ..reconstruction.units import TYPICAL_PEAK
+from .active import Cloud
+from .linker import NO_ROW, Observation, Predictions
+from .scatter import turned
+
+
+@dataclass(frozen=True)
+class ShakeTheBoxParameters:
+    """Lengths are in pixels. Shares are of the frame's particles."""
+
+    first_iterations: int = 16  # of IPR without tracks, after which tracks gain more than it does
+    first_shakes: int = 3  # of the predicted particles, before any is judged
+    longest_step: float = 0.5
+
+    farthest: float = 0.6  # the error beyond which a prediction would only find other particles
+    shakes: int = 4  # in each iteration
+    most_iterations: int = 8
+    settled: float = 0.01  # the gain of an iteration, below which it is the last strict one
+    rest: float = 0.02  # a change that is not worth drawing; smoothing removes more than that
+    penalty: float = 0.003 * TYPICAL_PEAK**2
+    jolt: float = 0.9  # of the predictions that the last frame confirmed, below which cameras moved
+    otf_frames: int = 8  # at first, each of which refines the OTF
+    otf_interval: int = 8  # frames between refinements from then on
+
+
+STB = ShakeTheBoxParameters()
+
+
+class ShakeTheBox:
+    """The ``Observer`` of images. Use it within ``on_device``.
+
+    ``images_of`` gives a frame's, or None if the recording lacks that frame.
+    """
+
+    def __init__(
+        self,
+        job: ReconstructionJob,
+        engine: Engine,
+        images_of: Callable[[int], Sequence[ArrayLike] | None],
+    ) -> None:
+        self._job = job
+        self._engine = engine
+        self._images_of = images_of
+        self._otf = job.otf
+        self._tracked_frames = 0
+        self._confirmed = 0.0  # the share of the last frame's established predictions
+        self._fragment_reach = 0.0
+        self._cameras_move = False
+        self.warnings: list[Diagnostic] = []
+        self.shifts: dict[int, Array] = {}
+
+    def __call__(self, index: int, predictions: Predictions | None, /) -> Observation:
+        given = self._images_of(index)
+        if given is None:
+            intensities = np.empty((0, len(self._job.cameras)), np.float32)
+            return Observation(Cloud.untracked(np.empty((0, 3)), intensities), np.empty(0, int))
+        images = self._job.preprocess(given, self._engine.threads)
+        if predictions is None or not len(predictions.points):
+            ipr = self._job.begin(self._engine, images, self._job.otf)
+            ipr.run(STB.first_iterations)
+            self.warnings += image_warnings(ipr)
+            observation = self._observation(ipr, learns_fragments=True)
+        else:
+            ipr, observation = self._follow(images, predictions)
+        if ipr.count:
+            self._otf = ipr.otf
+        self._cameras_move |= bool(ipr.rig.shifts.any())
+        self.shifts[index] = ipr.rig.shifts
+        return observation
+
+    def _follow(
+        self, images: list[Preprocessed], predictions: Predictions
+    ) -> tuple[Ipr, Observation]:
+        """Steady cameras are only looked at again when many predictions fail at once."""
+        self._tracked_frames += 1
+        ipr = self._job.begin(self._engine, images, self._otf)
+        if self._cameras_move:
+            ipr.look()
+        self._explain(ipr, predictions)
+        observation = self._observation(ipr)
+        found = observation.finders[observation.finders != NO_ROW]
+        confirmed = predictions.is_established[found].sum() / max(
+            predictions.is_established.sum(), 1
+        )
+        is_jolted = confirmed < STB.jolt * self._confirmed and not self._cameras_move
+        self._confirmed = confirmed
+        if is_jolted:
+            again = self._job.begin(self._engine, images, self._otf)
+            again.look()
+            if again.rig.shifts.any():
+                self._explain(again, predictions)
+                return again, self._observation(again)
+        return ipr, observation
+
+    def _explain(self, ipr: Ipr, predictions: Predictions) -> None:
+        """One frame of Shake-The-Box."""
+        lenient = replace(
+            ipr.shaking_for(LENIENT, ipr.fewest_cameras, ipr.threshold),
+            rest=STB.rest * ipr.blur,
+            penalty=STB.penalty,
+        )
+        strict = replace(
+            ipr.shaking_for(STRICT, ipr.most_cameras, ipr.threshold),
+            rest=lenient.rest,
+            pardon=ipr.most_cameras - ipr.fewest_cameras,
+        )
+        # 1. Subtract the predicted particles, and shake them into place.
+        _add_predicted(ipr, predictions)
+        for step in range(STB.first_shakes):
+            settling = replace(
+                strict,
+                longest_step=STB.longest_step * ipr.blur,
+                wake=step == 1,
+                prune=step == STB.first_shakes - 1,
+            )
+            ipr.residuals.shake(settling, IPR.batches)
+
+        # 2. Reconstruct what is left, for as long as that gains much.
+        for _ in range(STB.most_iterations):
+            before = ipr.count
+            _iterate(ipr, ipr.strict_tolerance, ipr.most_cameras, strict)
+            if ipr.count - before <= STB.settled * ipr.count:
+                break
+
+        # 3. Once more, for particles that are faint or hidden from a camera.
+        _iterate(ipr, ipr.lenient_tolerance, ipr.fewest_cameras, lenient)
+
+        # 4. Refine the OTF, which the tracks show better than a crowded frame alone does.
+        is_due = (
+            self._tracked_frames <= STB.otf_frames or self._tracked_frames % STB.otf_interval == 0
+        )
+        if is_due and not all(image.has_fixed_spot for image in ipr.images):
+            ipr.learn_otf()
+
+    def _observation(self, ipr: Ipr, learns_fragments: bool = False) -> Observation:
+        """The particles in the user's units, with the fragments of large ones joined."""
+        particles, views = ipr.residuals.particles()
+        kept = np.flatnonzero(particles["state"] != DROPPED)
+        particles = particles[kept]
+        positions = particles["position"].astype(float)
+        intensities = views["intensity"][kept]
+        finders = np.abs(particles["track"]) - 1
+        if learns_fragments or self._fragment_reach:
+            in_pixels = turned(positions, ipr.rig.to_pixels / ipr.blur)
+            if learns_fragments:
+                self._fragment_reach = fragment_reach(in_pixels)
+            if (owners := fragment_owners(in_pixels, self._fragment_reach)) is not None:
+                positions, intensities, finders = _joined(owners, particles, intensities, finders)
+        cloud = Cloud.untracked(positions * ipr.rig.unit + ipr.rig.centre, intensities)
+        return Observation(cloud, finders)
+
+
+def _add_predicted(ipr: Ipr, predictions: Predictions) -> None:
+    """Nothing holds them there, so their positions owe nothing to the tracks' smoothness."""
+    pixels = predictions.widths / float(ipr.rig.pixel.mean())
+    rows = np.flatnonzero(pixels < STB.farthest * ipr.blur)
+    positions = (predictions.points[rows] - ipr.rig.centre) / ipr.rig.unit
+    by_place = np.lexsort(np.floor(IPR.cache_cells * positions.clip(-1, 1)).astype(np.int8).T)
+    rows = rows[by_place]
+    intensities = predictions.intensities[rows]
+    particles = np.zeros(len(rows), PARTICLE)
+    particles["position"] = positions[by_place]
+    particles["brightness"] = intensities.mean(axis=1)
+    particles["state"] = MOVING
+    particles["track"] = np.where(predictions.is_established[rows], rows + 1, -rows - 1)
+    particles["iteration"] = np.where(predictions.is_established[rows], -2, -1)  # the older wins
+
+    ipr.residuals.add(particles, intensities)
+    ipr.count = len(particles)
+
+
+def _iterate(ipr: Ipr, tolerance: float, size: int, shaking: ShakeSettings) -> None:
+    """An iteration of IPR, in which the particles at rest are woken only once."""
+    ipr.last = ipr.detect()
+    ipr.add(ipr.match(tolerance, size))
+    for step in range(STB.shakes):
+        is_last = step == STB.shakes - 1
+        ipr.residuals.shake(
+            replace(shaking, wake=step == STB.shakes - 2, prune=is_last or step > 1), IPR.batches
+        )
+    ipr.drop_duplicates(tolerance)
+
+
+def _joined(
+    owners: Array, particles: Array, intensities: Array, finders: Array
+) -> tuple[Array, Array, Array]:
+    """One position, with its intensities and its finder, for each group of fragments."""
+    light = particles["brightness"].astype(float).clip(1)
+    moments = [np.bincount(owners, light * axis) for axis in particles["position"].T]
+    positions = np.column_stack(moments) / np.bincount(owners, light)[:, None]
+    brightest = np.zeros((len(positions), intensities.shape[1]), np.float32)
+    np.maximum.at(brightest, owners, intensities)
+    found_by = np.full(len(positions), NO_ROW)
+    oldest_last = np.argsort(-particles["iteration"], kind="stable")
+    found_by[owners[oldest_last]] = finders[oldest_last]
+    return positions, brightest, found_by

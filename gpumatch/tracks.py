@@ -1,0 +1,98 @@
+"""The output of tracking: a row for each point of each track."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .checks import Array
+from .errors import import_extra
+
+if TYPE_CHECKING:
+    import pandas
+
+# The vectors, and what comes before the axis in the names of their columns.
+PREFIXES = {"points": "", "velocities": "v", "accelerations": "a", "raw_points": "raw_"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tracks:
+    """Particles that have been followed through a recording.
+
+    Attributes:
+        ids: (n,) the track of each row.
+        frames: (n,) its frame's number.
+        points: (n, 3) smoothed positions.
+        velocities: (n, 3) per frame, or per second if ``fps`` was given.
+        accelerations: (n, 3) in the same unit of time. NaN in a track of two points.
+        raw_points: (n, 3) the positions before smoothing.
+        bridged: (n,) true where the particle was not seen, so that both positions are interpolated.
+    """
+
+    ids: Array
+    frames: Array
+    points: Array
+    velocities: Array
+    accelerations: Array
+    raw_points: Array
+    bridged: Array
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f"<Tracks: {len(np.unique(self.ids))} tracks, {len(self)} points>"
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A table with the columns of the CSV output, as trackpy takes it."""
+        return import_extra("pandas", "pandas").DataFrame(track_columns(self))
+
+
+class TrackBlock(NamedTuple):
+    """The tracks' rows in some consecutive frames, by frame and then by track."""
+
+    numbers: Array  # of those frames, the empty ones too
+    tracks: Tracks
+
+
+def track_columns(tracks: Tracks) -> dict[str, Array]:
+    """``particle, frame, x, y, z, vx`` to ``az``, ``raw_x`` to ``raw_z``, and ``bridged``."""
+    columns = {"particle": tracks.ids, "frame": tracks.frames}
+    for name, prefix in PREFIXES.items():
+        columns |= {prefix + axis: own for axis, own in zip("xyz", getattr(tracks, name).T)}
+    return columns | {"bridged": tracks.bridged}
+
+
+def tracks_from(columns: Any) -> Tracks:
+    """The inverse of ``track_columns``, for anything that gives a column by its name."""
+    vectors = {
+        name: np.column_stack([columns[prefix + axis] for axis in "xyz"])
+        for name, prefix in PREFIXES.items()
+    }
+    return Tracks(
+        ids=np.asarray(columns["particle"], np.int64),
+        frames=np.asarray(columns["frame"], np.int64),
+        bridged=np.asarray(columns["bridged"], bool),
+        **vectors,
+    )
+
+
+def no_tracks() -> Tracks:
+    """With no rows, but the right types."""
+    numbers = np.empty(0, np.int64)
+    vectors = np.empty((0, 3))
+    return Tracks(numbers, numbers, vectors, vectors, vectors, vectors, np.empty(0, bool))
+
+
+def rows_of_tracks(tracks: Tracks, rows: Array) -> Tracks:
+    """Those with these numbers, in this order."""
+    return Tracks(*(getattr(tracks, field.name).take(rows, axis=0) for field in fields(Tracks)))
+
+
+def by_track(parts: Sequence[Tracks]) -> Tracks:
+    """Parts that follow each other in time, as one whose rows are by track and then by frame."""
+    parts = [no_tracks(), *parts]
+    order = np.argsort(np.concatenate([part.ids for part in parts]), kind="stable")
+    columns = ([getattr(part, field.name) for part in parts] for field in fields(Tracks))
+    return Tracks(*(np.concatenate(own).take(order, axis=0) for own in columns))
