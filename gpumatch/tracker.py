@@ -17,7 +17,14 @@ from .matching.engine import Engine
 from .reconstruction.options import PerCamera
 from .reconstructor import job_from
 from .tracking.finishing import Finish, LinkedFrame
-from .tracking.jobs import ImageStretch, PointStretch, TrackedStretch, TrackingJob, link_stretch
+from .tracking.jobs import (
+    ImageStretch,
+    PointStretch,
+    TrackedStretch,
+    TrackingJob,
+    checked_step,
+    link_stretch,
+)
 from .tracking.stretches import Joiner, cut, stride_of
 from .tracks import Tracks, by_track
 from .volumes import Cylinder
@@ -99,10 +106,6 @@ def link(
     points = dict(zip(numbers, clouds))
     outcomes = (link_stretch(PointStretch(each, points), max_step) for each in cut(numbers))
     return _finished(outcomes, Finish(min_length, fps, stride_of(numbers)))
-
-
-def checked_step(max_step: float | None) -> float | None:
-    return None if max_step is None else checks.number("max_step", max_step)
 
 
 @dataclass(frozen=True)

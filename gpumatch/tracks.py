@@ -55,6 +55,10 @@ class TrackBlock(NamedTuple):
     numbers: Array  # of those frames, the empty ones too
     tracks: Tracks
 
+    def counts(self) -> Array:
+        """Each frame's rows."""
+        return np.diff(self.tracks.frames.searchsorted(self.numbers, "right"), prepend=0)
+
 
 def track_columns(tracks: Tracks) -> dict[str, Array]:
     """``particle, frame, x, y, z, vx`` to ``az``, ``raw_x`` to ``raw_z``, and ``bridged``."""

@@ -1,5 +1,6 @@
 """A recording of images. Read as rays, it gives their plain detections."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -79,6 +80,19 @@ class ImageRecording(Recording):
 
     def files_of(self, number: int) -> Sequence[Path]:
         return [path for own in self._sequences.pages for path in own[number].files]
+
+    def part(self, numbers: Sequence[int]) -> "ImageRecording":
+        """Just enough for a worker to read the images of some frames."""
+        part = copy.copy(self)
+        kept = {*numbers, self._first[0]} if self._first else set(numbers)
+        pages = [
+            {number: replace(own[number], path=own[number].path.absolute()) for number in kept}
+            for own in self._sequences.pages
+        ]
+        part._sequences = replace(self._sequences, pages=pages)
+        part.numbers = list(numbers)
+        part.files = []
+        return part
 
     def images(self, number: int) -> list[Array]:
         """One frame's grey levels, as the files have them."""

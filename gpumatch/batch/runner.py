@@ -11,10 +11,10 @@ from functools import partial
 from typing import Any
 
 from ..errors import GpumatchError, Resumable
-from ..matching.diagnostics import RunDiagnostics
-from ..matching.engine import Engine, Outcome
+from ..matching.diagnostics import FrameDiagnostics, RunDiagnostics
+from ..matching.engine import Engine
 from . import workers
-from .workers import Job
+from .workers import Job, Result
 
 RECOUNT_SECONDS = 0.05  # workers may join at any time, but asking a scheduler is not free
 
@@ -23,13 +23,13 @@ FRAMES_PER_WORKER = 2  # in flight, so that none waits for its next one
 
 
 def run_frames(
-    frames: Iterator[Any], job: Job, runner: Executor | Engine, in_flight: int | None = None
-) -> Generator[Outcome, None, None]:
+    frames: Iterator[Any], job: Job[Result], runner: Executor | Engine, in_flight: int | None = None
+) -> Generator[tuple[Result, FrameDiagnostics], None, None]:
     """Each frame's result, and all warnings that apply by then.
 
     A frame is whatever the job takes, with a ``frame``.
     """
-    tasks: Generator[tuple[int, Callable[[], Outcome]], None, None]
+    tasks: Generator[tuple[int, Callable[[], tuple[Result, FrameDiagnostics]]], None, None]
     if isinstance(runner, Engine):
         tasks = ((each.frame, partial(job.run, runner, each)) for each in frames)
     else:
@@ -50,10 +50,10 @@ def run_frames(
 
 
 def _submit(
-    frames: Iterator[Any], job: Job, executor: Executor, in_flight: int | None
-) -> Generator[tuple[int, Callable[[], Outcome]], None, None]:
+    frames: Iterator[Any], job: Job[Result], executor: Executor, in_flight: int | None
+) -> Generator[tuple[int, Callable[[], tuple[Result, FrameDiagnostics]]], None, None]:
     """Keep an executor busy, and yield each frame's number and a call for its result, in order."""
-    pending: deque[tuple[int, Future[Outcome]]] = deque()
+    pending: deque[tuple[int, Future[tuple[Result, FrameDiagnostics]]]] = deque()
     count = workers.count(executor)
     counted = time.monotonic()
     neighbours = count if workers.is_local(executor) else None

@@ -6,10 +6,11 @@ import threading
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from ..devices import cards, host_library
 from ..errors import CudaUnavailable
+from ..matching.diagnostics import FrameDiagnostics
 from ..matching.engine import Engine, Outcome
 from ..matching.settings import Settings
 from ..rays import Rays
@@ -24,16 +25,18 @@ LOCAL_RANK = (
 )
 LOCAL_SIZE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_SIZE")
 
+Result = TypeVar("Result", covariant=True)  # a frame's matches, or a stretch's tracks
+
 _here = threading.local()
 
 
-class Job(Protocol):
+class Job(Protocol[Result]):
     """What is done to each frame. It is pickled along with the frame."""
 
     @property
     def settings(self) -> Settings: ...
 
-    def run(self, engine: Engine, frame: Any, /) -> Outcome:
+    def run(self, engine: Engine, frame: Any, /) -> tuple[Result, FrameDiagnostics]:
         """One frame's result."""
 
 
@@ -47,7 +50,9 @@ class MatchJob:
         return engine.match(rays, self.settings)
 
 
-def run_in_worker(job: Job, frame: Any, neighbours: int | None) -> Outcome:
+def run_in_worker(
+    job: Job[Result], frame: Any, neighbours: int | None
+) -> tuple[Result, FrameDiagnostics]:
     """``neighbours`` is how many workers share this machine, if the caller knows."""
     settings = job.settings
     key = (

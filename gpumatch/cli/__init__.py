@@ -10,12 +10,13 @@ from .shell import Parser, run
 
 # Each is a module here. Only the one that is asked for is imported, so that the help comes at once.
 COMMANDS = {
+    "track": "Follow the particles through a recording, and write their tracks",
     "match": "Match rays or detections into particles: a frame, or a whole recording",
     "reconstruct": "Find the particles in a recording of images, even where their spots overlap",
     "detect": "Write the plain detections in a recording of images, as a table that match reads",
     "calibrate": "Run volume self-calibration on the particles, and save the correction",
     "inspect": "Judge the cameras, and propose a volume and a tolerance",
-    "plot": "Draw a one-page report of a file of matches",
+    "plot": "Draw a one-page report of a file of matches or tracks",
     "demo": "Match or reconstruct a synthetic frame, and score the result",
     "doctor": "Report on versions and GPUs",
 }
@@ -32,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     parser = Parser(
         prog="gpumatch",
-        description="Find 3D particle positions in several cameras' rays or images.",
+        description="Find 3D particles and their tracks in several cameras' images or rays.",
     )
     parser.add_argument("--version", action="version", version=f"gpumatch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")

@@ -1,4 +1,4 @@
-"""What ``match`` and ``reconstruct`` share: workers, the journal, progress, and stopping."""
+"""What the commands for recordings share: workers, the journal, progress, and stopping."""
 
 import argparse
 from collections.abc import Iterator, Sequence
@@ -14,13 +14,14 @@ from .. import checks
 from ..advice import RESUME
 from ..batch import workers
 from ..batch.journal import Entry
-from ..batch.output import FORMATS, Output, Writer
+from ..batch.output import Output, Writer
 from ..batch.pool import ProcessPool
 from ..batch.runner import run_frames
 from ..errors import GpumatchError, InputChanged, Resumable, import_extra
 from ..io.recording import Wanted, between
 from ..io.results.columns import OutputLayout
 from ..io.source import Source
+from ..matches import Matches
 from .summary import Progress
 
 
@@ -43,10 +44,8 @@ def add_frames(parser: argparse._ActionsContainer) -> None:
     )
 
 
-def add_arguments(parser: argparse.ArgumentParser, formats: Sequence[str] = FORMATS) -> None:
-    outputs = "a .csv, .h5, .myptv or .pvd file"
-    if "openptv" in formats:
-        outputs += ", or a folder for openptv"
+def add_arguments(parser: argparse.ArgumentParser, formats: Sequence[str], outputs: str) -> None:
+    """The flags of the output, and of the run."""
     parser.add_argument("-o", "--output", type=Path, required=True, help=outputs)
     group = parser.add_argument_group("recordings")
     group.add_argument("--format", choices=formats, help="default: by the output's extension")
@@ -100,7 +99,7 @@ def selected_frames(source: Source, options: argparse.Namespace) -> list[int]:
 class Plan:
     """What is done to each frame, and how the results are written."""
 
-    job: workers.Job
+    job: workers.Job[Matches]
     layout: OutputLayout
     write: Writer
 
@@ -145,7 +144,7 @@ def run(work: Work, output: Output, options: argparse.Namespace, executor: Execu
         runner = executor or workers.own_engine(plan.job.settings)
         output.begin(numbers, plan.layout, chosen, plan.write)
         progress = Progress(len(numbers), source.recording, output.entries(), vars(options))
-        with closing(progress), _explain_stop(output, progress):
+        with closing(progress), explain_stop(output, progress):
             frames = _frames_left(work, numbers, output, progress, source.skip_missing)
             with closing(run_frames(frames, plan.job, runner)) as results:
                 for matches, diagnostics in results:
@@ -178,7 +177,7 @@ def _frames_left(
 
 
 @contextmanager
-def _explain_stop(output: Output, progress: Progress) -> Iterator[None]:
+def explain_stop(output: Output, progress: Progress) -> Iterator[None]:
     """Tell, with any error, what has been kept.
 
     An error that would only come again does not offer --resume.

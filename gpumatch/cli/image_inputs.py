@@ -34,15 +34,14 @@ KINDS: dict[str, tuple[Callable[[str], Any], str]] = {
 }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "input",
-        type=Path,
-        nargs="+",
-        metavar="INPUT",
-        help="an experiment of OpenPTV, PyPTV, MyPTV or OpenLPT; or with --cameras, each camera's "
-        "folder, pattern, stack, movie or list of images",
-    )
+INPUT = (
+    "an experiment of OpenPTV, PyPTV, MyPTV or OpenLPT; or with --cameras, each camera's folder, "
+    "pattern, stack, movie or list of images"
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser, more_inputs: str = "") -> None:
+    parser.add_argument("input", type=Path, nargs="+", metavar="INPUT", help=INPUT + more_inputs)
     parser.add_argument(
         "--cameras", type=Path, nargs="+", metavar="FILE", help="calibrations, in the images' order"
     )

@@ -16,6 +16,7 @@ class ImageReport:
 
     def __init__(self) -> None:
         self._frames = 0
+        self._judged = 0  # frames whose ghosts are estimated; tracks need no estimate
         self._ghost_sum = 0.0
         self._most_ghosts = 0.0
         self._doubtful: list[int] = []
@@ -23,8 +24,9 @@ class ImageReport:
         self._largest_shifts: Array | float = 0
 
     def add(self, frame: int, diagnostics: FrameDiagnostics) -> None:
+        self._frames += diagnostics.shifts is not None
         if diagnostics.ghosts is not None:
-            self._frames += 1
+            self._judged += 1
             self._ghost_sum += diagnostics.ghosts
             self._most_ghosts = max(self._most_ghosts, diagnostics.ghosts)
             if diagnostics.ghosts > GHOST.too_many:
@@ -44,7 +46,7 @@ class ImageReport:
         """For the summary."""
         if not self._frames:
             return {}
-        mean = self._ghost_sum / self._frames
+
         shifts = "none"
         if self._shifted_frames:
             each = ", ".join(
@@ -52,10 +54,13 @@ class ImageReport:
                 for label, size in enumerate(np.ravel(self._largest_shifts))
             )
             shifts = f"in {self._shifted_frames} of {self._frames} frames, up to {each} px"
-        return {
-            "ghosts, estimated": f"{mean:.1%}, and {self._most_ghosts:.1%} in the worst frame",
-            "camera shifts": shifts,
-        }
+        lines = {}
+        if self._judged:
+            mean = self._ghost_sum / self._judged
+            lines["ghosts, estimated"] = (
+                f"{mean:.1%}, and {self._most_ghosts:.1%} in the worst frame"
+            )
+        return lines | {"camera shifts": shifts}
 
 
 def as_ranges(numbers: Sequence[int]) -> str:

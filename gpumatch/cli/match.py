@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..batch.checksums import digest_rays
-from ..batch.output import Output, Writer, file_writer
+from ..batch.output import FORMATS, Output, Writer, file_writer
 from ..batch.workers import Job, MatchJob
 from ..correction import Correction, to_json
 from ..errors import GpumatchError
@@ -15,6 +15,7 @@ from ..io.labs.openptv_output import TrackerFolder
 from ..io.recording import Wanted
 from ..io.results.columns import OutputLayout
 from ..io.source import Source
+from ..matches import Matches
 from ..matching.engine import Engine, Outcome
 from ..matching.settings import Settings
 from ..rays import Rays
@@ -24,7 +25,9 @@ from . import match_options as matching
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_arguments(parser)
-    batch_run.add_arguments(parser)
+    batch_run.add_arguments(
+        parser, FORMATS, "a .csv, .h5, .myptv or .pvd file, or a folder for openptv"
+    )
     matching.add_arguments(parser)
 
 
@@ -102,7 +105,7 @@ class Matching:
         settings = self._settings(chosen)
         correction = choices.correction_in(chosen, self._correction, self.source.recording.cameras)
         recorded = settings.describe()
-        job: Job = MatchJob(settings)
+        job: Job[Matches] = MatchJob(settings)
         if correction:
             recorded["correction"] = to_json(correction)
             job = CorrectedJob(settings, correction)

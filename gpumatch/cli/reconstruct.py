@@ -30,7 +30,13 @@ from .match_options import STAND_INS
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     image_inputs.add_arguments(parser)
-    batch_run.add_arguments(parser, [name for name in FORMATS if name != "openptv"])
+    formats = [name for name in FORMATS if name != "openptv"]
+    batch_run.add_arguments(parser, formats, "a .csv, .h5, .myptv or .pvd file")
+    add_search(parser)
+
+
+def add_search(parser: argparse.ArgumentParser) -> None:
+    """The flags of the reconstruction itself."""
     inputs.add_correction(parser, can_learn=True)
     parser.add_argument(
         "--min-cameras", type=int, metavar="N", help="default: 3, or 2 for a two-camera rig"
@@ -52,11 +58,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", type=int, metavar="N", help="the GPU's number")
 
 
-def main(options: argparse.Namespace) -> None:
+def check(options: argparse.Namespace) -> None:
+    """Refuse bad options at once, and in every rank."""
     if options.preview:
         shell.check_picture(options.preview)
     if options.tolerance is not None:
         checks.number("--tolerance", options.tolerance)
+
+
+def main(options: argparse.Namespace) -> None:
+    check(options)
     with batch_run.open_executor(options) as executor:
         if executor or not options.mpi:
             inputs.protect(options.output, options)
@@ -73,7 +84,7 @@ class Reconstruction:
         self._options = options
         self._format = format_name
         self._correction = inputs.correction(options)
-        self.source, self._recording = image_inputs.source(options)
+        self.source, self.recording = image_inputs.source(options)
         self._volume = inputs.volume(options)
         for path in filter(None, (options.output, options.preview)):
             inputs.protect(path, options, self.source)
@@ -87,7 +98,7 @@ class Reconstruction:
         options = self._options
         speed = {name: getattr(options, name) for name in ("backend", "device", "threads")}
         return settings_for(
-            len(self._recording.rig), self._volume or chosen["volume"], options.min_cameras, **speed
+            len(self.recording.rig), self._volume or chosen["volume"], options.min_cameras, **speed
         )
 
     def _described(self, settings: Settings) -> dict[str, Any]:
@@ -115,16 +126,16 @@ class Reconstruction:
         if seen and not options.tolerance:
             chosen["widest"] = max(seen.tolerances.values())
         job = self._job(chosen)
-        if otf := job.learn_otf(self._own_engine(job), self._recording.sample(OTF.frames)):
+        if otf := job.learn_otf(self._own_engine(job), self.recording.sample(OTF.frames)):
             chosen["otf"] = otf.to_json()
         return chosen
 
     def _job(self, chosen: dict[str, Any]) -> ReconstructionJob:
         return ReconstructionJob(
             self._settings(chosen),
-            list(self._recording.cameras),
+            list(self.recording.cameras),
             from_json(chosen["correction"]) if "correction" in chosen else self._correction,
-            self._recording.options,
+            self.recording.options,
             self._options.tolerance or chosen.get("widest"),
             Otf.from_json(chosen["otf"]) if "otf" in chosen else None,
         )
@@ -137,7 +148,7 @@ class Reconstruction:
 
     def plan(self, chosen: dict[str, Any]) -> batch_run.Plan:
         options = self._options
-        recording = self._recording
+        recording = self.recording
         if flags := choices.as_flags(chosen | {"tolerance": chosen.get("widest")}):
             inputs.tell(options, f"found from the data: {' '.join(flags)}")
         job = self._job(chosen)
@@ -163,17 +174,17 @@ class Reconstruction:
         number = batch_run.selected_frames(self.source, self._options)[0]
         engine = self._own_engine(job)
         with on_device(engine), atomic.whole_file(path) as temporary:
-            ipr = job.reconstruct(engine, self._recording.images(number))
+            ipr = job.reconstruct(engine, self.recording.images(number))
             draw_preview(ipr, number).savefig(temporary, dpi=100)
         checksums.mark(path)
         inputs.tell(self._options, f"wrote {path}")
 
     def frames(self, wanted: Wanted) -> Iterator[ImageFrame]:
-        for number in filter(wanted, self._recording.numbers):
+        for number in filter(wanted, self.recording.numbers):
             try:
-                frame = ImageFrame(number, self._recording.images(number))
+                frame = ImageFrame(number, self.recording.images(number))
             finally:
-                self.source.watch.check(self._recording.files_of(number))
+                self.source.watch.check(self.recording.files_of(number))
             yield frame
 
     def digest(self, frame: ImageFrame) -> int:
@@ -183,7 +194,7 @@ class Reconstruction:
     @cached_property
     def _calibration(self) -> bytes:
         """The checksums of the files other than the frames' images."""
-        recording = self._recording
+        recording = self.recording
         images = {path for number in recording.numbers for path in recording.files_of(number)}
         others = [path for path in recording.files if path not in images]
         return " ".join(map(checksum, others)).encode()

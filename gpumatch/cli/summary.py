@@ -3,7 +3,7 @@
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..advice import for_command
 from ..batch.journal import Entry
 from ..io.recording import Recording
 from ..matching.diagnostics import FrameDiagnostics
+from ..tracks import TrackBlock
 from . import shell
 from .image_report import ImageReport
 
@@ -25,6 +26,8 @@ WARNINGS = {
 
 class Progress:
     """Counts a run's frames, those of the ``earlier`` run that it resumes included."""
+
+    counted = "matches"
 
     def __init__(
         self, total: int, recording: Recording, earlier: Iterable[Entry], options: Mapping[str, Any]
@@ -42,7 +45,7 @@ class Progress:
         self._rays = np.zeros(len(rig), int)
         self._used = np.zeros(len(rig), int)
         self._warnings: Counter[str] = Counter()
-        self._backends: set[str] = set()
+        self.backends: set[str] = set()
         self._images = ImageReport()
         for entry in earlier:
             self._count(entry)
@@ -74,12 +77,12 @@ class Progress:
         self._count(entry)
         self._images.add(entry.matches.frame, diagnostics)
         if entry.matches.stats:
-            self._backends.add(entry.matches.stats.backend)
+            self.backends.add(entry.matches.stats.backend)
         self._bar.update()
         if not (self._quiet or self._on_terminal) and time.monotonic() > self._logged + LOG_SECONDS:
             self._logged = time.monotonic()
             print(
-                f"{self.frames} of {self._total} frames, {self._matches} matches",
+                f"{self.frames} of {self._total} frames, {self._matches} {self.counted}",
                 file=sys.stderr,
                 flush=True,
             )
@@ -103,26 +106,60 @@ class Progress:
             return
         seconds = time.monotonic() - self._began
         fresh = self.frames - self._resumed
-        shares = (
-            f"cam{c} {used / max(rays, 1):.1%}"
-            for c, used, rays in zip(self._rig, self._used, self._rays)
-        )
-        names = ", ".join(f"cam{label} = {name}" for label, name in zip(self._rig, self._names))
-        lines = {
-            "output": output,
-            "frames": self.frames,
-            "matches": self._matches,
-            "rays used": ", ".join(shares),
-            "rays that miss the volume": f"{self._missing} of {self._rays.sum()}",
-        }
+        lines = {"output": output, "frames": self.frames, **self._results()}
         lines |= self._images.lines()
         for kind, count in self._warnings.items():
             if kind in WARNINGS:
                 lines[WARNINGS[kind]] = count
         if self.skipped:
             lines["missing detections skipped"] = self.skipped
-        if names:
-            lines["cameras"] = names
-        lines["back end"] = ", ".join(sorted(self._backends)) or "none needed"
+        if self._names:
+            names = (f"cam{label} = {name}" for label, name in zip(self._rig, self._names))
+            lines["cameras"] = ", ".join(names)
+        lines["back end"] = ", ".join(sorted(self.backends)) or "none needed"
         lines["rate"] = f"{fresh / seconds:.4g} frames/s ({fresh} in {seconds:.2f} s)"
         print("\n".join(f"{name}: {value}" for name, value in lines.items()))
+
+    def _results(self) -> dict[str, object]:
+        shares = (
+            f"cam{label} {used / max(rays, 1):.1%}"
+            for label, used, rays in zip(self._rig, self._used, self._rays)
+        )
+        return {
+            "matches": self._matches,
+            "rays used": ", ".join(shares),
+            "rays that miss the volume": f"{self._missing} of {self._rays.sum()}",
+        }
+
+
+class TrackProgress(Progress):
+    """An entry's matches are a frame's tracked points, and its rays all of its particles."""
+
+    counted = "tracked points"
+
+    def __init__(self, *arguments: Any) -> None:
+        self._particles = 0
+        self._tracks = self._points = self._bridged = 0
+        super().__init__(*arguments)
+
+    def _count(self, entry: Entry) -> None:
+        self.frames += 1
+        self._matches += len(entry.matches)
+        self._particles += int(entry.rays_per_camera.sum())
+
+    def counting(self, blocks: Iterable[TrackBlock]) -> Iterator[TrackBlock]:
+        """The finished tracks, on their way to the output."""
+        for block in blocks:
+            self._tracks = max(self._tracks, int(block.tracks.ids.max(initial=-1)) + 1)
+            self._points += len(block.tracks)
+            self._bridged += int(block.tracks.bridged.sum())
+            yield block
+
+    def _results(self) -> dict[str, object]:
+        length = self._points / max(self._tracks, 1)
+        share = (self._points - self._bridged) / max(self._particles, 1)
+        return {
+            "tracks": f"{self._tracks}, of {length:.1f} points on average",
+            "points": f"{self._points}, of which {self._bridged} are bridged",
+            "particles in tracks": f"{share:.1%} of {self._particles}",
+        }

@@ -10,6 +10,7 @@ from typing import Any
 
 import h5py
 
+from ..checks import Array
 from ..errors import BadFile
 from ..interrupts import held
 
@@ -26,6 +27,13 @@ def open_to_read(path: os.PathLike[str]) -> Iterator[h5py.File]:
                 f"{path} is locked: another program has it open for writing; close it there"
             ) from error
         raise BadFile(f"{path} is damaged, or no HDF5 file: {error}") from error
+
+
+def append(dataset: h5py.Dataset, values: Array) -> None:
+    """To a dataset that can grow."""
+    start = len(dataset)
+    dataset.resize((start + len(values),))
+    dataset[start:] = values
 
 
 class Hdf5Writer:

@@ -70,10 +70,10 @@ class Blobs:
 
 def find_blobs(grey: Array) -> Blobs | None:
     """The discs, bright or dark, if they are what the image shows. Masked pixels are NaN."""
-    from scipy import ndimage
-
     if min(grey.shape) < 2 * BLOB.diameters[0] or not _may_hold_blobs(grey):
         return None
+    from scipy import ndimage
+
     light = np.nan_to_num(grey - _background(grey))
     smooth = ndimage.uniform_filter(light, 3)
     if -smooth.min() > smooth.max():

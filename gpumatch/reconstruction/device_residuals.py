@@ -62,7 +62,7 @@ class DeviceResiduals:
             device.launch(
                 "load_image",
                 self._image_threads[camera],
-                grey=device.upload(image.grey),
+                grey=device.upload(image.grey.view(np.int32)),
                 background=device.upload(image.levels),
                 gain=Double(image.scale),
                 camera=self._each_sensor[camera],

@@ -65,8 +65,10 @@ class ReconstructionJob:
         ipr.run()
         return ipr
 
-    def preprocess(self, given: Sequence[ArrayLike], threads: int) -> list[Preprocessed]:
-        return preprocess_frame(given, self.cameras, self.overrides, threads)
+    def preprocess(
+        self, given: Sequence[ArrayLike], threads: int, earlier: list[Preprocessed] | None = None
+    ) -> list[Preprocessed]:
+        return preprocess_frame(given, self.cameras, self.overrides, threads, earlier)
 
     def begin(self, engine: Engine, images: list[Preprocessed], otf: Otf | None) -> Ipr:
         """A reconstruction that has found nothing yet."""

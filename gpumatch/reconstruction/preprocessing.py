@@ -18,6 +18,7 @@ from ..cameras.camera import Camera
 from ..checks import MOST_PIXELS, Array
 from .background import BACKGROUND, Ground, flatten, measure_ground, with_border
 from .blobs import Blobs, find_blobs
+from .look import Look, checksum_of, look_of
 from .options import OpticsOptions
 from .polarity import has_dark_particles, white_level
 from .spots import clutter_level, glare, mend_hot_pixels, spot_widths, sure_crosses, typical_peak
@@ -62,6 +63,7 @@ class Preprocessed:
     has_fixed_spot: bool
     glow: Array | None = None  # a steep background, which has been taken off ``grey``
     blobs: Blobs | None = None  # large particles, for which ``grey`` holds spots
+    look: Look | None = None  # of an image that has needed no repair, so others may follow it
 
     @property
     def threshold(self) -> float:
@@ -94,8 +96,9 @@ def preprocess_frame(
     cameras: Sequence[Camera],
     options: Sequence[OpticsOptions],
     threads: int = 1,
+    earlier: Sequence[Preprocessed] | None = None,
 ) -> list[Preprocessed]:
-    """Check and preprocess one image a camera."""
+    """Check and preprocess one image a camera, perhaps with what an ``earlier`` frame has shown."""
     if not hasattr(images, "__len__") or isinstance(images, str) or len(images) != len(cameras):
         raise ValueError(f"images must hold one array for each of the {len(cameras)} cameras")
     names = [f"images[{label}]" for label in range(len(cameras))]
@@ -105,7 +108,7 @@ def preprocess_frame(
     if sum(grey.size for grey in greys) > MOST_IN_ALL:
         raise ValueError(f"a frame's images may have {MOST_IN_ALL} pixels in all")
     with ThreadPoolExecutor(min(threads, len(greys))) as pool:
-        return list(pool.map(preprocess, names, greys, options))
+        return list(pool.map(preprocess, names, greys, options, earlier or [None] * len(greys)))
 
 
 def inversion_warning(images: Sequence[Preprocessed]) -> str | None:
@@ -145,7 +148,9 @@ def _as_grey(name: str, image: Any) -> Array:
     return array
 
 
-def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
+def preprocess(
+    name: str, image: Array, given: OpticsOptions, earlier: Preprocessed | None = None
+) -> Preprocessed:
     """Learn from an image of grey levels whatever is not ``given``."""
     grey = _masked(name, image, given)
     if given.invert:
@@ -157,10 +162,16 @@ def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
         grey -= given.background
     if given.static is not None:
         grey -= given.static * (pulse_strength(grey, given.static) if given.static_flickers else 1)
+    look = look_of(grey)
+    if earlier and earlier.look and look.is_like(earlier.look, earlier.noise):
+        _mark_saturated(grey, _unmasked(grey, saturated), earlier.levels[1:-1, 1:-1])
+        return replace(earlier, grey=grey)
     if not given.spot and (blobs := find_blobs(grey)):
         return _of_blobs(blobs, grey, given)
+    checksum = checksum_of(grey)
     levels, ground, glow = _background(grey, given, whole_numbers)
     crosses, clutter = _crosses_above_clutter(grey, levels, ground, mask_glare=not given.threshold)
+    is_untouched = checksum_of(grey) == checksum
 
     noise = ground.noise
     typical = (
@@ -175,7 +186,7 @@ def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
     )
     if given.threshold:
         thresholds[:] = given.threshold
-    _mark_saturated(grey, saturated[~np.isnan(grey.reshape(-1)[saturated])], levels)
+    _mark_saturated(grey, _unmasked(grey, saturated), levels)
     return Preprocessed(
         grey=grey,
         levels=with_border(levels).astype(np.float32),
@@ -186,7 +197,12 @@ def preprocess(name: str, image: Array, given: OpticsOptions) -> Preprocessed:
         is_inverted=bool(given.invert),
         has_fixed_spot=bool(given.spot),
         glow=glow,
+        look=look if is_untouched else None,
     )
+
+
+def _unmasked(grey: Array, places: Array) -> Array:
+    return places[~np.isnan(grey.reshape(-1)[places])]
 
 
 def pulse_strength(grey: Array, static: Array) -> float:

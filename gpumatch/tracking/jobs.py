@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import checks
 from ..advice import CALIBRATE
 from ..checks import Array
 from ..matching.diagnostics import Diagnostic, FrameDiagnostics
@@ -48,6 +49,7 @@ class TrackedStretch(NamedTuple):
     frames: list[LinkedFrame]
     particles: dict[int, int]  # in each frame, tracked or not
     shifts: dict[int, Array]  # of the cameras, in each frame of images
+    backends: tuple[str, ...] = ()  # that have run kernels for it
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,8 @@ class TrackingJob:
         with engine.lock, on_device(engine):
             clouds = follow(observer, len(numbers), _longest_step(self.max_step, task.stretch))
         shifts = {numbers[index]: own for index, own in observer.shifts.items()}
-        return _outcome(task.stretch, clouds, shifts, observer.warnings)
+        tracked, diagnostics = _outcome(task.stretch, clouds, shifts, observer.warnings)
+        return tracked._replace(backends=(engine.backend.name,)), diagnostics
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +112,10 @@ class LinkingJob:
 
     def run(self, engine: Engine, task: PointStretch) -> tuple[TrackedStretch, FrameDiagnostics]:
         return link_stretch(task, self.max_step)
+
+
+def checked_step(max_step: float | None) -> float | None:
+    return None if max_step is None else checks.number("max_step", max_step)
 
 
 def link_stretch(

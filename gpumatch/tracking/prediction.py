@@ -25,6 +25,7 @@ class PredictionParameters:
     examples_per_step: int = 25  # that a filter needs, for each step of its history
     ridge: float = 1e-9  # of the steps' variance, for motion that has no noise
     renewal: float = 0.2  # the share of new examples at which the filters are fitted again
+    settled_renewal: float = 2  # the same once all filters are known, as a flow changes slowly
     finest: float = 1e-5  # of the cloud's extent: the least width, about that of float32
 
 
@@ -56,7 +57,11 @@ class Predictor:
         self._examples = np.concatenate([self._examples, examples[::step]])[-PREDICTION.examples :]
         self._lengths = np.concatenate([self._lengths, lengths[::step]])[-PREDICTION.examples :]
         self._unfitted += len(lengths[::step])
-        if self._unfitted > PREDICTION.renewal * len(self._lengths):
+        is_settled = (self._lengths == HISTORY).sum() > PREDICTION.examples / 2 and len(
+            self._filters
+        ) == HISTORY - 1
+        renewal = PREDICTION.settled_renewal if is_settled else PREDICTION.renewal
+        if self._unfitted > renewal * len(self._lengths):
             self._fit()
 
     def reverse(self) -> None:

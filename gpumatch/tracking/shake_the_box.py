@@ -62,6 +62,7 @@ class ShakeTheBox:
         self._job = job
         self._engine = engine
         self._images_of = images_of
+        self._images: list[Preprocessed] | None = None  # of the last frame
         self._otf = job.otf
         self._tracked_frames = 0
         self._confirmed = 0.0  # the share of the last frame's established predictions
@@ -75,7 +76,7 @@ class ShakeTheBox:
         if given is None:
             intensities = np.empty((0, len(self._job.cameras)), np.float32)
             return Observation(Cloud.untracked(np.empty((0, 3)), intensities), np.empty(0, int))
-        images = self._job.preprocess(given, self._engine.threads)
+        images = self._images = self._job.preprocess(given, self._engine.threads, self._images)
         if predictions is None or not len(predictions.points):
             ipr = self._job.begin(self._engine, images, self._job.otf)
             ipr.run(STB.first_iterations)

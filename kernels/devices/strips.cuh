@@ -14,15 +14,18 @@ typedef int StripInts;
 #define FOR_GROUPS(group, groups, i, count)      \
   for (i64 group = 0; group < (groups); group++) \
     FOR_TEAMS (i, count)
-// For work on one pixel of a strip at a time.
-#define FOR_COLUMNS(column) for (int column = own_column(), once = 1; once; once = 0)
 
 INLINE int own_column() { return (int)(threadIdx.x % STRIP); }
 INLINE StripFloats strip_columns() { return (float)own_column(); }
 INLINE StripFloats as_floats(StripInts values) { return (float)values; }
+INLINE StripFloats floats_of_bits(StripInts bits) { return __int_as_float(bits); }
 INLINE StripInts as_ints(StripFloats values) { return (int)values; }
 INLINE StripFloats at_least(StripFloats values, float low) { return values > low ? values : low; }
 INLINE StripInts load_strip(const int* first) { return first[own_column()]; }
+// The columns from `count` on are not read, and get the filling.
+INLINE StripInts load_part(const int* first, int count, int filling) {
+  return own_column() < count ? first[own_column()] : filling;
+}
 INLINE void store_strip(int* first, StripInts values) { first[own_column()] = values; }
 // A bit for each of this thread's columns that reaches the level.
 INLINE u32 columns_reaching(StripInts values, int level) {

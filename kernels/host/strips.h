@@ -11,14 +11,21 @@ typedef u32 HalfStrip __attribute__((vector_size(2 * STRIP)));
 #define FOR_GROUPS(group, groups, i, count) \
   FOR_SHARE (group, groups)                 \
     for (i64 i = 0; i < (count); i++)
-#define FOR_COLUMNS(column) for (int column = 0; column < STRIP; column++)
 
 INLINE StripFloats strip_columns() { return StripFloats{0, 1, 2, 3, 4, 5, 6, 7}; }
 INLINE StripFloats as_floats(StripInts values) {
   return __builtin_convertvector(values, StripFloats);
 }
+INLINE StripFloats floats_of_bits(StripInts bits) { return (StripFloats)bits; }
 INLINE StripInts as_ints(StripFloats values) { return __builtin_convertvector(values, StripInts); }
 INLINE StripInts load_strip(const int* first) { return read_vector<StripInts>(first); }
+INLINE StripInts load_part(const int* first, int count, int filling) {
+  if (count >= STRIP) return load_strip(first);
+  StripInts values = StripInts{} + filling;
+  for (int column = 0; column < count; column++)
+    values[column] = first[column];
+  return values;
+}
 INLINE void store_strip(int* first, StripInts values) {
   __builtin_memcpy(first, &values, sizeof values);
 }
@@ -38,7 +45,7 @@ INLINE StripFloats at_least(StripFloats values, float low) {
 }
 INLINE u32 columns_reaching(StripInts values, int level) {
   u32 bits = 0;
-  FOR_COLUMNS (column)
+  for (int column = 0; column < STRIP; column++)
     bits |= (u32)(values[column] >= level) << column;
   return bits;
 }

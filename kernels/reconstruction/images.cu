@@ -42,8 +42,7 @@ struct Slope {
     rise = above[1] + (above[pitch + 1] - above[1]) * down - left;
     first = (x + TILE / 2) % TILE;
   }
-  template <class T>
-  INLINE T at(T column) const {
+  INLINE StripFloats at(StripFloats column) const {
     return left + rise * ((column + (first + 0.5f)) / TILE);
   }
 };
@@ -62,28 +61,32 @@ struct Segment {
   }
 };
 
+constexpr int INFINITE = 0x7f800000;  // as a float's bits; those of NaN are higher
+
+// Grey levels come as their floats' bits.
+INLINE StripInts pixels_for(StripInts grey, StripFloats levels, float gain) {
+  const StripInts is_masked = (INFINITE - (grey & 0x7fffffff)) >> 31;
+  const StripFloats light = (floats_of_bits(grey & ~is_masked) - levels) * gain;
+  const StripFloats held = -at_least(-at_least(light, -LARGEST_PEAK), -LARGEST_PEAK);
+  return ((4 * as_ints(held) + (grey & SATURATED)) & ~is_masked) | (IGNORED & is_masked);
+}
+
 // grey (height, width) is NaN where it is masked, and its lowest bit is set where it is saturated.
 // The background is a smooth surface.
-SPREAD_KERNEL load_image(const float* grey, const float* background, double gain,
+SPREAD_KERNEL load_image(const int* grey, const float* background, double gain,
                          const Sensor* camera, int* images) {
   const Sensor sensor = *camera;
   FOR_TEAMS (item, Segment::count(sensor.pitch, TILE * sensor.rows + 2 * MARGIN)) {
     const Segment segment(item, sensor.pitch);
     const int y = segment.y - MARGIN;
     for (int x = segment.first - MARGIN; x < segment.end - MARGIN; x += STRIP) {
-      int* __restrict to = images + pixel_at(sensor, x, y);
-      FOR_COLUMNS (column)
-        to[column] = IGNORED;
-      if (y < 0 || y >= sensor.height || x < 0 || x >= sensor.width) continue;
-      const Slope level(background, sensor, x, y);
-      FOR_COLUMNS (column) {
-        if (x + column >= sensor.width) break;
-        const float value = grey[(i64)y * sensor.width + x + column];
-        if (value != value) continue;
-        const float light = (value - level.at((float)column)) * (float)gain;
-        to[column] = 4 * (int)clamped(light, -LARGEST_PEAK, LARGEST_PEAK) +
-                     (int)(bits_of(value) & SATURATED);
+      StripInts pixels = StripInts{} + IGNORED;
+      if (y >= 0 && y < sensor.height && x >= 0 && x < sensor.width) {
+        const int* from = grey + (i64)y * sensor.width + x;
+        const StripFloats levels = Slope(background, sensor, x, y).at(strip_columns());
+        pixels = pixels_for(load_part(from, sensor.width - x, INFINITE + 1), levels, (float)gain);
       }
+      store_strip(images + pixel_at(sensor, x, y), pixels);
     }
   }
 }

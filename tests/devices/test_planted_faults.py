@@ -71,7 +71,7 @@ MATCHER_FAULTS = {
     "update_messages": ("sqrt(messages[edge] *", "sqrt(1 *"),
 }
 IMAGE_FAULTS = {
-    "load_image": ("level.at((float)column)", "level.at(0.0f)"),
+    "load_image": (".at(strip_columns())", ".at(0.0f)"),
     "list_peaks": ("to[2] = left", "to[2] = right"),
     "draw_spots": ("before, before.peak", "before, now.peak"),
     "place_particles": ("scale * p.brightness", "p.brightness / 2"),

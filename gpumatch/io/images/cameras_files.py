@@ -17,10 +17,20 @@ from ..folders import BACKUP, Folder
 from ..recording import Wanted
 from ..text import read_lines
 from .davis_images import DavisStack
-from .formats import OTHER_KINDS, STAND_FOR, ImageFormat, Page, format_of, is_stack, open_stack
+from .formats import (
+    BY_SUFFIX,
+    OTHER_KINDS,
+    STAND_FOR,
+    ImageFormat,
+    Page,
+    format_of,
+    is_stack,
+    open_stack,
+)
 from .numbering import Value, timeline_of
 
 PROBED_FILES = 3  # at each end of a sequence, to see whether it is of stacks; one may be damaged
+LIST_HEAD = 1000  # bytes, within which a list names an image
 LISTED = (".txt", ".lst", ".list", ".csv", "")  # the suffixes that a list of images may have
 
 
@@ -38,6 +48,19 @@ class CameraFrames:
 def is_list(path: Path) -> bool:
     """Whether a file is taken for a list of images."""
     return path.is_file() and path.suffix.lower() in LISTED and not format_of(path)
+
+
+def names_images(path: Path) -> bool:
+    """Whether an input stands for a camera's images, and not for a table of its detections."""
+    if not path.is_file():
+        return path.is_dir() or bool(re.search(r"[*?\[%]", str(path)))
+    if format_of(path) or path.suffix.lower() in OTHER_KINDS:
+        return True
+    if not is_list(path):
+        return False
+    with open(path, "rb") as file:
+        head = file.read(LIST_HEAD).replace(b"\0", b"").lower()
+    return any(suffix.encode() in head for suffix in BY_SUFFIX) or b"/" in head
 
 
 def image_files(given: Path) -> tuple[list[Path], list[str]]:

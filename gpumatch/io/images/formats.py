@@ -140,6 +140,10 @@ class ImageReader:
         self.remarks: dict[str, str] = {}
         weakref.finalize(self, _close_all, self._open)
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A worker opens its own files."""
+        return ImageReader, ()
+
     def read(self, page: Page) -> Array:
         """Grey levels, in the file's own type. Colours are averaged."""
         stack = self._open.pop(page.path, None) or open_stack(page.path)

@@ -14,7 +14,7 @@ from ...errors import BadFile
 from ...matches import Matches
 from ...rays import MOST_RAYS
 from ...version import __version__
-from ..hdf5_files import Hdf5Writer, open_to_read
+from ..hdf5_files import Hdf5Writer, append, open_to_read
 from .columns import BATCH, OutputLayout, batches, from_columns
 
 FORMAT = "gpumatch matches"
@@ -38,15 +38,9 @@ def write(path: Path, frames: Iterable[Matches], layout: OutputLayout) -> None:
         for batch, columns in batches(frames):
             with writer.step() as file:
                 for name, column in columns.items():
-                    _append(file[f"matches/{name}"], column)
-                _append(file["frames/number"], np.array([matches.frame for matches in batch]))
-                _append(file["frames/count"], np.array([len(matches) for matches in batch]))
-
-
-def _append(dataset: h5py.Dataset, values: Array) -> None:
-    start = len(dataset)
-    dataset.resize((start + len(values),))
-    dataset[start:] = values
+                    append(file[f"matches/{name}"], column)
+                append(file["frames/number"], np.array([matches.frame for matches in batch]))
+                append(file["frames/count"], np.array([len(matches) for matches in batch]))
 
 
 @contextmanager

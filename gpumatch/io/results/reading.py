@@ -1,11 +1,16 @@
 """Reads results back. Formats are imported on use, so that commands start quickly."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from ... import checks
 from ...matches import Matches
-from ..content import kind_of, unpacked
+from ...tracks import TrackBlock, Tracks, by_track
+from ..content import HDF5_SIGNATURE, kind_of, open_bytes, unpacked
 from ..paths import PathLike
+
+HEADER_BYTES = 2**12  # within which a table names its columns
 
 
 def read_matches(path: PathLike) -> Iterator[Matches]:
@@ -17,3 +22,39 @@ def read_matches(path: PathLike) -> Iterator[Matches]:
 
     file = Path(path)
     return hdf5_matches.read(unpacked(file)) if kind_of(file) == "hdf5" else text_matches.read(file)
+
+
+def read_tracks(path: PathLike, *, start: int | None = None, stop: int | None = None) -> Tracks:
+    """The tracks in an HDF5 or CSV file, in the frames from ``start`` up to but not ``stop``."""
+    for name, value in ("start", start), ("stop", stop):
+        if value is not None:
+            checks.whole(name, value, -checks.LARGEST_ID)
+    return by_track([block.tracks for block in track_blocks(Path(path), start, stop)])
+
+
+def track_blocks(
+    path: Path, start: int | None = None, stop: int | None = None
+) -> Iterator[TrackBlock]:
+    """The same, some frames at a time."""
+    from . import hdf5_tracks, text_tracks
+
+    if kind_of(path) == "hdf5":
+        return hdf5_tracks.read(unpacked(path), start, stop)
+    return text_tracks.read_csv(path, start, stop)
+
+
+def result_in(path: Path) -> str | None:
+    """``matches`` or ``tracks``, if a file holds such a result."""
+    from . import hdf5_matches, hdf5_tracks
+
+    if not path.is_file():
+        return None
+    with open_bytes(path) as file:
+        head = file.read(HEADER_BYTES)
+    if head.startswith(HDF5_SIGNATURE):
+        formats = {hdf5_matches.FORMAT: "matches", hdf5_tracks.FORMAT: "tracks"}
+        return formats.get(hdf5_tracks.format_of(unpacked(path)))
+    names = set(re.findall(rb"\w+", head.replace(b"\0", b"").lower()))
+    if {b"particle", b"frame", b"vx"} <= names:
+        return "tracks"
+    return "matches" if {b"frame", b"x", b"y", b"z", b"error"} <= names else None

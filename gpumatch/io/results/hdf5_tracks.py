@@ -1,0 +1,80 @@
+"""Tracks as HDF5: a dataset for each column, by frame, and a list of all frames."""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ...checks import Array
+from ...errors import BadFile
+from ...tracks import TrackBlock, no_tracks, track_columns, tracks_from
+from ...version import __version__
+from ..hdf5_files import Hdf5Writer, append, open_to_read
+
+FORMAT = "gpumatch tracks"
+FORMAT_VERSION = 1
+CHUNK = 2**12  # rows
+BLOCK_ROWS = 2**20  # that are read at once
+
+
+def write(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) -> None:
+    """All frames, a block at a time."""
+    with closing(Hdf5Writer(path)) as writer:
+        with writer.step() as file:
+            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+            file.attrs.update(gpumatch_version=__version__, settings=json.dumps(settings))
+            for name, empty in _datasets(TrackBlock(np.empty(0, np.int64), no_tracks())).items():
+                file.create_dataset(name, data=empty, maxshape=(None,), chunks=(CHUNK,))
+        for block in blocks:
+            with writer.step() as file:
+                for name, values in _datasets(block).items():
+                    append(file[name], values)
+
+
+def _datasets(block: TrackBlock) -> dict[str, Array]:
+    columns = {f"tracks/{name}": own for name, own in track_columns(block.tracks).items()}
+    return columns | {"frames/number": block.numbers, "frames/count": block.counts()}
+
+
+def format_of(path: PathLike[str]) -> str:
+    """What gpumatch has written into an HDF5 file, if anything."""
+    with open_to_read(path) as file:
+        return str(file.attrs.get("format"))
+
+
+def read(path: PathLike[str], start: int | None, stop: int | None) -> Iterator[TrackBlock]:
+    """The frames from ``start`` up to but not including ``stop``. The others are not read."""
+    with open_to_read(path) as file:
+        numbers, ends = _checked_frames(path, file)
+        first = 0 if start is None else int(numbers.searchsorted(start))
+        last = len(numbers) if stop is None else int(numbers.searchsorted(stop))
+        while first < last:
+            beyond = int(np.clip(ends.searchsorted(ends[first] + BLOCK_ROWS), first + 1, last))
+            rows = slice(ends[first], ends[beyond])
+            columns = {name: file["tracks"][name][rows] for name in track_columns(no_tracks())}
+            yield TrackBlock(numbers[first:beyond], tracks_from(columns))
+            first = beyond
+
+
+def _checked_frames(path: PathLike[str], file: h5py.File) -> tuple[Array, Array]:
+    """The frames' numbers, and the row at which each begins, with one more for the end."""
+    if str(file.attrs.get("format")) != FORMAT:
+        raise BadFile(f"{path} is not a file of tracks that gpumatch wrote")
+    if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+        raise BadFile(
+            f"{path} has format version {version}; update gpumatch, which reads {FORMAT_VERSION}"
+        )
+    numbers = file["frames/number"][()]
+    counts = file["frames/count"][()]
+    lengths = {len(dataset) for dataset in file["tracks"].values()}
+    if lengths != {counts.sum()} or len(numbers) != len(counts) or (counts < 0).any():
+        raise BadFile(
+            f"{path} is damaged: its frames list {counts.sum()} points, and its columns "
+            f"hold {lengths}"
+        )
+    return numbers, np.append(0, counts.cumsum())
