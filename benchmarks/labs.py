@@ -3,9 +3,12 @@
 This needs --data.
 """
 
+import argparse
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,13 +17,22 @@ import numpy as np
 import gpumatch
 from gpumatch import Matches, cli
 from gpumatch.checks import Array
+from gpumatch.cli import reconstruct
+from gpumatch.matching.engine import Engine
+from gpumatch.reconstruction.job import ImageFrame, ReconstructionJob
+from gpumatch.tracker import track_images
+from gpumatch.tracking.finishing import Finish
+from gpumatch.tracking.jobs import TrackingJob
 
 from .common import Row, parse_options, print_table, seconds_of
 from .continuity import smooth_per_frame, smoothness
 
 # The most that a particle moves in a frame, and that its motion changes, in mm.
-RECORDINGS = {"openptv_cavity": (2, 0.3), "pyptv_splitter": (1, 0.3), "myptv_tsai": (1, 0.3)}
-COMMANDS = ("match --select joint", "match --calibrate --select joint", "reconstruct --calibrate")
+RECORDINGS = {"openptv_cavity": (2, 0.3), "pyptv_splitter": (1, 0.3), "myptv_tsai": (2, 0.25)}
+COMMANDS = ("match --select joint", "match --calibrate --select joint")
+CONTROL_SHIFT = 10  # px, of each camera's images in a direction of its own
+GOLDEN_ANGLE = 2.4  # radians, so that no two directions are alike
+MIN_LENGTH = 3  # as the recordings have four to seven frames
 MODELS = (
     "openptv_all_terms",
     "myptv_tsai",
@@ -49,7 +61,7 @@ def run(folder: Path, command: str) -> tuple[list[Matches], float] | None:
 
 
 def cell(clouds: list[Array], motion: tuple[float, float]) -> str:
-    return f"{smooth_per_frame(clouds, *motion):.0f} of {np.mean(list(map(len, clouds))):.0f}"
+    return f"{smooth_per_frame(clouds, *motion):.1f} of {np.mean(list(map(len, clouds))):.0f}"
 
 
 def by_confidence(frames: list[Matches], motion: tuple[float, float]) -> list[str]:
@@ -57,6 +69,42 @@ def by_confidence(frames: list[Matches], motion: tuple[float, float]) -> list[st
     confidence = np.concatenate([np.asarray(each.confidence) for each in frames[1:-1]])
     quarters = np.array_split(confidence.argsort(kind="stable"), 4)
     return [f"{smooth[each].mean():.0%} at {confidence[each].mean():.2f}" for each in quarters]
+
+
+def from_images(folder: Path, motion: tuple[float, float]) -> Iterator[Row]:
+    """What ``reconstruct --calibrate`` and ``track --calibrate`` find, and then their controls."""
+    parser = argparse.ArgumentParser()
+    reconstruct.add_arguments(parser)
+    options = parser.parse_args([str(folder), "-o", "unused.h5", "--calibrate", "--quiet"])
+    work = reconstruct.Reconstruction(options, "hdf5")
+    job = work.plan(work.choose(work.recording.numbers)).job
+    assert isinstance(job, ReconstructionJob)
+    frames = list(map(work.recording.images, work.recording.numbers))
+    yield folder.name, cell(own_program(folder), motion), *found_in(frames, job, motion)
+
+    overrides = [
+        own if own.static is None else replace(own, static=shifted(own.static, label))
+        for label, own in enumerate(job.overrides)
+    ]
+    control = [[shifted(image, label) for label, image in enumerate(own)] for own in frames]
+    yield "its control", "", *found_in(control, replace(job, overrides=overrides), motion)
+
+
+def shifted(image: Array, label: int) -> Array:
+    """So that no particle's spots meet any more."""
+    turn = np.exp(1j * GOLDEN_ANGLE * label) * CONTROL_SHIFT
+    return np.roll(image, (round(turn.real), round(turn.imag)), axis=(0, 1))
+
+
+def found_in(frames: list[list[Array]], job: ReconstructionJob, motion: tuple[float, float]) -> Row:
+    """The smooth points of single frames, their estimated ghosts, and the tracked points."""
+    engine = Engine(job.settings)
+    alone = [job.run(engine, ImageFrame(0, images)) for images in frames]
+    ghosts = np.mean([diagnostics.ghosts or 0 for _, diagnostics in alone])
+    with warnings.catch_warnings(action="ignore"):
+        tracks = track_images(frames, TrackingJob(job, None), Finish(MIN_LENGTH, None))
+    tracked = np.bincount(tracks.frames, minlength=len(frames))[1:-1].mean()
+    return cell([matches.points for matches, _ in alone], motion), f"{ghosts:.0%}", f"{tracked:.0f}"
 
 
 def optics(labs: Path) -> Iterator[Row]:
@@ -82,7 +130,7 @@ def main() -> None:
     confidences = []
     for name, motion in RECORDINGS.items():
         folder = options.data / "labs" / name
-        results = [run(folder, command) for command in COMMANDS[: 2 + (folder / "img").exists()]]
+        results = [run(folder, command) for command in COMMANDS]
         ours = [
             f"{cell([m.points for m in each[0]], motion)}, {each[1]:.0f} s" if each else ""
             for each in results
@@ -96,6 +144,21 @@ def main() -> None:
         "The share that moves smoothly, by confidence",
         ("Recording", "Lowest", "", "", "Highest"),
         confidences,
+    )
+    print_table(
+        "Points a frame, from the images",
+        (
+            "Recording",
+            "Its own program",
+            "Smooth, by reconstruct",
+            "Ghosts, estimated",
+            "In tracks",
+        ),
+        (
+            row
+            for name, motion in RECORDINGS.items()
+            for row in from_images(options.data / "labs" / name, motion)
+        ),
     )
     print_table("200,000 pixels into rays", ("Cameras", "s"), optics(options.data / "labs"))
 

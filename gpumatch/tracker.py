@@ -69,13 +69,15 @@ def track(
             f"a {type(frames).__name__}"
         )
     finish = Finish(min_length, fps)
-    job = TrackingJob(job_from(locals()), checked_step(max_step))
+    return track_images(frames, TrackingJob(job_from(locals()), checked_step(max_step)), finish)
+
+
+def track_images(frames: Sequence[Sequence[ArrayLike]], job: TrackingJob, finish: Finish) -> Tracks:
+    """``track``, for a job that is ready."""
     engine = Engine(job.settings)
-    numbers = range(len(frames))
-    tasks = (
-        ImageStretch(each, _GivenImages(frames), frozenset(each.tracked)) for each in cut(numbers)
-    )
-    return _finished((job.run(engine, task) for task in tasks), finish)
+    stretches = cut(range(len(frames)))
+    tasks = (ImageStretch(own, _GivenImages(frames), frozenset(own.tracked)) for own in stretches)
+    return _finished((job.run(engine, task) for task in tasks), finish, stacklevel=4)
 
 
 def link(
@@ -117,7 +119,7 @@ class _GivenImages:
 
 
 def _finished(
-    outcomes: Iterable[tuple[TrackedStretch, FrameDiagnostics]], finish: Finish
+    outcomes: Iterable[tuple[TrackedStretch, FrameDiagnostics]], finish: Finish, stacklevel: int = 3
 ) -> Tracks:
     """The stretches' tracks, joined and smoothed. Each kind of warning is given once."""
     messages: dict[str, str] = {}
@@ -132,5 +134,5 @@ def _finished(
 
     tracks = by_track([block.tracks for block in finish.blocks(joined())])
     for message in messages.values():
-        warnings.warn(message, GpumatchWarning, stacklevel=3)
+        warnings.warn(message, GpumatchWarning, stacklevel=stacklevel)
     return tracks

@@ -46,5 +46,5 @@ def draw_counts(axes: "Axes", frames: Sequence[int], counts: Sequence[int], what
     """So many of something in each frame."""
     axes.plot(frames, counts, "." if len(frames) > JOINED_FRAMES else ".-")
     axes.set(xlabel="frame", ylabel=what, ylim=(0, HEADROOM * max(counts)))
-    axes.locator_params(axis="x", integer=True, nbins=6)
-    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.locator_params(axis="x", integer=True, nbins=5)
+    axes.ticklabel_format(axis="x", style="plain", useOffset=False)

@@ -41,6 +41,7 @@ class SpotParameters:
     hot_neighbour: float = 0.02  # of it; a spot of 0.5 px gives each 13%, and the brightest more
     hot_noise: float = 2.5  # times the noise, which the brightest neighbour may have too
     hot_margin: float = 0.4  # of a spot's light beside its peak, as some spots are sharper
+    hot_on_spots: float = 1  # per lone hot pixel; more such peaks are particles in sharp focus
     sharpest: float = 0.5  # px; spots that are narrower cannot be told from hot pixels
     least_curvature: float = 1e-9  # in that fit, for a flat top
 
@@ -96,7 +97,10 @@ def mend_hot_pixels(grey: Array, levels: Array, noise: float, crosses: Array) ->
     around = sum(neighbours) / len(neighbours)
     # No spot gives its neighbours less than this, even where a hot pixel lies on it.
     least_share = SPOTS.hot_margin * np.exp(-1 / (2 * min(width, SPOTS.usual_width) ** 2))
-    hot = (light > SPOTS.hot * noise) & (around < least_share * light)
+    too_sharp = (light > SPOTS.hot * noise) & (around < least_share * light)
+    hot = _is_hot(light, np.maximum.reduce(neighbours), noise)
+    if np.count_nonzero(too_sharp & ~hot) <= SPOTS.hot_on_spots * np.count_nonzero(hot):
+        hot |= too_sharp
     grey[hot] += (around - light)[hot]
     return True
 

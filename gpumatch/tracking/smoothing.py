@@ -31,18 +31,21 @@ class SmoothingParameters:
 SMOOTHING = SmoothingParameters()
 JERK = np.array([-1, 3, -3, 1])
 BEND = np.array([1, -2, 1])
+FREE = 2  # points beyond each end, for differences of five; those of three would clip the tails
 
 
 class TrackSystem:
-    """Tracks with these lengths, end to end. Each has a free point before it, and one after it."""
+    """Tracks with these lengths, end to end. Each has free points before it and after it."""
 
     def __init__(self, lengths: Array, is_seen: Array) -> None:
 
-        self.rows = np.arange(len(is_seen)) + 2 * np.arange(len(lengths)).repeat(lengths) + 1
-        self.size = len(is_seen) + 2 * len(lengths)
+        self.rows = np.arange(len(is_seen)) + FREE * (
+            2 * np.arange(len(lengths)).repeat(lengths) + 1
+        )
+        self.size = len(is_seen) + 2 * FREE * len(lengths)
         self.weights = np.zeros(self.size)
         self.weights[self.rows] = is_seen
-        track = np.arange(len(lengths)).repeat(lengths + 2)
+        track = np.arange(len(lengths)).repeat(lengths + 2 * FREE)
         self.has_jerk = (track[:-3] == track[3:]).astype(float)
         is_pair = (np.bincount(track, self.weights) == 2)[track]
         self.is_pair = is_pair[self.rows]
@@ -90,10 +93,11 @@ def smooth(points: Array, lengths: Array, is_seen: Array) -> tuple[Array, Array,
     fits = [system.solve(own, strength * trust)[0] for own, strength in zip(values, strengths)]
 
     fit = turned(np.column_stack(fits), axes.T)
-    before, here, after = (fit[system.rows + step] for step in (-1, 0, 1))
-    accelerations = before - 2 * here + after
+    around = [fit.take(system.rows + step, axis=0) for step in range(-FREE, FREE + 1)]
+    velocities = (around[0] - around[4] + 8 * (around[3] - around[1])) / 12
+    accelerations = (16 * (around[1] + around[3]) - around[0] - around[4] - 30 * around[2]) / 12
     accelerations[system.is_pair] = np.nan
-    return origins + here, (after - before) / 2, accelerations
+    return origins + around[FREE], velocities, accelerations
 
 
 def _sampled(lengths: Array) -> tuple[Array, Array]:
