@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from gpumatch import synthetic
+from gpumatch.cameras.camera import Camera
 from gpumatch.checks import Array
 from gpumatch.matching.engine import Engine
 from gpumatch.reconstruction.ghosts import GHOST, WEIGHTS, ghost_evidence, ghost_share
@@ -21,13 +22,39 @@ from gpumatch.reconstruction.job import ReconstructionJob, settings_for
 from gpumatch.reconstruction.options import OpticsOptions
 from gpumatch.reconstruction.result import matches_of
 from gpumatch.synthetic.ideal import rig_directions
+from gpumatch.synthetic.imaged import ImagedScene
 
 from .common import Row, parse_options, print_table
 
-FITTING_SEEDS = range(400)
+FITTING_SEEDS = range(500)
 TESTING_SEEDS = range(1000, 1150)
 LENSES = ("ideal", "ideal", "real", "real", "curved", "airy", "discs", "streaks")
-HARMS = ("none", "none", "none", "calibration", "calibration", "outside", "noise", "order")
+HARMS = (
+    "none",
+    "none",
+    "none",
+    "calibration",
+    "calibration",
+    "outside",
+    "noise",
+    "order",
+    "dust",
+    "dust",
+)
+# Scenes on the whole sensor, where chance is stronger: particles, rig, lens, and pixels off.
+LARGE = [
+    (25_000, "tetrahedral", "real", 0),
+    (50_000, "tetrahedral", "real", 0),
+    (75_000, "tetrahedral", "ideal", 0),
+    (25_000, "one_sided", "real", 0),
+    (12_500, "tetrahedral", "streaks", 0),
+    (25_000, "tetrahedral", "curved", 0),
+    (12_500, "one_sided", "real", 0.7),
+    (62_000, "tetrahedral", "real", 0),
+    (3000, "one_sided", "real", 0),
+    (12_500, "in_line", "discs", 0),
+]
+LARGE_WEIGHT = 8  # small scenes, for which each counts
 ASKED = 300  # particles of each frame, so that all frames weigh alike
 RIDGE = 1e-5
 SOFTENING = 0.02  # added to both shares, before their ratio is taken
@@ -44,10 +71,13 @@ def trial(seed: int) -> Trial:
     random = np.random.default_rng(seed)
     directions = rig_directions(str(random.choice(list(synthetic.RIGS))))
     directions = directions[: random.choice([3, 4, 4, 4])]
-    zoom = random.choice([0.15, 0.2, 0.3])
-    most = 90_000 if len(directions) > 3 else 30_000
-    particles = round(zoom**2 * np.exp(random.uniform(np.log(4000), np.log(most))))
     harm = random.choice(HARMS)
+    zoom = random.choice([0.15, 0.2, 0.3])
+    fewest, most = 4000, 90_000 if len(directions) > 3 else 30_000  # on the whole sensor
+    if harm == "dust":
+        zoom *= 2
+        fewest, most = 100, 3000
+    particles = round(zoom**2 * np.exp(random.uniform(np.log(fewest), np.log(most)))) + 10
     scene = synthetic.imaged_scene(
         particles,
         directions,
@@ -59,12 +89,33 @@ def trial(seed: int) -> Trial:
     )
     cameras = scene.cameras
     volume = scene.volume
-    if harm == "calibration":
+    if harm == "dust":  # which one camera sees, and no other
+        specks = round(particles * random.uniform(0.5, 8))
+        for label, image in enumerate(scene.images):
+            dust = synthetic.imaged_scene(
+                specks, directions[:2], noise=0, zoom=zoom, seed=seed + label + 1
+            )
+            image += dust.images[0]
+    elif harm == "calibration":
         cameras = synthetic.miscalibrated(scene, random.uniform(0.2, 1.5), seed=seed)
     elif harm == "outside":
-        volume = volume * [[1], [1], [random.uniform(0.3, 0.8)]]
+        volume = volume * [[1], [1], [random.uniform(0.1, 0.8)]]
     elif harm == "order" and seed % 2:
         cameras = [cameras[1], cameras[0], *cameras[2:]]
+    return judged(scene, cameras, volume, random)
+
+
+def large_trial(case: tuple[int, str, str, float]) -> Trial:
+    particles, rig, lens, pixels_off = case
+    scene = synthetic.imaged_scene(particles, rig, lens=lens)
+    cameras = synthetic.miscalibrated(scene, pixels_off) if pixels_off else scene.cameras
+    return judged(scene, cameras, scene.volume, np.random.default_rng(0))
+
+
+def judged(
+    scene: ImagedScene, cameras: list[Camera], volume: Array, random: np.random.Generator
+) -> Trial:
+    """The true share of ghosts, and the evidence."""
     settings = settings_for(len(cameras), volume, None, backend="cpu", threads=1)
     job = ReconstructionJob(settings, cameras, None, [OpticsOptions()] * len(cameras))
     ipr = job.reconstruct(Engine(settings), scene.images)
@@ -73,7 +124,7 @@ def trial(seed: int) -> Trial:
     points = matches_of(ipr, 0, 0).points
     if not evidence:
         return Trial(0, {})
-    ghosts = synthetic.score_positions(scene, points, align=harm == "calibration").ghosts
+    ghosts = synthetic.score_positions(scene, points, align=cameras is not scene.cameras).ghosts
     some = random.integers(len(positions), size=ASKED)
     return Trial(ghosts, {name: values[some] for name, values in evidence.items()})
 
@@ -117,7 +168,8 @@ def main() -> None:
     options = parse_options(__doc__)
     header = ("True ghosts", "Frames", "Estimated", "Warned")
     print_table("Ghosts", header, by_band(trials_of(TESTING_SEEDS, options), WEIGHTS))
-    print("\nWeights:", fitted_weights(trials_of(FITTING_SEEDS, options)))
+    large = [] if options.small else list(map(large_trial, LARGE))
+    print("\nWeights:", fitted_weights(trials_of(FITTING_SEEDS, options) + large * LARGE_WEIGHT))
 
 
 if __name__ == "__main__":

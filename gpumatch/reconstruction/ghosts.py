@@ -45,21 +45,21 @@ GHOST = GhostParameters()
 # The log odds that a particle is a ghost are the sum of its evidence, times these. Pieces of
 # evidence overlap, so one weight alone means little: a hidden view, say, excuses unevenness.
 WEIGHTS = {
-    "brightness": 0.69,
-    "misfit": 1.38,
-    "unevenness": 10.7,
-    "few views": -6.96,
-    "lateness": 0.36,
-    "constant": -8.77,
-    "density": -1.89,
-    "chance": 0.9,
-    "peaks left": -0.35,
-    "particles per peak": -2.51,
-    "usual brightness": -2.92,
-    "usual misfit": 0.67,
-    "usual unevenness": 0.54,
-    "usual lateness": -0.16,
-    "share with few views": 2.29,
+    "brightness": 2.22,
+    "misfit": 0.96,
+    "unevenness": 11.28,
+    "few views": -3.94,
+    "lateness": 1.88,
+    "constant": -10.15,
+    "density": -1.49,
+    "chance": 1.1,
+    "peaks left": -0.36,
+    "particles per peak": -2.58,
+    "usual brightness": -2.63,
+    "usual misfit": 0.75,
+    "usual unevenness": 7.57,
+    "usual lateness": -2.37,
+    "share with few views": -2.52,
 }
 
 NO_SPOTS = (
@@ -91,7 +91,7 @@ def diagnose_reconstruction(ipr: Ipr) -> FrameDiagnostics:
     return FrameDiagnostics(_warnings(ipr, share, evidence), ghosts=share, shifts=ipr.rig.shifts)
 
 
-def image_warnings(ipr: Ipr) -> list[Diagnostic]:
+def _image_warnings(ipr: Ipr) -> list[Diagnostic]:
     """Those that concern the images themselves."""
     if inverted := inversion_warning(ipr.images):
         return [Diagnostic("inverted", inverted)]
@@ -103,7 +103,7 @@ def image_warnings(ipr: Ipr) -> list[Diagnostic]:
 
 
 def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagnostic]:
-    if found := image_warnings(ipr):
+    if found := _image_warnings(ipr):
         return found
     peaks = rays_per_camera(ipr.first).min()
     if ipr.count < GHOST.few_particles * peaks:
@@ -118,7 +118,8 @@ def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagno
         cause = MISCALIBRATED
     else:
         cause = UNEXPLAINED
-    return [Diagnostic("ghosts", f"about {share:.0%} of the particles may be ghosts. {cause}")]
+    kind = "crowded" if cause is CROWDED else "ghosts"
+    return [Diagnostic(kind, f"about {share:.0%} of the particles may be ghosts. {cause}")]
 
 
 def _is_dark(ipr: Ipr) -> bool:

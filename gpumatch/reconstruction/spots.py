@@ -41,7 +41,7 @@ class SpotParameters:
     hot_neighbour: float = 0.02  # of it; a spot of 0.5 px gives each 13%, and the brightest more
     hot_noise: float = 2.5  # times the noise, which the brightest neighbour may have too
     hot_margin: float = 0.4  # of a spot's light beside its peak, as some spots are sharper
-    hot_on_spots: float = 1  # per lone hot pixel; more such peaks are particles in sharp focus
+    hot_on_spots: float = 0.4  # per lone hot pixel; more such peaks are particles in sharp focus
     sharpest: float = 0.5  # px; spots that are narrower cannot be told from hot pixels
     least_curvature: float = 1e-9  # in that fit, for a flat top
 

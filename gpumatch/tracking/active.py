@@ -51,20 +51,32 @@ class ActiveTracks:
         return cls(ids, padded(points, HISTORY), lengths, lengths, 0 * lengths, intensities)
 
     @classmethod
-    def ending_in(cls, clouds: Sequence[Cloud]) -> "ActiveTracks":
-        """Those that the last of some frames holds, as far back as they are unbroken."""
-        last = clouds[-1]
-        rows = np.flatnonzero(last.ids != UNTRACKED)
-        ids = last.ids[rows]
-        histories = padded(last.points[rows, None], HISTORY)
-        lengths = np.ones(len(ids), int)
-        for back, cloud in enumerate(clouds[-2 : -HISTORY - 1 : -1], 1):
-            _, own, theirs = np.intersect1d(ids, cloud.ids, return_indices=True)
-            is_unbroken = lengths[own] == back
-            histories[own[is_unbroken], :-back] = cloud.points[theirs[is_unbroken], None]
-            lengths[own[is_unbroken]] += 1
-        tracks = cls(ids, histories, lengths, lengths, 0 * lengths, last.intensities[rows])
-        return tracks.take(np.flatnonzero(lengths > 1))
+    def ending_in(cls, clouds: Sequence[Cloud], beyond: Sequence[Cloud]) -> "ActiveTracks":
+        """Those that reach the last of some frames. The frames ``beyond`` it help to fill gaps."""
+        own = clouds[-HISTORY:]
+        ids = np.unique(np.concatenate([cloud.ids for cloud in own]))
+        ids = ids[ids != UNTRACKED]
+        points = np.zeros((len(ids), len(own) + len(beyond), 3))
+        is_seen = np.zeros(points.shape[:2], bool)
+        intensities = np.zeros((len(ids), own[0].intensities.shape[1]), np.float32)
+        for frame, cloud in enumerate([*own, *beyond]):
+            _, tracks, rows = np.intersect1d(ids, cloud.ids, return_indices=True)
+            points[tracks, frame] = cloud.points[rows]
+            is_seen[tracks, frame] = True
+            if frame < len(own):
+                intensities[tracks] = cloud.intensities[rows]
+
+        newest_first = is_seen[:, len(own) - 1 :: -1]
+        tracks = cls(
+            ids=ids,
+            histories=padded(_with_gaps_filled(points, is_seen)[:, : len(own)], HISTORY),
+            lengths=len(own) - is_seen.argmax(axis=1),
+            unbroken=newest_first.cumprod(axis=1).sum(axis=1),
+            missed=newest_first.argmax(axis=1),
+            intensities=intensities,
+        )
+        reaches_end = is_seen[:, len(own) - 1 :].any(axis=1)
+        return tracks.take(np.flatnonzero(reaches_end & (tracks.lengths > 1)))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -76,3 +88,14 @@ class ActiveTracks:
         parts = [each for each in (self, *others) if len(each)] or [self]
         columns = ([getattr(part, each.name) for part in parts] for each in fields(self))
         return ActiveTracks(*map(np.concatenate, columns))
+
+
+def _with_gaps_filled(points: Array, is_seen: Array) -> Array:
+    """(n, frames, 3) points, on straight lines between those seen, and at rest beyond them."""
+    frames = np.arange(is_seen.shape[1])
+    before = np.maximum.accumulate(np.where(is_seen, frames, -1), axis=1)
+    after = np.minimum.accumulate(np.where(is_seen, frames, len(frames))[:, ::-1], axis=1)[:, ::-1]
+    before = np.where(before < 0, after, before)
+    after = np.where(after == len(frames), before, after)
+    first, last = (np.take_along_axis(points, own[..., None], axis=1) for own in (before, after))
+    return first + (last - first) * ((frames - before) / np.maximum(after - before, 1))[..., None]

@@ -16,15 +16,14 @@ from ..matching.engine import Engine
 from ..matching.settings import Settings
 from ..progress import report
 from ..reconstruction.job import ReconstructionJob, on_device
-from .active import UNTRACKED, Cloud
+from .active import Cloud
 from .finishing import LinkedFrame
-from .linker import LINKING
 from .passes import KnownPoints, follow
 from .shake_the_box import ShakeTheBox
+from .soundness import shows_motion
 from .stretches import Stretch, linked_frames
 
 FEWEST_FRAMES = 3  # that show whether anything moves smoothly
-FEW_TRACKED = 0.1  # of the particles; a real recording with much clutter has twice that
 
 TOO_FEW_FRAMES = f"a track needs {FEWEST_FRAMES} frames in a row, and these are fewer"
 NO_MOTION = (
@@ -99,7 +98,9 @@ class TrackingJob:
         with engine.lock, on_device(engine):
             clouds = follow(observer, len(numbers), _longest_step(self.max_step, task.stretch))
         shifts = {numbers[index]: own for index, own in observer.shifts.items()}
-        tracked, diagnostics = _outcome(task.stretch, clouds, shifts, observer.warnings)
+        tracked, diagnostics = _outcome(
+            task.stretch, clouds, self.max_step, shifts, observer.warnings
+        )
         return tracked._replace(backends=(engine.backend.name,)), diagnostics
 
 
@@ -124,7 +125,7 @@ def link_stretch(
     """Its tracks, and its warnings."""
     frames = [task.points.get(number, np.empty((0, 3))) for number in task.stretch.tracked]
     clouds = follow(KnownPoints(frames), len(frames), _longest_step(max_step, task.stretch))
-    return _outcome(task.stretch, clouds, {}, [])
+    return _outcome(task.stretch, clouds, max_step, {}, [])
 
 
 def _longest_step(max_step: float | None, stretch: Stretch) -> float:
@@ -132,24 +133,21 @@ def _longest_step(max_step: float | None, stretch: Stretch) -> float:
 
 
 def _outcome(
-    stretch: Stretch, clouds: list[Cloud], shifts: dict[int, Array], warnings: list[Diagnostic]
+    stretch: Stretch,
+    clouds: list[Cloud],
+    max_step: float | None,
+    shifts: dict[int, Array],
+    warnings: list[Diagnostic],
 ) -> tuple[TrackedStretch, FrameDiagnostics]:
     particles = {number: len(cloud.ids) for number, cloud in zip(stretch.tracked, clouds)}
     if len(clouds) < FEWEST_FRAMES:
         warnings = [*warnings, Diagnostic("short", TOO_FEW_FRAMES)]
     elif not any(particles.values()):
         warnings = warnings or [Diagnostic("empty", NO_PARTICLES)]
-    elif _share_in_tracks(clouds) < FEW_TRACKED:
+    elif not shows_motion(clouds):
         warnings = [*warnings, Diagnostic("motion", NO_MOTION)]
+        if max_step is None:  # or else the user vouches for the few
+            clouds = [Cloud.untracked(cloud.points) for cloud in clouds]
     once = list({warning.kind: warning for warning in warnings}.values())
     tracked = TrackedStretch(stretch, linked_frames(stretch, clouds), particles, shifts)
     return tracked, FrameDiagnostics(once)
-
-
-def _share_in_tracks(clouds: list[Cloud]) -> float:
-    """Of all points, those in tracks that chance would not make."""
-    lengths = np.zeros(max(int(cloud.ids.max(initial=0)) for cloud in clouds) + 1, int)
-    for cloud in clouds:
-        lengths[cloud.ids[cloud.ids != UNTRACKED]] += 1
-    is_long = lengths >= min(LINKING.established, len(clouds))
-    return float(lengths[is_long].sum() / sum(len(cloud.ids) for cloud in clouds))

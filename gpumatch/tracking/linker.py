@@ -81,14 +81,15 @@ class Linker:
             triples = np.stack([points[own] for points, own in zip(frames, rows.T)], axis=1)
         return predictor, flow
 
-    def turn(self, clouds: Sequence[Cloud]) -> None:
-        """Go on in the other direction of time, from frames that are given in that order."""
+    def turn(self, clouds: Sequence[Cloud], beyond: Sequence[Cloud]) -> None:
+        """Go on in the other direction of time, from frames that are given in that order.
+
+        ``beyond`` are the frames to come, as the last pass has left them.
+        """
         self._predictor.reverse()
-        self._tracks = ActiveTracks.ending_in(clouds)
+        self._tracks = ActiveTracks.ending_in(clouds, beyond[: LINKING.longest_gap])
         self._recent = list(clouds[-3:])
-        for cloud in self._recent[-2:]:
-            is_stranded = ~np.isin(cloud.ids, self._tracks.ids) & np.isin(cloud.ids, clouds[-1].ids)
-            cloud.ids[is_stranded] = UNTRACKED
+        clouds[-1].ids[~np.isin(clouds[-1].ids, self._tracks.ids)] = UNTRACKED
 
     def advance(self, observe: Callable[[Predictions], Observation]) -> Cloud:
         """The next frame's particles, with the ids of their tracks."""

@@ -60,9 +60,10 @@ def follow(observe: Observer, frames: int, max_step: float) -> list[Cloud]:
     for _ in range(PASSES.most - 1):
         counts = np.array([np.count_nonzero(cloud.ids != UNTRACKED) for cloud in clouds])
         turning = _settled_from(counts, earliest)
+        beyond = clouds[:turning][::-1]
         clouds = clouds[turning:][::-1]
         indices.reverse()
-        linker.turn(clouds)
+        linker.turn(clouds, beyond)
         clouds += [linker.advance(partial(observe, index)) for index in indices[len(clouds) :]]
         earliest = frames - turning - PASSES.kept
         tracked = sum(np.count_nonzero(cloud.ids != UNTRACKED) for cloud in clouds)

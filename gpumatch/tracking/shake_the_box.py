@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import Array
-from ..matching.diagnostics import Diagnostic
+from ..matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..matching.engine import Engine
 from ..reconstruction.fragments import fragment_owners, fragment_reach
-from ..reconstruction.ghosts import image_warnings
+from ..reconstruction.ghosts import diagnose_reconstruction
 from ..reconstruction.ipr import IPR, LENIENT, STRICT, Ipr
 from ..reconstruction.job import ReconstructionJob
 from ..reconstruction.preprocessing import Preprocessed
@@ -40,6 +40,7 @@ class ShakeTheBoxParameters:
     rest: float = 0.02  # a change that is not worth drawing; smoothing removes more than that
     penalty: float = 0.003 * TYPICAL_PEAK**2
     jolt: float = 0.9  # of the predictions that the last frame confirmed, below which cameras moved
+    many_ghosts: float = 0.4  # in a frame by itself, from which the tracks get a warning too
     otf_frames: int = 8  # at first, each of which refines the OTF
     otf_interval: int = 8  # frames between refinements from then on
 
@@ -80,7 +81,7 @@ class ShakeTheBox:
         if predictions is None or not len(predictions.points):
             ipr = self._job.begin(self._engine, images, self._job.otf)
             ipr.run(STB.first_iterations)
-            self.warnings += image_warnings(ipr)
+            self.warnings += _warnings_for_tracks(diagnose_reconstruction(ipr))
             observation = self._observation(ipr, learns_fragments=True)
         else:
             ipr, observation = self._follow(images, predictions)
@@ -170,6 +171,17 @@ class ShakeTheBox:
                 positions, intensities, finders = _joined(owners, particles, intensities, finders)
         cloud = Cloud.untracked(positions * ipr.rig.unit + ipr.rig.centre, intensities)
         return Observation(cloud, finders)
+
+
+def _warnings_for_tracks(alone: FrameDiagnostics) -> list[Diagnostic]:
+    """Of a frame by itself. Tracks clear a crowd, and shed most ghosts, but not very many."""
+    found = []
+    for kind, message in alone.warnings:
+        if kind == "ghosts" and (alone.ghosts or 0) > STB.many_ghosts:
+            found.append(Diagnostic(kind, f"in a slow flow ghosts form tracks too, and {message}"))
+        elif kind not in ("ghosts", "crowded"):
+            found.append(Diagnostic(kind, message))
+    return found
 
 
 def _add_predicted(ipr: Ipr, predictions: Predictions) -> None:

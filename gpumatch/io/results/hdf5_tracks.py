@@ -18,7 +18,7 @@ from ..hdf5_files import Hdf5Writer, append, open_to_read
 
 FORMAT = "gpumatch tracks"
 FORMAT_VERSION = 1
-CHUNK = 2**12  # rows
+CHUNK = 2**10  # rows
 BLOCK_ROWS = 2**20  # that are read at once
 
 
