@@ -4,54 +4,85 @@ GPU's.
 
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpumatch import Matcher, Matches, Reconstructor, synthetic
+from gpumatch import Matcher, Reconstructor, reconstruct, synthetic
+from gpumatch.checks import Array
+from gpumatch.matching.engine import Engine
+from gpumatch.reconstruction.job import ReconstructionJob, settings_for
+from gpumatch.reconstruction.options import OpticsOptions
+from gpumatch.tracking.first_motion import find_first_motion
+from gpumatch.tracking.linker import Linker
+from gpumatch.tracking.shake_the_box import ShakeTheBox
 
-from .common import imaged, parse_options, print_table
+from .common import Row, imaged, parse_options, print_table
+
+NOTEWORTHY = 0.03  # of all sectors, from which a kernel is listed
 
 
-def count(title: str, prepare: Callable[[str], Callable[[], Matches]]) -> None:
-    """``prepare`` opens a back end, and returns the work to count."""
+def count(title: str, prepare: Callable[[str], Callable[[], Array]]) -> None:
+    """``prepare`` opens a back end, and returns the work to count, which gives some points."""
     standin: Any = importlib.import_module("tests.emulator.standin")
-    machine = standin.Machine(memory=40 * 2**30, multiprocessors=108, races=False)
+    machine = standin.Machine(memory=40 * 2**30, multiprocessors=108, races=False, warps=True)
     sys.modules["cupy"] = machine.cupy
+    tiny = synthetic.imaged_scene(20, zoom=0.05)
+    reconstruct(tiny.images, tiny.cameras, tiny.volume, backend="cuda")  # has both self-checks run
     on_card = prepare("cuda")
-    on_cpu = prepare("cpu")
-    machine.counts.clear()  # of the self-check
-    machine.blocks.clear()
-    matches = on_card()
-    if matches.stats is None or not np.array_equal(matches.points, on_cpu().points):
+    machine.counts.clear()
+    machine.warps.clear()
+    if not np.array_equal(on_card(), prepare("cpu")()):
         raise SystemExit("the PTX and the CPU disagree")
-    counts = {name: getattr(matches.stats, name) for name in ("slabs", "visits", "candidates")}
-    counts |= dict(sorted(machine.counts.items())) | {"peak bytes on the device": machine.peak}
-    counts["blocks in a launch of traverse_rays"] = machine.blocks["traverse_rays"]
-    print_table(
-        title, ("Quantity", "Count"), ((name, f"{count:,}") for name, count in counts.items())
-    )
+    counts = dict(sorted(machine.counts.items())) | {"peak bytes on the device": machine.peak}
+    print_table(title, ("Quantity", "Count"), ((name, f"{own:,}") for name, own in counts.items()))
+    header = ("Kernel", "Active lanes", "Sectors a request", "Share of all sectors")
+    print_table("Its warps", header, _warp_rows(machine.warps))
+
+
+def _warp_rows(warps: dict[str, Array]) -> Iterator[Row]:
+    total = sum(sectors for _, _, sectors in warps.values())
+    for name, (requests, lanes, sectors) in sorted(
+        warps.items(), key=lambda item: -int(item[1][2])
+    ):
+        if sectors > NOTEWORTHY * total:
+            yield name, lanes / requests, sectors / requests, f"{sectors / total:.0%}"
 
 
 def main() -> None:
     options = parse_options(__doc__)
     scene = synthetic.scene(options.scaled(50_000))
-    shot = imaged(options, 12_500)
+    shot = imaged(options, 4500, zoom=0.3)
+    moving = synthetic.moving_scene(
+        options.scaled(2250), 6, zoom=0.1 if options.small else 0.3, step=1
+    )
 
-    def matching(backend: str) -> Callable[[], Matches]:
-        return partial(
-            Matcher(scene.volume, scene.tolerance, min_cameras=4, backend=backend).match, scene.rays
-        )
+    def matching(backend: str) -> Callable[[], Array]:
+        matcher = Matcher(scene.volume, scene.tolerance, min_cameras=4, backend=backend)
+        return lambda: matcher.match(scene.rays).points
 
-    def reconstruction(backend: str) -> Callable[[], Matches]:
-        return partial(
-            Reconstructor(shot.cameras, shot.volume, backend=backend).reconstruct, shot.images
-        )
+    def reconstruction(backend: str) -> Callable[[], Array]:
+        reconstructor = Reconstructor(shot.cameras, shot.volume, backend=backend)
+        return lambda: reconstructor.reconstruct(shot.images).points
+
+    def tracking(backend: str) -> Callable[[], Array]:
+        """The last frame, once the others have been tracked."""
+        settings = settings_for(len(moving.cameras), moving.volume, None, backend=backend)
+        job = ReconstructionJob(settings, moving.cameras, None, [OpticsOptions()] * 4)
+        observe = ShakeTheBox(job, Engine(settings), moving.frames.__getitem__)
+        clouds = [observe(index, None).cloud for index in range(3)]
+        motion = find_first_motion([cloud.points for cloud in clouds], np.inf)
+        assert motion
+        linker = Linker(clouds, motion, np.inf)
+        for index in 3, 4:
+            linker.advance(partial(observe, index))
+        return lambda: linker.advance(partial(observe, 5)).points
 
     count("The headline frame", matching)
-    count(f"Reconstruction of {len(shot.points):,} particles from their images", reconstruction)
+    count(f"Images of {len(shot.points):,} particles, as crowded as 50,000", reconstruction)
+    count("A tracked frame of 2,250 particles, as crowded as 25,000", tracking)
 
 
 if __name__ == "__main__":

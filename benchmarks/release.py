@@ -1,8 +1,9 @@
-"""This checkout beside a build of the last release.
+"""This checkout beside a build of another commit, which --commit names.
 
 Two processes take turns, so both meet the same machine.
 """
 
+import importlib
 import statistics
 import subprocess
 import sys
@@ -13,18 +14,21 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
+
 from gpumatch import Matcher, synthetic
 from gpumatch.devices import cpu, host_library
 
 from .common import Row, parse_options, print_table
 
-RELEASE = "170555c"
 # Particles, ratio and rig, then the options.
 WORK: dict[str, tuple[int, float, str, dict[str, Any]]] = {
     "Headline frame, `min_cameras=4`": (50_000, 0.18, "tetrahedral", {"min_cameras": 4}),
     "50,000 one-sided at 0.09, `min_cameras=4`": (50_000, 0.09, "one_sided", {"min_cameras": 4}),
     "Headline frame, default options": (50_000, 0.18, "tetrahedral", {}),
     'Headline frame, `select="joint"`': (50_000, 0.18, "tetrahedral", {"select": "joint"}),
+    "Headline frame, through a window into water": (50_000, 0.18, "glass", {"min_cameras": 4}),
+    "500,000 at 0.09, `min_cameras=4`": (500_000, 0.09, "tetrahedral", {"min_cameras": 4}),
     "20,000 in line at 0.09, `min_cameras=4`": (20_000, 0.09, "in_line", {"min_cameras": 4}),
     "5,000 tetrahedral, `min_cameras=4`": (5000, 0.18, "tetrahedral", {"min_cameras": 4}),
     "30 particles": (30, 0.18, "tetrahedral", {}),
@@ -32,24 +36,25 @@ WORK: dict[str, tuple[int, float, str, dict[str, Any]]] = {
 # For each line that it reads, it matches once and prints the seconds, a checksum and the peak
 # memory.
 RUNNER = """
-import ast, resource, sys, time, zlib, gpumatch
-particles, ratio, rig, options = ast.literal_eval(sys.argv[1])
-scene = gpumatch.synthetic.scene(particles, ratio, rig)
-matcher = gpumatch.Matcher(scene.volume, scene.tolerance, backend="cpu", **options)
+import ast, resource, sys, time, zlib, gpumatch, numpy
+path, particles, options = ast.literal_eval(sys.argv[1])
+scene = numpy.load(path)
+rays = gpumatch.Rays(scene["origins"], scene["directions"], scene["cameras"])
+matcher = gpumatch.Matcher(scene["volume"], float(scene["tolerance"]), backend="cpu", **options)
 calls = 1 + 3000 // particles
 for _ in sys.stdin:
     began = time.perf_counter()
     for _ in range(calls):
-        matches = matcher.match(scene.rays)
+        matches = matcher.match(rays)
     seconds = (time.perf_counter() - began) / calls
     checksum = zlib.crc32(matches.points.tobytes() + matches.rays.tobytes())
     print(seconds, checksum, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 977, flush=True)
 """
 
 
-def build_release(folder: Path) -> Path:
+def build_release(folder: Path, commit: Path) -> Path:
     subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    source = f"git+{Path(__file__).parents[1].as_uri()}@{RELEASE}"
+    source = f"git+{Path(__file__).parents[1].as_uri()}@{commit}"
     subprocess.run([folder / "bin/pip", "install", "--quiet", source], check=True)
     return folder / "bin/python"
 
@@ -57,6 +62,14 @@ def build_release(folder: Path) -> Path:
 def compare(
     pythons: list[Path], work: tuple[int, float, str, dict[str, Any]], folder: str, turns: int
 ) -> Row:
+    particles, ratio, rig, options = work
+    if rig == "glass":
+        scene = importlib.import_module("tests.matching.rigs").scene_with(rig, particles, ratio)
+    else:
+        scene = synthetic.scene(particles, ratio, rig)
+    rays = {name: getattr(scene.rays, name) for name in ("origins", "directions", "cameras")}
+    np.savez(f"{folder}/scene.npz", volume=scene.volume, tolerance=scene.tolerance, **rays)
+    task = repr((f"{folder}/scene.npz", particles, options))
     pipes: dict[str, Any] = {
         "stdin": subprocess.PIPE,
         "stdout": subprocess.PIPE,
@@ -64,7 +77,7 @@ def compare(
         "bufsize": 1,
     }
     runners: list[Any] = [
-        subprocess.Popen([each, "-c", RUNNER, repr(work)], cwd=folder, **pipes) for each in pythons
+        subprocess.Popen([each, "-c", RUNNER, task], cwd=folder, **pipes) for each in pythons
     ]
 
     def turn(runner: Any) -> list[float]:
@@ -117,17 +130,24 @@ def share_under_lock(particles: int) -> float:
 
 def main() -> None:
     options = parse_options(
-        __doc__, release="a Python that has the release installed; by default it is built from git"
+        __doc__, commit="the one to build from git", release="or a Python that has it installed"
     )
+    if not (options.commit or options.release):
+        raise SystemExit("name the commit to compare with, as --commit")
     with tempfile.TemporaryDirectory() as folder:
-        pythons = [options.release or build_release(Path(folder, "release")), Path(sys.executable)]
+        pythons = [
+            options.release or build_release(Path(folder, "release"), options.commit),
+            Path(sys.executable),
+        ]
 
         def rows() -> Iterator[Row]:
             for name, (particles, ratio, rig, more) in WORK.items():
                 work = (options.scaled(particles), ratio, rig, more | {"threads": options.threads})
                 yield (
                     name,
-                    *compare(pythons, work, folder, 3 if options.small or "select" in more else 15),
+                    *compare(
+                        pythons, work, folder, 3 if options.small or particles > 100_000 else 9
+                    ),
                 )
 
         header = (
@@ -139,7 +159,7 @@ def main() -> None:
             "Now, MB",
             "Same bits",
         )
-        print_table(f"Beside {RELEASE}", header, rows())
+        print_table(f"Beside {options.commit or options.release}", header, rows())
     print(
         "\nShare of one thread's time outside the compiled library: "
         f"{share_under_lock(options.scaled(50_000)):.1%}"

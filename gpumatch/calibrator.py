@@ -14,6 +14,7 @@ from .correction import Correction, correction_from, far_moved_warning
 from .errors import GpumatchWarning
 from .io.opening import open_source
 from .io.paths import Paths
+from .matching.settings import Speed
 from .rays import Rays
 from .volumes import Volume
 
@@ -37,7 +38,7 @@ def calibrate(
     changes nothing, and its notes say so.
     """
     sample, cameras = _sample(frames, volume)
-    result = self_calibrate(sample, volume, min_cameras, backend, threads)
+    result = self_calibrate(sample, volume, min_cameras, Speed(backend, threads))
     correction = correction_from(result)
     for message in filter(None, [*result.warnings, far_moved_warning(correction, cameras)]):
         warnings.warn(message, GpumatchWarning, stacklevel=2)
@@ -60,7 +61,7 @@ def inspect(
     ``GpumatchError``.
     """
     sample, _ = _sample(rays, volume)
-    inspection, faults = inspect_frames(sample, min_cameras, volume, backend, threads)
+    inspection, faults = inspect_frames(sample, min_cameras, volume, Speed(backend, threads))
     for fault in faults:
         warnings.warn(fault, GpumatchWarning, stacklevel=2)
     return inspection

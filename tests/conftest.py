@@ -15,6 +15,16 @@ OUTSIDE_DATA = Path(
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[each for each in items if "slow" in each.keywords])
+        items[:] = [each for each in items if "slow" not in each.keywords]
+
+
 @pytest.fixture
 def outside_data():
     if not OUTSIDE_DATA.is_dir():

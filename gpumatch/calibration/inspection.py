@@ -13,6 +13,7 @@ from ..errors import GpumatchError
 from ..matches import Matches
 from ..matching.chance import control_displacement, displaced
 from ..matching.selection.odds import noise_variance
+from ..matching.settings import Speed
 from ..progress import report
 from ..rays import Rays, rays_per_camera
 from ..volumes import Volume, bounds_of
@@ -76,16 +77,12 @@ class Inspection:
 
 
 def inspect_frames(
-    frames: list[Rays],
-    min_cameras: int | None,
-    volume: ArrayLike | Volume | None,
-    backend: str,
-    threads: int | None,
+    frames: list[Rays], min_cameras: int | None, volume: ArrayLike | Volume | None, speed: Speed
 ) -> tuple[Inspection, list[str]]:
     """The inspection, and those of its notes that name a camera."""
     # 1. Self-calibrate, which finds the particles even if the cameras are off.
     given = bounds_of(volume)
-    sample = SampledFrames(frames, min_cameras, given, backend, threads)
+    sample = SampledFrames(frames, min_cameras, given, speed)
     fit = grow_fit(sample)
     model = select_model(fit)
     agreement = compare_cameras(fit, model)

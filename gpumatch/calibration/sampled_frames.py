@@ -12,7 +12,7 @@ from ..matching.chance import displaced
 from ..matching.engine import Engine
 from ..matching.frame import publish
 from ..matching.rules import Tolerance
-from ..matching.settings import Settings, default_min_cameras
+from ..matching.settings import Settings, Speed, default_min_cameras
 from ..rays import Rays, moved, rays_per_camera, rows_of_camera, subset
 from ..vectors import sample_step, unit
 from ..volumes import as_volume
@@ -52,21 +52,14 @@ class SampledFrames:
     """
 
     def __init__(
-        self,
-        frames: list[Rays],
-        needed: int | None,
-        within: Array | None,
-        backend: str,
-        threads: int | None,
+        self, frames: list[Rays], needed: int | None, within: Array | None, speed: Speed
     ) -> None:
         # Sorted, so that the order in which the rays were given changes nothing.
         frames = [subset(rays, np.lexsort((rays.ids, rays.cameras))) for rays in on_one_rig(frames)]
         self.rig = frames[0].rig if frames else np.empty(0, int)
         self.needed = needed or default_min_cameras(max(len(self.rig), 2))
         unit_cube = as_volume([[0, 1]] * 3)  # each search replaces this, and the tolerance
-        self._settings = Settings(
-            unit_cube, Tolerance(1, None), self.needed, backend=backend, threads=threads
-        )
+        self._settings = Settings(unit_cube, Tolerance(1, None), self.needed, **speed._asdict())
         self.all_frames = [
             rays for rays in frames if np.count_nonzero(rays_per_camera(rays)) >= self.needed
         ]

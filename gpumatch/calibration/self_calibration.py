@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import Array
+from ..matching.settings import Speed
 from ..rays import Rays
 from ..volumes import Volume, bounds_of
 from .agreement import out_of_step
@@ -52,16 +53,12 @@ class SelfCalibration:
 
 
 def self_calibrate(
-    frames: list[Rays],
-    volume: ArrayLike | Volume | None,
-    min_cameras: int | None,
-    backend: str,
-    threads: int | None,
+    frames: list[Rays], volume: ArrayLike | Volume | None, min_cameras: int | None, speed: Speed
 ) -> SelfCalibration:
     """Learn how each camera's rays are off, from the particles in a few frames."""
     # 1. Find the region that the cameras share, and describe each ray in its camera's view of it.
     needed = min(min_cameras, 3) if min_cameras else min_cameras
-    sample = SampledFrames(frames, needed, bounds_of(volume), backend, threads)
+    sample = SampledFrames(frames, needed, bounds_of(volume), speed)
 
     # 2. Find a disparity peak in a small box. Then match, fit and widen, until the box is the
     # region.

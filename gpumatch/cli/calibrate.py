@@ -13,6 +13,7 @@ from ..cameras.camera import Camera
 from ..correction import correction_from, far_moved_warning, pixels_per_length
 from ..errors import GpumatchError
 from ..io import atomic
+from ..matching.settings import Speed
 from . import batch_run, inputs, shell
 
 
@@ -50,7 +51,7 @@ def main(options: argparse.Namespace) -> None:
         atomic.protect(path, options.overwrite)
     frames = sample_recording(source.frames, batch_run.selected_frames(source, options))
     result = self_calibrate(
-        frames, inputs.volume(options), options.min_cameras, options.backend, options.threads
+        frames, inputs.volume(options), options.min_cameras, Speed(options.backend, options.threads)
     )
     shell.warn(
         *result.warnings, far_moved_warning(correction_from(result), source.recording.cameras)

@@ -20,17 +20,22 @@ from ..correction import (
     from_json,
     to_json,
 )
+from ..devices import cards
 from ..errors import GpumatchError
 from ..io.source import Source
+from ..matching.settings import Speed
 from ..rays import Rays
 from . import inputs, shell
 from .calibrate import table_of
 
 
-def own_backend(options: argparse.Namespace) -> tuple[str, int | None]:
+def own_speed(options: argparse.Namespace) -> Speed:
     """The process that only reads and writes leaves the GPUs to its workers."""
-    serves_others = options.mpi or (options.workers or 1) > 1 or getattr(options, "device", None)
-    return "cpu" if serves_others else options.backend, options.threads
+    if options.mpi or (options.workers or 1) > 1:
+        return Speed("cpu", options.threads)
+    if options.device is not None and options.backend in ("auto", "cuda"):
+        cards.move_to(options.device)
+    return Speed(options.backend, options.threads, options.device)
 
 
 def find_out(
@@ -51,7 +56,7 @@ def find_out(
     result = None
     if options.calibrate:
         volume = None if options.whole_view else inputs.volume(options)
-        result = self_calibrate(frames, volume, options.min_cameras, *own_backend(options))
+        result = self_calibrate(frames, volume, options.min_cameras, own_speed(options))
     chosen: dict[str, Any] = {}
     seen = None
     if wanted:
@@ -77,7 +82,7 @@ def _inspect(
         frames = list(map(correction.apply, frames))
     try:
         seen, faults = inspect_frames(
-            frames, options.min_cameras, inputs.volume(options), *own_backend(options)
+            frames, options.min_cameras, inputs.volume(options), own_speed(options)
         )
     except GpumatchError as error:
         flags = " and ".join(f"--{name}" for name in wanted)

@@ -11,6 +11,7 @@ from ..advice import for_command
 from ..calibration.inspection import inspect_frames
 from ..calibration.sampling import sample_recording
 from ..correction import far_moved_warning
+from ..matching.settings import Speed
 from . import batch_run, choices, inputs, shell
 
 
@@ -33,7 +34,7 @@ def main(options: argparse.Namespace) -> None:
         shell.warn(far_moved_warning(correction, source.recording.cameras))
         frames = list(map(correction.apply, frames))
     seen = inspect_frames(
-        frames, options.min_cameras, inputs.volume(options), options.backend, options.threads
+        frames, options.min_cameras, inputs.volume(options), Speed(options.backend, options.threads)
     )[0]
     print(f"frames looked at: {seen.frames}")
     if names := source.recording.camera_names:

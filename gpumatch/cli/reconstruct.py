@@ -1,8 +1,10 @@
 """``gpumatch reconstruct``."""
 
 import argparse
+import itertools
 import zlib
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -142,9 +144,7 @@ class Reconstruction:
 
     def _own_engine(self, job: ReconstructionJob) -> Engine:
         """For what this process does before the run."""
-        return Engine(
-            replace(job.settings, backend=choices.own_backend(self._options)[0], device=None)
-        )
+        return Engine(replace(job.settings, **choices.own_speed(self._options)._asdict()))
 
     def plan(self, chosen: dict[str, Any]) -> batch_run.Plan:
         options = self._options
@@ -180,12 +180,21 @@ class Reconstruction:
         inputs.tell(self._options, f"wrote {path}")
 
     def frames(self, wanted: Wanted) -> Iterator[ImageFrame]:
-        for number in filter(wanted, self.recording.numbers):
-            try:
-                frame = ImageFrame(number, self.recording.images(number))
-            finally:
-                self.source.watch.check(self.recording.files_of(number))
-            yield frame
+        """Each is read while the one before it is worked on."""
+        with ThreadPoolExecutor(1) as reader:
+            reading = (
+                reader.submit(self._read, number)
+                for number in filter(wanted, self.recording.numbers)
+            )
+            for now, _ in itertools.pairwise(itertools.chain(reading, [None])):
+                assert now
+                yield now.result()
+
+    def _read(self, number: int) -> ImageFrame:
+        try:
+            return ImageFrame(number, self.recording.images(number))
+        finally:
+            self.source.watch.check(self.recording.files_of(number))
 
     def digest(self, frame: ImageFrame) -> int:
         own = [zlib.crc32(np.ascontiguousarray(image).data).to_bytes(4) for image in frame.images]

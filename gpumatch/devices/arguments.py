@@ -27,7 +27,7 @@ C_TYPES = {
     "Ray": "f8",
 }
 C_TYPES |= dict.fromkeys(
-    ("Sensor", "Spot", "ParticleView", "Particle"), "i4"
+    ("Sheet", "Sensor", "Spot", "ParticleView", "Particle"), "i4"
 )  # structs of 32-bit fields
 
 STRUCT_CODES = {"int": "i", "i64": "q", "float": "f", "double": "d"}

@@ -46,13 +46,15 @@ class CudaDevice(Device):
     visit_type = "uint64"
     slab_visits = shared_voxel_visits = 2**23  # few slabs mean few launches and waits
     longest_list = 2**24
+    coarse_rays = 2**19
+    coarse_list = 3 * 2**20  # enough for every thread of a large card, in 400 MB
     # Not tuned on a GPU; a thread scans one ray at a time, as narrow vectors nearly do.
     rays_per_voxel = 12
 
     def __init__(self, cupy: Any, number: int) -> None:
         super().__init__()
-        self._cupy = cupy
-        self._number = number
+        self.cupy = cupy
+        self.number = number
         self._most_blocks = (
             BLOCKS_PER_MULTIPROCESSOR * cupy.cuda.Device(number).attributes["MultiProcessorCount"]
         )
@@ -64,17 +66,17 @@ class CudaDevice(Device):
         ).atexit = False
 
     def active(self) -> AbstractContextManager[Any]:
-        return _on_card(self._cupy, self._number)
+        return _on_card(self.cupy, self.number)
 
     def free_bytes(self) -> int | None:
         free = (
-            self._cupy.cuda.runtime.memGetInfo()[0]
-            + self._cupy.get_default_memory_pool().free_bytes()
+            self.cupy.cuda.runtime.memGetInfo()[0]
+            + self.cupy.get_default_memory_pool().free_bytes()
         )
         return max(1, int(SHARE_OF_FREE_MEMORY * free))
 
     def allocate(self, dtype: Kind, length: int) -> Buffer:
-        memory = self._cupy.empty(max(length, 1), np.dtype(dtype))
+        memory = self.cupy.empty(max(length, 1), np.dtype(dtype))
         return buffer_type(dtype).at(memory.data.ptr, length, memory)
 
     @staticmethod
@@ -84,8 +86,8 @@ class CudaDevice(Device):
         return buffer.owner[first : first + buffer.length]
 
     def clear(self, buffer: Buffer) -> None:
-        self._cupy.cuda.runtime.memsetAsync(
-            int(buffer), 0, buffer.nbytes, self._cupy.cuda.get_current_stream().ptr
+        self.cupy.cuda.runtime.memsetAsync(
+            int(buffer), 0, buffer.nbytes, self.cupy.cuda.get_current_stream().ptr
         )
 
     def upload(self, array: Array) -> Buffer:
@@ -95,21 +97,21 @@ class CudaDevice(Device):
         return buffer
 
     def copy(self, source: Buffer, target: Buffer) -> None:
-        runtime = self._cupy.cuda.runtime
-        stream = self._cupy.cuda.get_current_stream().ptr
+        runtime = self.cupy.cuda.runtime
+        stream = self.cupy.cuda.get_current_stream().ptr
         place = int(target.part(0, source.length))
         runtime.memcpyAsync(place, int(source), source.nbytes, runtime.memcpyDeviceToDevice, stream)
 
     def begin(self, stage: str) -> None:
         if not self._marks or self._marks[-1][0] != stage:
-            event = self._cupy.cuda.Event()
+            event = self.cupy.cuda.Event()
             event.record()
             self._marks.append((stage, event))
 
     def launch(self, kernel: str, threads: int, /, **arguments: int) -> None:
         lists = checked(kernel, self.visit_type, *arguments, *map(type, arguments.values())).lists
         if kernel not in self._kernels:
-            self._kernels[kernel] = _module(self._cupy, self._number).get_function(kernel)
+            self._kernels[kernel] = _module(self.cupy, self.number).get_function(kernel)
         run = self._kernels[kernel]
         values = tuple(map(_by_value, arguments.values()))
         blocks = max(1, min(-(-threads // BLOCK), MOST_LIST_BLOCKS if lists else self._most_blocks))
@@ -136,7 +138,7 @@ class CudaDevice(Device):
 
     def scan(self, name: str, values: Buffer) -> Buffer:
         sums = self.buffer(name, values.dtype, values.length)
-        self._cupy.cumsum(self._view(values), dtype=values.dtype, out=self._view(sums))
+        self.cupy.cumsum(self._view(values), dtype=values.dtype, out=self._view(sums))
         return sums
 
     def flush(self) -> None:
@@ -156,7 +158,7 @@ class CudaDevice(Device):
         seconds: dict[str, float] = {}
         for (stage, start), (_, end) in itertools.pairwise(marks):
             seconds[stage] = (
-                seconds.get(stage, 0.0) + self._cupy.cuda.get_elapsed_time(start, end) / 1000
+                seconds.get(stage, 0.0) + self.cupy.cuda.get_elapsed_time(start, end) / 1000
             )
         return seconds
 

@@ -22,6 +22,8 @@ FILES = (
     "matching/segment.cu",
     "matching/enumerate.cu",
     "matching/narrow.cu",
+    "matching/sheets.cu",
+    "matching/windows.cu",
     "matching/expand.cu",
     "matching/fit.cu",
     "matching/ranking.cu",

@@ -90,6 +90,7 @@ def _cuda_backend(number: int | None, memory_limit: int | None) -> Backend:
 def _agrees_with_cpu(cupy: Any, number: int) -> bool:
     """Checked once per card and process."""
     on_card = Pipeline("cuda", partial(CudaDevice, cupy, number), 1, TRIAL.memory_limit)
+    on_card.device.fewest_coarse_rays = 1  # so that both searches are tried
     return _trial(on_card) == _trial(cpu_backend(1, None))
 
 
@@ -106,9 +107,10 @@ def _trial(backend: Backend) -> list[bytes]:
     """The results of all the matcher's kernels on a tiny frame."""
     rays = _trial_rays()
     tolerance = Tolerance(TRIAL.tolerance, TRIAL.divisions)
+    coarse = Tolerance(TRIAL.tolerance, None)
     shared_voxel = SharedVoxel(TRIAL.tolerance, TRIAL.divisions)
     results = []
-    for rule, size in (tolerance, 4), (tolerance, 3), (shared_voxel, 3):
+    for rule, size in (tolerance, 4), (tolerance, 3), (coarse, 4), (shared_voxel, 3):
         settings = Settings(as_volume([[-1, 1]] * 3), rule)
         frame = backend.order(UnorderedFrame(rays, settings))
         everyone = np.arange(len(frame), dtype=np.int32)

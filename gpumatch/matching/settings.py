@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,14 @@ class Limits:
     max_error: float
     max_size_ratio: float
     min_sine_squared: float  # of min_angle
+
+
+class Speed(NamedTuple):
+    """The settings that say where the work is done, and change no result."""
+
+    backend: str
+    threads: int | None
+    device: int | None = None
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,10 @@ penalise the faint. The last ones are lenient, for real particles that are faint
 from a camera.
 """
 
-from collections.abc import Sequence
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,6 +114,7 @@ class Ipr:
         self.has_blobs = any(image.blobs for image in images)
         self.otf = otf or Otf.uniform([image.widths for image in images])
         self.count = 0  # of the particles
+        self.seconds: dict[str, float] = defaultdict(float)  # of each stage but the matcher's
         self.stats: list[Stats | None] = []  # of each iteration's matching
         residuals.use(rig.projection, self.otf)
 
@@ -119,7 +123,8 @@ class Ipr:
         self.first = self.last = self.detect()  # the rays of the peaks, at first and now
 
         wide = self.settings_for(SHIFT.tolerance / self.blur, len(self.images))
-        shifts = find_shifts(self.engine, wide, self.rig, self.first)
+        with self.timing("shifts"):
+            shifts = find_shifts(self.engine, wide, self.rig, self.first)
         if shifts is not None:
             self.rig = self.rig.shifted(shifts)
             self.residuals.use(self.rig.projection, self.otf)
@@ -134,14 +139,17 @@ class Ipr:
     def _iterate(self, tolerance: float, size: int, shaking: ShakeSettings) -> None:
         """One iteration, with matches of at least ``size`` rays within so many pixels."""
         # 1. Match the peaks of the residual images, and subtract those particles from them.
-        self.add(self.match(tolerance, size))
-        # 2. Shake all particles to where they explain the most light, and drop the faint.
-        self._shake(shaking)
-        # 3. Of two particles in one place, drop the younger.
-        self.drop_duplicates(tolerance)
+        matches = self.match(tolerance, size)
+        with self.timing("shake"):
+            self.add(matches)
+            # 2. Shake all particles to where they explain the most light, and drop the faint.
+            self._shake(shaking)
+            # 3. Of two particles in one place, drop the younger.
+            self.drop_duplicates(tolerance)
         # 4. Learn the spots' shapes from what they leave.
         if self.learns_otf:
-            self.learn_otf()
+            with self.timing("otf"):
+                self.learn_otf()
 
         # 5. Find the peaks that are left.
         self.last = self.detect()
@@ -237,8 +245,17 @@ class Ipr:
 
     def detect(self) -> Rays:
         """The rays of the residual images' peaks, with their heights as sizes."""
-        places, heights = zip(*map(fit_peaks, self.residuals.peaks(self._tile_thresholds)))
-        return self.rig.rays(places, heights)
+        with self.timing("peaks"):
+            places, heights = zip(*map(fit_peaks, self.residuals.peaks(self._tile_thresholds)))
+        with self.timing("rays"):
+            return self.rig.rays(places, heights)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """By the host's clock, so kernels count towards the stage that waits for them."""
+        began = time.perf_counter()
+        yield
+        self.seconds[stage] += time.perf_counter() - began
 
     def settings_for(self, tolerance: float, size: int) -> Settings:
         """The matcher's, for a tolerance in pixels."""

@@ -2,19 +2,22 @@
 
 import pickle
 import time
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ..cameras.camera import Camera
+from ..devices.cuda import CudaDevice
+from ..errors import Resumable
 from ..matching.engine import Engine, Outcome
 from ..matching.pipeline import Pipeline
 from ..matching.rules import Tolerance
 from ..matching.settings import Settings
 from ..volumes import as_volume
+from .card_check import check_card
 from .device_residuals import DeviceResiduals
 from .ghosts import diagnose_reconstruction
 from .ipr import Ipr
@@ -55,8 +58,12 @@ class ReconstructionJob:
         """One frame's particles, and its warnings."""
         with engine.lock, on_device(engine):
             began = time.perf_counter()
-            ipr = self.reconstruct(engine, frame.images)
-            matches = matches_of(ipr, frame.frame, time.perf_counter() - began)
+            images = self.preprocess(frame.images, engine.threads)
+            prepared = time.perf_counter()
+            ipr = self.begin(engine, images, self.otf)
+            ipr.seconds.update(preprocess=prepared - began, load=time.perf_counter() - prepared)
+            ipr.run()
+            matches = matches_of(ipr, frame.frame, began)
             return matches, diagnose_reconstruction(ipr)
 
     def reconstruct(self, engine: Engine, given: Sequence[ArrayLike]) -> Ipr:
@@ -102,14 +109,31 @@ def _rig_of(job: ReconstructionJob, shapes: tuple[tuple[int, ...], ...], engine:
 
 def _residuals(engine: Engine, images: Sequence[Preprocessed]) -> Residuals:
     """The residual images, wherever the engine's back end works."""
-    if isinstance(engine.backend, Pipeline):
-        return DeviceResiduals(engine.backend.device, images)
-    return NumpyResiduals(images)
+    if not isinstance(engine.backend, Pipeline):
+        return NumpyResiduals(images)
+    if isinstance(engine.backend.device, CudaDevice):
+        check_card(engine.backend.device)
+    return DeviceResiduals(engine.backend.device, images)
 
 
-def on_device(engine: Engine) -> AbstractContextManager[Any]:
+@contextmanager
+def on_device(engine: Engine) -> Iterator[None]:
     """The context in which the engine's device can be used."""
-    return engine.backend.device.active() if isinstance(engine.backend, Pipeline) else nullcontext()
+    if not isinstance(engine.backend, Pipeline):
+        yield
+        return
+    device = engine.backend.device
+    with device.active():
+        try:
+            yield
+        except BaseException as error:
+            device.release()
+            if isinstance(error, MemoryError) and isinstance(device, CudaDevice):
+                raise Resumable(
+                    f"GPU {device.number} has too little free memory for these images. Give it "
+                    f"fewer workers, or use the cpu back end: {error}"
+                ) from error
+            raise
 
 
 def settings_for(cameras: int, volume: Any, min_cameras: int | None, **speed: Any) -> Settings:

@@ -1,5 +1,6 @@
 """Turns a finished reconstruction into ``Matches``."""
 
+import time
 from collections import Counter
 from dataclasses import replace
 
@@ -15,9 +16,10 @@ from .units import TYPICAL_PEAK
 LIT = 0.1  # of a particle's brightness: the least peak of a camera that counts as seeing it
 
 
-def matches_of(ipr: Ipr, frame: int, seconds: float) -> Matches:
-    """The particles, in the user's units and grey levels."""
-    particles, spots = whole_particles(ipr)
+def matches_of(ipr: Ipr, frame: int, began: float) -> Matches:
+    """The particles, in the user's units and grey levels. The clock ``began`` with the frame."""
+    with ipr.timing("result"):
+        particles, spots = whole_particles(ipr)
     rig = ipr.rig
     peaks = spots[:, :, 2]
     lit = peaks > LIT * particles["brightness"][:, None]
@@ -30,7 +32,7 @@ def matches_of(ipr: Ipr, frame: int, seconds: float) -> Matches:
         cameras=np.arange(len(ipr.images)),
         ids=ids,
         frame=frame,
-        stats=_stats(ipr, lit.sum(axis=0) + rays_per_camera(ipr.last), seconds),
+        stats=_stats(ipr, lit.sum(axis=0) + rays_per_camera(ipr.last), time.perf_counter() - began),
         brightness=grey_per_unit * (peaks * lit).sum(axis=1) / lit.sum(axis=1).clip(1),
     )
 
@@ -44,7 +46,7 @@ def _stats(ipr: Ipr, spots_per_camera: Array, seconds: float) -> Stats:
     return replace(
         iterations[0],
         rays_per_camera=tuple(spots_per_camera.tolist()),
-        seconds={**stages, "total": seconds},
+        seconds={**ipr.seconds, **stages, "total": seconds},
         slabs=sum(stats.slabs for stats in iterations),
         visits=sum(stats.visits for stats in iterations),
         voxels=sum(stats.voxels for stats in iterations),

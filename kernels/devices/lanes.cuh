@@ -86,6 +86,7 @@ INLINE Floats rough_inverse(Floats a) { return 1 / a; }
 INLINE Floats mul_add(Floats a, Floats b, Floats c) { return fmaf(a, b, c); }
 INLINE Ints truncate(Floats a) { return (int)a; }
 INLINE Floats to_floats(Ints a) { return (float)a; }
+INLINE Floats floats_of(Ints bits) { return __int_as_float(bits); }
 INLINE u64 bits_of(double a) { return (u64)__double_as_longlong(a); }
 INLINE u32 bits_of(float a) { return __float_as_uint(a); }
 // Shifts the bits up by one, and puts the sign of a into the lowest.
@@ -103,6 +104,7 @@ INLINE Ints low_bits(Visits a, int shift) { return (int)a & ((1 << shift) - 1); 
 INLINE Visits wrapped(Visits base, Ints count, Visits step) { return base + (u64)count * step; }
 
 INLINE void add_to(u64* total, u64 amount) { atomicAdd(total, amount); }
+INLINE void raise_to(int* highest, int value) { atomicMax(highest, value); }
 // Stores `value` if `*place` is zero, and returns what was there.
 INLINE int claim_if_zero(int* place, int value) { return atomicCAS(place, 0, value); }
 

@@ -30,6 +30,8 @@ namespace {
 #include "../matching/segment.cu"
 #include "../matching/enumerate.cu"
 #include "../matching/narrow.cu"
+#include "../matching/sheets.cu"
+#include "../matching/windows.cu"
 #include "../matching/expand.cu"
 #include "../matching/fit.cu"
 #include "../matching/ranking.cu"

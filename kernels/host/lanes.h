@@ -106,6 +106,7 @@ INLINE Ints low_bits(Visits a, int shift) { return a & ((1 << shift) - 1); }
 INLINE Visits to_visits(Ints high, int shift, Ints low) {
   return (Ints)((Words)high << shift) | low;
 }
+INLINE Floats floats_of(Ints bits) { return (Floats)bits; }
 INLINE u64 bits_of(double a) { return read_vector<u64>(&a); }
 INLINE u32 bits_of(float a) { return read_vector<u32>(&a); }
 INLINE double endless() { return HUGE_VAL; }
@@ -114,6 +115,7 @@ INLINE Ints wrapped(Ints base, Ints count, Ints step) {
 }
 
 INLINE void add_to(u64* total, u64 amount) { __atomic_fetch_add(total, amount, __ATOMIC_RELAXED); }
+INLINE void raise_to(int* highest, int value) { *highest = value > *highest ? value : *highest; }
 INLINE int claim_if_zero(int* place, int value) {
   const int before = *place;
   if (!before) *place = value;

@@ -126,10 +126,10 @@ INLINE bool is_wide(const Ray* rays, const int* row, i64 cameras, double min_sin
   return false;
 }
 
-// rows (*count, cameras) are ray numbers or -1. runs (*count) is where each was found; `voxel_mask`
-// takes the voxel from that. tolerances_squared and weights have one number per camera. A weight of
-// 1 changes no bit. Candidates go to kept_rows (capacity, cameras) and kept_fits (capacity, 4): x,
-// y, z and the RMS error.
+// rows (*count, cameras) are ray numbers or -1. runs (*count) is where each was found, in a slab of
+// several voxels; `voxel_mask` takes the voxel from that. tolerances_squared and weights have one
+// number per camera. A weight of 1 changes no bit. Candidates go to kept_rows (capacity, cameras)
+// and kept_fits (capacity, 4): x, y, z and the RMS error.
 KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 cameras, FitLimits limits,
                   const double* tolerances_squared, const double* weights, MAYBE const int* runs,
                   i64 voxel_mask, Ownership ownership, int* kept_rows, double* kept_fits,
@@ -144,7 +144,7 @@ KERNEL fit_tuples(const Ray* rays, const int* rows, const u64* count, i64 camera
     }
     Point p;
     if (!intersect(rays, row, cameras, weights, p)) continue;
-    if (runs && !ownership.owns(runs[i] & (int)voxel_mask, p)) continue;
+    if (!ownership.owns(runs ? runs[i] & (int)voxel_mask : 0, p)) continue;
     if (!in_volume(limits, p)) continue;
 
     bool passes = true;

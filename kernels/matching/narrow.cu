@@ -123,10 +123,16 @@ INLINE Ball bound_particle(const Quadratic& f, float m, bool finished, Floats al
   return {q, radius, has_room & meets_voxel(q, radius, half)};
 }
 
+// A line from the table of rows, about a point. Its squared reach is added to the allowance.
+INLINE Line line_in(const float* rows, Ints place, Vector point, Floats& allowance) {
+  Floats row[7];
+  gather_rows<7>(rows, place, row);
+  allowance += row[6];
+  return line_about(row, point);
+}
+
 // What the two kernels below share.
 struct Narrowing {
-  const Visit* visits;
-  const float* rows;
   const int *ids, *taken_by;
   const Keys keys;
   const Voxels voxels;
@@ -139,12 +145,7 @@ struct Narrowing {
   INLINE float corner(const SearchBox& box) const {
     return sqrtf(hx * hx + hy * hy + hz * hz) + box.reach;
   }
-  INLINE Line line_at(Ints place, Vector centre, Floats& allowance) const {
-    Floats row[7];
-    gather_rows<7>(rows, place, row);
-    allowance += row[6];
-    return line_about(row, centre);
-  }
+
   INLINE Mask may_join(Ints a, Ints b) const {
     return differ(gather(taken_by, gather(ids, a)), gather(taken_by, gather(ids, b)));
   }
@@ -174,7 +175,7 @@ KERNEL narrow_pairs(const int* links, const u64* link_count, const Visit* visits
                     Pass pass) {
   const i64 count = length_of(link_count, capacity);
   const i64 step = capacity + SPARE;
-  const Narrowing slab = {visits, rows, ids, taken_by, keys, Voxels(keys, box)};
+  const Narrowing slab = {ids, taken_by, keys, Voxels(keys, box)};
   const float corner = slab.corner(box);
   List list(length, capacity, pass);
   FOR_LANES (i, count) {
@@ -186,8 +187,8 @@ KERNEL narrow_pairs(const int* links, const u64* link_count, const Visit* visits
     const Ints run = high_bits(key, keys.ray_bits);
     const Vector centre = slab.voxels.centre_of(run);
     Floats allowance = splat(0.0f);
-    const Line a = slab.line_at(first, centre, allowance);
-    const Line b = slab.line_at(second, centre, allowance);
+    const Line a = line_in(rows, first, centre, allowance);
+    const Line b = line_in(rows, second, centre, allowance);
     const Floats cosine = dot(a.direction, b.direction);
     Ball ball;
     if (live & at_most(splat(PAIR_MOST_COSINE), magnitude(cosine))) {
@@ -216,7 +217,7 @@ KERNEL narrow_tuples(const int* links, const u64* link_count, const int* shorter
                      int* last_runs, i64 capacity, u64* length, Pass pass) {
   const i64 count = length_of(link_count, capacity);
   const i64 step = capacity + SPARE;
-  const Narrowing slab = {visits, rows, ids, taken_by, keys, Voxels(keys, box)};
+  const Narrowing slab = {ids, taken_by, keys, Voxels(keys, box)};
   const float corner = slab.corner(box);
   List list(length, capacity, pass);
   FOR_LANES (i, count) {
@@ -234,11 +235,11 @@ KERNEL narrow_tuples(const int* links, const u64* link_count, const int* shorter
     Quadratic f = no_rays((float)size);
     Floats allowance = splat(0.0f);
     for (i64 n = 0; n < size; n++)
-      f.add(slab.line_at(member(n), centre, allowance));
+      f.add(line_in(rows, member(n), centre, allowance));
     const Ball ball = bound_particle(f, (float)size, finished, allowance, slab.half(), corner);
     const Floats squared = (ball.radius + box.reach) * (ball.radius + box.reach);
     for (i64 n = 0; n < size && finished; n++) {
-      const Vector gap = slab.line_at(member(n), centre, allowance).moment_about(ball.centre);
+      const Vector gap = line_in(rows, member(n), centre, allowance).moment_about(ball.centre);
       live &= at_most(dot(gap, gap), squared);
     }
     for (i64 n = 0; n < size - 1 && taken_by; n++)

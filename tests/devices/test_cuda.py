@@ -3,6 +3,7 @@
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,11 +15,12 @@ from gpumatch.cli import main
 from gpumatch.devices import cards, cuda, kernel_source
 from gpumatch.devices.arguments import ABSENT
 from gpumatch.devices.cpu import CpuDevice
+from gpumatch.matching import backends
 from gpumatch.matching.pipeline.structs import Keys, SearchBox
 from gpumatch.matching.rules import Tolerance
 from gpumatch.matching.settings import Settings
 
-from ..helpers import CUBE, assert_identical, run_python
+from ..helpers import CUBE, altered, assert_identical, match_flags, run_python, write_table
 
 SCENE = synthetic.scene(1500, 0.1)
 RULES = [{"tolerance": SCENE.tolerance}, {"rule": SharedVoxel(SCENE.tolerance, 70, 0)}]
@@ -81,6 +83,24 @@ def test_no_memory_at_all_is_a_clear_error(emulate):
         GpumatchError, match="out of memory for 6000 rays even with the smallest slabs"
     ):
         matcher.match(SCENE.rays)
+
+
+def test_images_that_do_not_fit_the_card_are_a_clear_error(emulate):
+    emulate(memory=2**21)
+    scene = synthetic.imaged_scene(50, zoom=0.3)
+    with pytest.raises(GpumatchError, match="GPU 0 has too little free memory"):
+        gpumatch.reconstruct(scene.images, scene.cameras, scene.volume, backend="cuda")
+
+
+@pytest.mark.slow
+def test_device_applies_to_self_calibration_too(emulate, tmp_path, monkeypatch):
+    machine = emulate(cards=2, races=False)
+    monkeypatch.setattr(backends, "cpu_backend", mock.Mock(wraps=backends.cpu_backend))
+    frames = [altered(synthetic.scene(150, 0.02, seed=n).rays, frame=n) for n in range(2)]
+    flags = match_flags(write_table(tmp_path / "rays.csv", frames), tmp_path / "out.csv")
+    assert main([*flags, "--backend", "cuda", "--device", "1", "--calibrate", "--quiet"]) == 0
+    assert machine.contexts == {1}
+    assert backends.cpu_backend.call_count == 1  # for the self-check
 
 
 def test_offsets_past_2_to_the_31(emulate):

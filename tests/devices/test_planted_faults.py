@@ -13,6 +13,7 @@ from gpumatch import Rays, SharedVoxel, reconstruct, synthetic
 from gpumatch.devices import kernel_source
 from gpumatch.devices.arguments import signatures
 from gpumatch.devices.cuda import CudaDevice
+from gpumatch.errors import GpumatchError
 from gpumatch.matching import backends
 from gpumatch.matching.frame import UnorderedFrame
 from gpumatch.matching.pipeline import Pipeline
@@ -20,6 +21,7 @@ from gpumatch.matching.reference import Reference
 from gpumatch.matching.rules import Tolerance
 from gpumatch.matching.search import Search, Tally
 from gpumatch.matching.settings import Settings
+from gpumatch.reconstruction import card_check
 
 from ..emulator import standin
 from ..emulator.standin import Fault, Machine, kernels_of
@@ -57,6 +59,13 @@ MATCHER_FAULTS = {
         "bound_pair(a, b, cosine, 0.2f * allowance",
     ),
     "narrow_tuples": ("(ball.radius + box.reach) * (", "(ball.radius + 0.3f * box.reach) * ("),
+    "sample_lines": ("camera * keys.stride +", ""),
+    "visit_cells": ("u + half_u + margin", "u + half_u"),
+    "index_cells": ("starts[run] = (int)i", "starts[run] = (int)i / 2 * 2"),
+    "gather_lines": ("load(places + i,", "load(places + i / 2,"),
+    "pair_in_windows": ("- spans[1]", "+ 1"),
+    "link_in_cells": ("column(3) + (float)reach", "column(3)"),
+    "narrow_in_balls": ("(ball.radius + box.reach) * (", "(ball.radius + 0.3f * box.reach) * ("),
     "expand_voxels": ("digits /= rays;", ""),
     "deal_rows": ("hash_of(rows + i * width, width) >> 12", "(i * 0x9e3779b97f4a7c15ull) >> 12"),
     "drop_equal_rows": ("if (!difference) break;", "if (difference) break;"),
@@ -104,15 +113,19 @@ def results_of(backend):
     )
     for rays, volume, rule, size in [
         (scene.rays, scene.volume, Tolerance(scene.tolerance, (12, 12, 12)), 3),
+        (scene.rays, scene.volume, Tolerance(scene.tolerance, None), 4),
         (scene.rays, scene.volume, SharedVoxel(scene.tolerance, 16, 6), 3),
         (ties, [[-1024, 1024]] * 3, Tolerance(0.001, None), 2),
     ]:
         settings = Settings(volume, rule)
         frame = backend.order(UnorderedFrame(rays, settings))
         yield frame.rays.tobytes(), frame.rows.tobytes(), frame.columns.tobytes()
-        found = backend.find(
-            Search(frame, settings, size, np.arange(len(frame), dtype=np.int32), Tally())
-        )
+        search = Search(frame, settings, size, np.arange(len(frame), dtype=np.int32), Tally())
+        found = backend.find(search)
+        if size == 4 and backend.name == "cuda":
+            yield search.tally.counts["voxels"] == search.tally.counts["slabs"]  # all are coarse
+        elif size == 4:
+            yield True
         yield found.rows.tobytes(), found.fits.tobytes()
         yield backend.by_votes(found.rows, len(frame)).tobytes()
         odds = 1 / (found.fits[:, 3] + 0.01)
@@ -140,7 +153,11 @@ def reconstructed(backend, cupy=None):
 
 def agrees(machine, images=False):
     if images:
-        with pytest.MonkeyPatch.context() as patch, mock.patch.object(backends, "_agrees_with_cpu"):
+        with (
+            pytest.MonkeyPatch.context() as patch,
+            mock.patch.object(backends, "_agrees_with_cpu"),
+            mock.patch.object(card_check, "_agrees_with_cpu"),
+        ):
             patch.setitem(sys.modules, "cupy", machine.cupy)
             return (
                 reconstructed("cuda", machine.cupy)
@@ -148,6 +165,7 @@ def agrees(machine, images=False):
                 == reconstructed("cpu")
             )
     backend = Pipeline("cuda", partial(CudaDevice, machine.cupy, 0), 1, 2**20)
+    backend.device.fewest_coarse_rays = 1
     return all(got == right for got, right in zip(results_of(backend), expected()))
 
 
@@ -182,6 +200,22 @@ def test_the_sound_kernels_pass_and_each_has_a_fault(nvrtc):
     assert set(machine.blocks) == set(MATCHER_FAULTS | IMAGE_FAULTS) == set(signatures())
 
 
+@pytest.mark.slow
+def test_the_ptx_of_the_newest_target_passes_too(nvrtc):
+    machine = Machine(target=f"compute_{max(kernel_source.nvrtc_call('nvrtcGetSupportedArchs'))}")
+    assert agrees(machine)
+    assert agrees(machine, images=True)
+
+
+def test_a_card_whose_image_kernels_differ_is_refused(with_fault, monkeypatch):
+    machine = with_fault("shake_particles", planted(MATCHER_FAULTS | IMAGE_FAULTS))
+    monkeypatch.setitem(sys.modules, "cupy", machine.cupy)
+    scene = synthetic.imaged_scene(20, zoom=0.08)
+    with pytest.raises(GpumatchError, match="failed the self-check"):
+        reconstruct(scene.images, scene.cameras, scene.volume, backend="cuda")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", MATCHER_FAULTS | IMAGE_FAULTS)
 def test_a_fault_in_each_kernel_is_caught(with_fault, kernel):
     machine = with_fault(kernel, planted(MATCHER_FAULTS | IMAGE_FAULTS))

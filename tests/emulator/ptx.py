@@ -86,7 +86,7 @@ def place(operand, space, size, access):
     base, offset = re.fullmatch(r"\[(%?\w+)(?:\+(-?\d+))?]", operand).groups("0")
     if space == "param":
         return f"({read(base, 'u64')} + {offset})"
-    return f"checked({base[1:]} + {offset}, {size}, {access})"
+    return f"checked({base[1:]} + {offset}, {size}, {access}, __COUNTER__)"
 
 
 def memory(opcode, operands):
@@ -102,14 +102,14 @@ def memory(opcode, operands):
         size = int(kind[1:]) // 8 * len(values)
         pointer = place(address, m[2], size, m[1].upper())
         return f"{{ {kind}* at = ({kind}*){pointer}; {' '.join(moves)} }}"
-    if m := re.fullmatch(r"atom\.global\.(add|cas)\.([ub](?:32|64))", opcode):
+    if m := re.fullmatch(r"atom\.global\.(add|cas|max)\.([usb](?:32|64))", opcode):
         kind = c_type(m[2])
         values = [read(each, m[2]) for each in operands[2:]]
-        change = (
-            f"*at += {values[0]};"
-            if m[1] == "add"
-            else f"if (old == {values[0]}) *at = {values[1]};"
-        )
+        change = {
+            "add": f"*at += {values[0]};",
+            "max": f"if (old < {values[0]}) *at = {values[0]};",
+            "cas": f"if (old == {values[0]}) *at = {values[-1]};",
+        }[m[1]]
         start = (
             f"{kind}* at = {place(operands[1], 'global', int(kind[1:]) // 8, 'ATOM')}; {kind} old "
             "= *at;"

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <setjmp.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 typedef uint8_t u8;
@@ -23,6 +24,7 @@ typedef struct {
   u32* order;
   char** parameters;
   u64 *shadows, stamp;  // no shadows: races go unchecked
+  u64* warps;           // if threads run in order: requests, their lanes and their sectors
   u64 traffic, atomics, fault;
 } Launch;
 
@@ -47,7 +49,40 @@ static int races(Shadow* word, enum Access access) {
   return word->shared && word->accesses != 1 << LD && word->accesses != 1 << ATOM;
 }
 
-static void* checked(u64 address, u64 size, enum Access access) {
+// A request is the k-th execution of one instruction by each thread of a warp. Caches are ignored.
+enum { WARP = 32, SECTOR = 32, WATCHED_ONE_IN = 7, MOST_INSTRUCTIONS = 4096 };
+typedef struct {
+  u64 request, sector;
+} Touch;
+static Touch* touches;
+static u64 touched, room;
+static u32 executions[MOST_INSTRUCTIONS];
+static int is_watched;
+
+static void touch(int instruction, u64 address) {
+  if (touched == room) touches = realloc(touches, (room = 2 * room + 1024) * sizeof *touches);
+  touches[touched++] =
+      (Touch){(u64)instruction << 32 | executions[instruction]++, address / SECTOR};
+}
+
+static int by_request(const void* one, const void* other) {
+  const Touch *a = one, *b = other;
+  if (a->request != b->request) return a->request < b->request ? -1 : 1;
+  return (a->sector > b->sector) - (a->sector < b->sector);
+}
+
+static void count_warp(void) {
+  qsort(touches, touched, sizeof *touches, by_request);
+  for (u64 i = 0; i < touched; i++) {
+    launch->warps[0] += WATCHED_ONE_IN * (!i || touches[i].request != touches[i - 1].request);
+    launch->warps[1] += WATCHED_ONE_IN;
+    launch->warps[2] += WATCHED_ONE_IN * (!i || by_request(touches + i, touches + i - 1));
+  }
+  touched = 0;
+}
+
+static void* checked(u64 address, u64 size, enum Access access, int instruction) {
+  if (is_watched) touch(instruction, address);
   const u64 allocation = address >> 40, offset = address & ((1ull << 40) - 1);
   launch->fault = address;
   if (allocation >= launch->allocations || offset + size > launch->sizes[allocation] ||
@@ -96,7 +131,10 @@ int run(Launch* given) {
   }
   for (u64 i = 0; i < launch->blocks * launch->threads; i++) {
     current = launch->order[i];
+    is_watched = launch->warps && (i / WARP + launch->stamp) % WATCHED_ONE_IN == 0;
+    if (is_watched) memset(executions, 0, sizeof executions);
     thread(current / launch->threads, current % launch->threads, launch->blocks, launch->threads);
+    if (is_watched && i % WARP == WARP - 1) count_warp();
   }
   return FINE;
 }

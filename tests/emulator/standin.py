@@ -4,7 +4,7 @@ import ctypes
 import mmap
 import threading
 import weakref
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import cache
 from types import SimpleNamespace
 
@@ -31,8 +31,8 @@ class CUDARuntimeError(RuntimeError):
 
 
 @cache
-def kernels_of(code, options):
-    return ptx.parse(compile_for("compute_75", code, options).ptx)
+def kernels_of(code, options, target="compute_75"):
+    return ptx.parse(compile_for(target, code, options).ptx)
 
 
 class Machine:
@@ -51,6 +51,8 @@ class Machine:
         runtime=12090,
         multiprocessors=1,
         races=True,
+        target=None,
+        warps=False,
     ):
         self.memory = memory
         self.reported_memory = None
@@ -60,6 +62,9 @@ class Machine:
         self.runtime = runtime
         self.multiprocessors = multiprocessors
         self.races = races
+        self.target = [target] if target else []  # of the PTX that is run, if not the usual one
+        # Per kernel, if warps are watched: the requests for memory, their lanes and their sectors.
+        self.warps = defaultdict(lambda: np.zeros(3, np.uint64)) if warps else None
         self.random = np.random.default_rng(seed)
         self.hosts, self.shadows = np.zeros((2, SLOTS), np.uint64)
         self.sizes = np.zeros((cards, SLOTS), np.uint64)
@@ -145,12 +150,17 @@ class Machine:
                 f"{tuple(map(len, values))}"
             )
         pointers = np.array([value.ctypes.data for value in values], np.uint64)
-        order = self.random.permutation(grid[0] * block[0]).astype(np.uint32)
+        order = np.arange(grid[0] * block[0], dtype=np.uint32)
+        if self.warps is None:
+            self.random.shuffle(order)
+        watched = 0 if self.warps is None else self.warps[kernel.name].ctypes.data
         tables = (self.hosts.ctypes.data, self.sizes[self.card].ctypes.data, self.next_slot)
         self.stamp += 1
         shadows = (self.shadows.ctypes.data * self.races, self.stamp)
         threads = (grid[0], block[0], order.ctypes.data)
-        launch = np.array([*tables, *threads, pointers.ctypes.data, *shadows, 0, 0, 0], np.uint64)
+        launch = np.array(
+            [*tables, *threads, pointers.ctypes.data, *shadows, watched, 0, 0, 0], np.uint64
+        )
         self.work("launches")
         self.blocks[kernel.name] = max(grid[0], self.blocks.get(kernel.name, 0))
         trap = ptx.build(kernel)(ctypes.c_void_p(launch.ctypes.data))
@@ -259,7 +269,7 @@ class _Module:
         class RawModule:
             def __init__(self, code, *, options):
                 machine.counts["compilations"] += 1
-                self._kernels = kernels_of(code, options)
+                self._kernels = kernels_of(code, options, *machine.target)
 
             def get_function(self, name):
                 kernel = self._kernels[name]

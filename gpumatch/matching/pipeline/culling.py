@@ -7,7 +7,7 @@ import numpy as np
 from ...devices.arguments import Buffer, Double
 from ...devices.device import Device
 from ..search import Search
-from .structs import SPARE, SearchBox, round_up_to_lanes
+from .structs import SPARE, Keys, SearchBox, round_up_to_lanes
 
 
 @dataclass(slots=True)
@@ -93,3 +93,18 @@ def cull(
     else:
         table.counts = device.read(table.lengths).tolist()
     return table
+
+
+def packed_rows(device: Device, table: SlabRays, keys: Keys, reaches: Buffer) -> Buffer:
+    """A table's lines in rows of eight, each with its squared reach."""
+    rows = device.buffer("packed rays", "float32", 8 * keys.cameras * table.stride)
+    device.launch(
+        "pack_rows",
+        max(table.counts),
+        lines=table.lines,
+        counts=table.lengths,
+        reaches=reaches,
+        keys=keys,
+        rows=rows,
+    )
+    return rows

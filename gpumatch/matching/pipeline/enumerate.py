@@ -1,4 +1,4 @@
-"""Steps 4 to 6 of the tolerance rule: grow a slab's tuples one camera at a time, and fit them."""
+"""Steps 4 to 6 in fine voxels: grow a slab's tuples one camera at a time, and fit them."""
 
 from dataclasses import dataclass
 
@@ -7,26 +7,11 @@ import numpy as np
 from ...devices.arguments import ABSENT, Buffer
 from ...devices.device import Device
 from ..search import Search
-from .culling import SlabRays
+from .batches import Batches
+from .culling import SlabRays, packed_rows
 from .fit import Fitter
 from .structs import SPARE, Keys, Ownership, SearchBox, round_up_to_lanes
 from .threads import WorkerThreads
-
-
-@dataclass(frozen=True)
-class BatchParameters:
-    """How many visits begin tuples at once. The *fanout* is the longest list per such visit."""
-
-    # The share of its lists that a batch is meant to fill; an overflow repeats it.
-    full: float = 0.7
-    shortest_list: int = 1024  # entries; less would save nothing
-    first_fanout: float = 2  # about that of a voxel of the intended size
-    least_fanout: float = 0.25  # so that an empty stretch does not make the next batch huge
-    fanout_decay: float = 0.5  # the most that the estimate falls in one batch, for the same reason
-    growth: int = 4  # of a batch after a success, and of its lists after an overflow
-
-
-BATCHES = BatchParameters()
 
 
 @dataclass(slots=True)
@@ -49,50 +34,29 @@ class TupleGrower:
         self, search: Search, workers: WorkerThreads, reaches: Buffer, fitter: Fitter
     ) -> None:
         self.search = search
-        self.workers = workers
+
         self.reaches = reaches
         self.fitter = fitter
         self.taken_by: int = ABSENT
         if search.taken_by is not None:
             self.taken_by = workers.devices[0].upload(np.ascontiguousarray(search.taken_by))
         self.equal_weights = bool((search.frame.weights == 1).all())
-        self.fanout = BATCHES.first_fanout  # the longest list per leading visit, as last seen
+        self.batches = Batches(search, workers, fitter)
 
     def run(self, device: Device, runs: Runs, leading: int) -> None:
-        """The first ``leading`` visits can begin a tuple.
-
-        They are taken in batches whose lists fit.
-        """
+        """The first ``leading`` visits can begin a tuple."""
         rows, columns = self._gather(device, runs)
-        first = 0
-        most = min(self.workers.capacity, device.longest_list)
-        batch = leading
-        while first < leading and not self.workers.stopped:
-            fitting = max(1, int(BATCHES.full * most / self.fanout))
-            count = min(batch, fitting, leading - first)
-            end = first + count
-            capacity = max(BATCHES.shortest_list, int(count * self.fanout / BATCHES.full))
-            capacity = min(capacity, most)
-            lengths, *each = device.counters("lists", *[1] * (2 * self.search.size - 1))
+
+        def chain(batch: range, capacity: int, lengths: list[Buffer]) -> tuple[Buffer, Buffer]:
             tuples, last_runs = self._enumerate(
-                device, runs, rows, columns, range(first, end), capacity, each
+                device, runs, rows, columns, batch, capacity, lengths
             )
-            kept = self._fit(device, runs, tuples, last_runs, capacity, each)
-            counts = device.read(lengths).tolist()
-            if max(counts) <= capacity:
-                self.fitter.keep(device, *kept, counts[-1])
-                self.search.tally.add(tuples=counts[-2], candidates=counts[-1])
-                floor = max(BATCHES.least_fanout, BATCHES.fanout_decay * self.fanout)
-                self.fanout = max(max(counts) / count, floor)
-                batch = BATCHES.growth * count
-                first = end
-            elif capacity < most or count > 1:
-                self.fanout = max(BATCHES.growth * capacity * BATCHES.full, max(counts)) / count
-                self.search.tally.add()
-            else:  # one ray alone has more tuples than the memory limit holds
-                most *= 2
-                self.fanout = most
-                self.search.tally.add(overflow=max(0, most - self.search.tally.counts["overflow"]))
+            return self.fitter.fit_places(
+                device, tuples, runs.table, runs.keys, lengths, runs.ownership, last_runs
+            )
+
+        found = self.batches.run(device, leading, device.longest_list, chain)
+        self.fitter.found += found
 
     def _gather(self, device: Device, runs: Runs) -> tuple[Buffer, Buffer]:
         """The table's lines in rows, and the visits' lines in columns."""
@@ -100,18 +64,10 @@ class TupleGrower:
         keys = runs.keys
         count = runs.visits.length
         pitch = round_up_to_lanes(count + SPARE + 1)
-        rows = device.buffer("packed rays", "float32", 8 * keys.cameras * table.stride)
+
         columns = device.buffer("columns", "float32", 6 * pitch)
         device.begin("segment")
-        device.launch(
-            "pack_rows",
-            max(table.counts),
-            lines=table.lines,
-            counts=table.lengths,
-            reaches=self.reaches,
-            keys=keys,
-            rows=rows,
-        )
+        rows = packed_rows(device, table, keys, self.reaches)
         device.launch(
             "gather_runs",
             count,
@@ -222,30 +178,3 @@ class TupleGrower:
             )
             tuples, longer = longer, tuples
         return tuples, last_runs
-
-    def _fit(
-        self,
-        device: Device,
-        runs: Runs,
-        tuples: Buffer,
-        last_runs: Buffer,
-        capacity: int,
-        lengths: list[Buffer],
-    ) -> tuple[Buffer, Buffer]:
-        """Queue the fit of a batch's tuples. Returns the buffers of the kept rows and fits."""
-        rows = device.buffer("rows", "int32", runs.keys.cameras * capacity)
-        device.begin("fit")
-        device.launch(
-            "name_tuples",
-            capacity,
-            tuples=tuples,
-            length=lengths[-2],
-            capacity=capacity,
-            size=self.search.size,
-            ids=runs.table.ids,
-            keys=runs.keys,
-            rows=rows,
-        )
-        return self.fitter.fit(
-            device, rows, lengths[-2], lengths[-1], (last_runs, runs.keys, runs.ownership)
-        )

@@ -3,8 +3,9 @@
 from ...devices.arguments import ABSENT, Buffer
 from ...devices.device import Device
 from ..search import Search
+from .culling import SlabRays
 from .store import Kept, Store
-from .structs import EVERYWHERE, FitLimits, Keys, Ownership
+from .structs import EVERYWHERE, SPARE, FitLimits, Keys, Ownership
 
 
 class Fitter:
@@ -13,6 +14,7 @@ class Fitter:
     def __init__(self, search: Search, device: Device, rays: Buffer, store: Store) -> None:
         self._rays = rays
         self._cameras = search.frame.cameras
+        self._size = search.size
         self._store = store
         self._limits = FitLimits(search.settings.limits)
         self._tolerances_squared = device.upload(search.frame.tolerances**2)
@@ -25,7 +27,8 @@ class Fitter:
         rows: Buffer,
         count: Buffer,
         length: Buffer,
-        voxels: tuple[Buffer, Keys, Ownership] | None = None,
+        ownership: Ownership = EVERYWHERE,
+        voxels: tuple[Buffer, Keys] | None = None,
     ) -> tuple[Buffer, Buffer]:
         """Queue the fit of ``count`` rows.
 
@@ -37,9 +40,8 @@ class Fitter:
         kept_fits = device.buffer("fits", "float64", 4 * capacity)
         runs: int = ABSENT
         mask = 0
-        ownership = EVERYWHERE
         if voxels:
-            runs, keys, ownership = voxels
+            runs, keys = voxels
             mask = keys.runs // cameras - 1
         device.launch(
             "fit_tuples",
@@ -61,9 +63,42 @@ class Fitter:
         )
         return kept_rows, kept_fits
 
-    def keep(self, device: Device, rows: Buffer, fits: Buffer, count: int) -> None:
-        """Add the first ``count`` results of ``fit`` to ``found``."""
-        if count:
-            kept_rows = self._store.keep(device, rows.part(0, count * self._cameras))
-            kept_fits = self._store.keep(device, fits.part(0, 4 * count))
-            self.found.append((kept_rows, kept_fits))
+    def lasting(
+        self, device: Device, rows: Buffer, fits: Buffer, count: int
+    ) -> list[tuple[Kept, Kept]]:
+        """Copies of the first ``count`` results of ``fit``, for ``found``."""
+        if not count:
+            return []
+        kept_rows = self._store.keep(device, rows.part(0, count * self._cameras))
+        return [(kept_rows, self._store.keep(device, fits.part(0, 4 * count)))]
+
+    def fit_places(
+        self,
+        device: Device,
+        tuples: Buffer,
+        table: SlabRays,
+        keys: Keys,
+        lengths: list[Buffer],
+        ownership: Ownership,
+        last_runs: Buffer | None = None,
+    ) -> tuple[Buffer, Buffer]:
+        """The same for a list of places in a slab's table. The last two ``lengths`` are the
+        list's and the candidates'.
+        """
+        size = self._size
+        capacity = tuples.length // size - SPARE
+        rows = device.buffer("rows", "int32", keys.cameras * capacity)
+        device.begin("fit")
+        device.launch(
+            "name_tuples",
+            capacity,
+            tuples=tuples,
+            length=lengths[-2],
+            capacity=capacity,
+            size=size,
+            ids=table.ids,
+            keys=keys,
+            rows=rows,
+        )
+        voxels = None if last_runs is None else (last_runs, keys)
+        return self.fit(device, rows, lengths[-2], lengths[-1], ownership, voxels)

@@ -319,7 +319,8 @@ class SharedVoxelJob:
         device.begin("fit")
         kept = self.fitter.fit(device, rows, distinct, passed)
         tuples, candidates = device.read(lengths).tolist()
-        self.fitter.keep(device, *kept, candidates)
+        found = self.fitter.lasting(device, *kept, candidates)
+        self.fitter.found += found
         self.search.tally.add(candidates=tuples)
         return []
 

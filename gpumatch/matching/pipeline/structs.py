@@ -112,8 +112,5 @@ class Ownership(Packed):
         return cls.of(lower=below, upper=above, corner=lower, per_length=per_length, shape=shape)
 
 
-_ZEROS = (0, 0, 0)
-# For tuples that no voxel found. The kernel does not look at it.
-EVERYWHERE = Ownership.of(
-    lower=_ZEROS, upper=_ZEROS, corner=_ZEROS, per_length=_ZEROS, shape=_ZEROS
-)
+# For tuples that no voxel found.
+EVERYWHERE = Ownership((-1, -1, -1), (1, 1, 1), (1, 1, 1), (1, 1, 1))

@@ -1,4 +1,7 @@
-"""The search under the tolerance rule. ``search_slab`` has the paper's steps in order."""
+"""The search under the tolerance rule. ``search_slab`` has the paper's steps in order.
+
+Its fine voxels serve any rays. ``coarse_voxel`` takes the same steps more quickly, where it can.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +13,7 @@ from ...devices.device import Device
 from ..rules import Tolerance
 from ..search import Search
 from . import grid
+from .coarse_voxel import CoarseSearch, CoarseSlab
 from .culling import SlabRays, cull, first_table
 from .enumerate import Runs, TupleGrower
 from .fit import Fitter
@@ -67,7 +71,8 @@ class ToleranceJob:
         )
         # Every camera gets the margin of the coarsest.
         reaches = frame.tolerances + (self.reach - frame.tolerances.max())
-        self.reaches = device.upload((reaches * self.scale).astype(np.float32))
+        reaches = (reaches * self.scale).astype(np.float32)
+        self.reaches = device.upload(reaches)
         self.direction = frame.direction
         self.rays_per_voxel = device.rays_per_voxel
         rays = rays_on(device, frame)
@@ -75,6 +80,7 @@ class ToleranceJob:
         self.fitter = Fitter(search, device, rays, Store(workers.room))
         self.all_visits = 0.0  # as expected
         self.grower = TupleGrower(search, workers, self.reaches, self.fitter)
+        self.coarse = CoarseSearch(search, workers, reaches, self.fitter)
 
     def run(self) -> list[tuple[Kept, Kept]]:
         """The rows and fits of all candidates, in parts."""
@@ -94,6 +100,10 @@ class ToleranceJob:
         table = cull(device, slab.parent, box)
         if table.cameras_seen() < size:
             return []
+        if self.rule.divisions is None and self.coarse.suits(table):
+            parts = self._search_coarsely(device, slab, box, table)
+            if parts is not None:
+                return parts
         shape = self._shape(sides, table)
         keys = Keys(table.counts, table.stride, shape)
         share = grid.share_per_voxel(sides, shape, self.direction, self.reach)
@@ -101,7 +111,7 @@ class ToleranceJob:
         can_cut = max(sides) >= SLABS.thinnest_to_cut * self.reach or keys.voxels > 1
         if slab.parent is self.table:  # the whole volume
             self.all_visits = expected
-        wanted = expected / self.workers.visits_per_slab(self.all_visits, slab.late)
+        wanted = expected / self.workers.visits_per_slab(self.all_visits or math.inf, slab.late)
         excess = keys.excess(device, capacity)
         if can_cut and (wanted > SLABS.oversize or excess > 1):
             return self._cut(device, slab, box, table, shape, max(wanted, excess))
@@ -144,6 +154,24 @@ class ToleranceJob:
                 device, Runs(table, keys, box, ownership, visits, firsts, ends), leading
             )
         return []
+
+    def _search_coarsely(
+        self, device: Device, slab: Slab, box: SearchBox, table: SlabRays
+    ) -> list[Slab] | None:
+        """As ``search_slab``, with the slab as one voxel. None if fine voxels must take over."""
+        lower, upper = self.scale * np.array([slab.lower, slab.upper])
+        ownership = Ownership(slab.lower, slab.upper, self.half, (1, 1, 1))
+        coarse = CoarseSlab(table, box, ownership, (lower + upper) / 2, (upper - lower) / 2)
+        bundles = self.coarse.bundles(device, coarse)
+        for_strays = self.coarse.parts_for_strays(bundles, table)
+        if for_strays is None:
+            return None
+        wanted = max(for_strays, self.coarse.parts_wanted(device, table, slab.parent is self.table))
+        if wanted <= SLABS.oversize:
+            return [] if self.coarse.run(device, coarse, bundles) else None
+        if 2 * coarse.half.max() < SLABS.thinnest_crowded * self.reach * self.scale:
+            return None
+        return self._cut(device, slab, box, table, [1, 1, 1], wanted)
 
     def _traverse(
         self,
