@@ -5,6 +5,7 @@ equally well, and shrinking fits better. So the points' movement is penalised: i
 firmly, as that costs no fit, and the rest slightly.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -89,6 +90,7 @@ class Adjustment:
     """The linear equations of some tuples.
 
     ``noise`` is (cameras,), per axis, and ``coefficients`` are (cameras, 2, TERMS) throughout.
+    Its own arrays have the tuples along their last axis, which makes each operation one long loop.
     """
 
     def __init__(self, tuples: RayTuples, views: Sequence[View]) -> None:
@@ -102,68 +104,66 @@ class Adjustment:
         self._depths_of_origins = np.einsum("cx,cx->c", origins - self._centre, self._normals)
         # A ray passes through the point x if jacobian · x = target.
         jacobians = axes[:, :2] - tuples.slopes[..., None] * axes[:, 2:]
-        self._jacobians = jacobians * self.present[..., None, None]
-        targets = tuples.places + np.einsum("mcix,cx->mci", self._jacobians, origins - self._centre)
-        self._targets = targets * self.present[..., None]
-        self._terms = np.zeros((*self.present.shape, TERMS))
+        jacobians *= self.present[..., None, None]
+        targets = tuples.places + np.einsum("mcix,cx->mci", jacobians, origins - self._centre)
+        self._jacobians = _tuples_last(jacobians)  # (cameras, 2, 3, tuples)
+        self._targets = _tuples_last(targets * self.present[..., None])
+        self._terms = np.zeros((len(views), TERMS, len(tuples)))
+        self._has_terms = False
+        self._weighed: tuple[bytes, Array] = b"", np.empty(0)
 
-    def _weigh(self, noise: Array) -> tuple[Array, Array]:
-        """(tuples, 3, 2 cameras) each: the map from targets to points, and the weighted
-        Jacobians.
-        """
-        flat = self._jacobians.reshape(len(self.present), -1, 3)
-        weighted = flat.transpose(0, 2, 1) * np.repeat(noise**-2, 2)
-        matrices = weighted @ flat + ADJUSTMENT.point_ridge / noise.max() ** 2 * np.eye(3)
-        return np.linalg.inv(matrices) @ weighted, weighted
+    def _to_points(self, noise: Array) -> Array:
+        """(cameras, 2, 3, tuples): the map from targets to points. The last one is kept."""
+        if self._weighed[0] != noise.tobytes():
+            weighted = self._jacobians / noise[:, None, None, None] ** 2
+            matrices = np.einsum("cixm,ciym->xym", weighted, self._jacobians)
+            matrices += ADJUSTMENT.point_ridge / noise.max() ** 2 * np.eye(3)[..., None]
+            self._weighed = (
+                noise.tobytes(),
+                np.einsum("xym,ciym->cixm", _inverses(matrices), weighted),
+            )
+        return self._weighed[1]
 
     def _intersect(self, to_points: Array, targets: Array) -> tuple[Array, Array]:
-        """The (tuples, 3) points, relative to the centre, and their disparities."""
-        count, cameras = self.present.shape
-        points = np.einsum("mxk,mk->mx", to_points, targets.reshape(count, 2 * cameras))
-        return points, targets - np.einsum("mcix,mx->mci", self._jacobians, points)
+        """The (3, tuples) points, relative to the centre, and their disparities."""
+        points = np.einsum("cixm,cim->xm", to_points, targets)
+        return points, targets - np.einsum("cixm,xm->cim", self._jacobians, points)
 
     def _fill_terms(self, to_points: Array) -> None:
         """Once only: a tilt's effect depends on the point's depth, which a correction hardly
         changes.
         """
         points, _ = self._intersect(to_points, self._targets)
-        depths = points @ self._normals.T
+        depths = self._normals @ points - self._depths_of_origins[:, None]
         for column, view in enumerate(self._views):
-            terms = view.terms(
-                self._places[:, column], depths[:, column] - self._depths_of_origins[column]
-            )
-            self._terms[:, column] = terms * self.present[:, column, None]
+            terms = view.terms(self._places[:, column], depths[column])
+            self._terms[column] = terms.T * self.present[:, column]
+        self._has_terms = True
 
     def uncorrected(self, noise: Array) -> tuple[Array, Array]:
         """The points and the disparities of the rays as they are.
 
         This is quicker than ``triangulate``.
         """
-        to_points, _ = self._weigh(noise)
-        points, disparities = self._intersect(to_points, self._targets)
-        return points + self._centre, disparities
+        points, disparities = self._intersect(self._to_points(noise), self._targets)
+        return points.T + self._centre, _tuples_first(disparities)
 
     def movements(self, coefficients: Array) -> Array:
         """(tuples, cameras, 2): how far each ray moves, at its point."""
-        return np.einsum("mct,cit->mci", self._terms, coefficients)
+        return _tuples_first(coefficients @ self._terms)
 
     def triangulate(self, coefficients: Array, noise: Array) -> Triangulation:
         """The points of the corrected rays."""
-        count, cameras = self.present.shape
-        to_points, _ = self._weigh(noise)
-        if not self._terms.any():
+        to_points = self._to_points(noise)
+        if not self._has_terms:
             self._fill_terms(to_points)
-        points, disparities = self._intersect(
-            to_points, self._targets + self.movements(coefficients)
-        )
-        absorbed = np.einsum(
-            "mcix,mxci->mc", self._jacobians, to_points.reshape(count, 3, cameras, 2)
-        )
+        points, disparities = self._intersect(to_points, self._targets + coefficients @ self._terms)
+        absorbed = np.einsum("cixm,cixm->cm", self._jacobians, to_points)
         return Triangulation(
-            points=points + self._centre,
-            disparities=disparities,
-            shares=self.present - absorbed / 2,
-            squares=np.einsum("mci,mci,c->m", disparities, disparities, noise**-2),
+            points=_tuples_first(points) + self._centre,
+            disparities=_tuples_first(disparities),
+            shares=self.present - absorbed.T / 2,
+            squares=noise**-2 @ np.square(disparities).sum(axis=1),
             freedom=2 * self.present.sum(axis=1) - 3,
         )
 
@@ -176,20 +176,19 @@ class Adjustment:
         coefficients = np.zeros((cameras, 2, TERMS))
         if not used or not weights.any():
             return coefficients
-        to_points, weighted = self._weigh(noise)
+        to_points = self._to_points(noise)
         roots = np.sqrt(weights)
-        terms = self._terms[..., used] * roots[:, None, None]
+        terms = self._terms[:, used] * roots
 
-        moves = _times_terms(to_points, terms)  # of the points, per unit of each coefficient
         stiffness = ADJUSTMENT.movement_penalty / float(np.median(noise)) ** 2
-        normal = -moves.T @ (_times_terms(weighted, terms) - stiffness * moves)
-        _add_cameras_own_blocks(normal, terms, noise)
-        drift = _affine_part(moves, points, roots)
+        resisted = stiffness * to_points - self._jacobians / noise[:, None, None, None] ** 2
+        normal = _normal_matrix(to_points, resisted, terms, noise)
+        drift = _affine_part(to_points, terms, points, roots)
         normal += stiffness / ADJUSTMENT.movement_penalty * drift.T @ drift
         normal += np.diag(self._priors(used) ** -2 + ADJUSTMENT.ridge * normal.diagonal().max())
 
-        _, disparities = self._intersect(to_points, self._targets * roots[:, None, None])
-        gradient = np.einsum("mci,mct->cit", disparities / noise[:, None] ** 2, terms).ravel()
+        _, disparities = self._intersect(to_points, self._targets * roots)
+        gradient = (disparities / noise[:, None, None] ** 2 @ terms.swapaxes(1, 2)).ravel()
         coefficients[..., used] = -np.linalg.solve(normal, gradient).reshape(cameras, 2, -1)
         return coefficients
 
@@ -201,28 +200,59 @@ class Adjustment:
         return np.outer([view.radius for view in self._views], np.tile(shares, 2)).ravel()
 
 
-def _times_terms(per_target: Array, terms: Array) -> Array:
-    """(3 tuples, coefficients), from what is (tuples, 3, 2 cameras) per unit of each target."""
-    count, cameras, width = terms.shape
-    products = per_target.reshape(count, 3, cameras, 2, 1) * terms[:, None, :, None]
-    return products.reshape(-1, 2 * cameras * width)
+def _tuples_last(values: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(values, 0, -1))
 
 
-def _add_cameras_own_blocks(normal: Array, terms: Array, noise: Array) -> None:
-    """The normal equations that would hold if the points stood still."""
-    _, cameras, width = terms.shape
-    for column in range(cameras):
-        block = slice(2 * width * column, 2 * width * (column + 1))
-        products = terms[:, column].T @ terms[:, column] / noise[column] ** 2
-        normal[block, block] += np.kron(np.eye(2), products)
+def _tuples_first(values: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(values, -1, 0))
 
 
-def _affine_part(moves: Array, points: Array, roots: Array) -> Array:
+def _inverses(matrices: Array) -> Array:
+    """Of (3, 3, tuples) symmetric, positive matrices, by Cholesky's factors, which need no pivot."""
+    factor = np.zeros_like(matrices)
+    inverse = np.zeros_like(matrices)  # of the factor
+    least = np.finfo(float).eps * np.trace(matrices)
+    for row in range(3):
+        for column in range(row + 1):
+            rest = matrices[row, column] - (factor[row, :column] * factor[column, :column]).sum(
+                axis=0
+            )
+            factor[row, column] = (
+                rest / factor[column, column] if column < row else np.sqrt(np.maximum(rest, least))
+            )
+        known = np.einsum("km,kcm->cm", factor[row, :row], inverse[:row])
+        inverse[row] = (np.eye(3)[row, :, None] - known) / factor[row, row]
+    return np.einsum("kxm,kym->xym", inverse, inverse)
+
+
+def _normal_matrix(to_points: Array, resisted: Array, terms: Array, noise: Array) -> Array:
+    """(coefficients, coefficients), a block for each two cameras, from (cameras, k, tuples) terms.
+
+    ``resisted`` is what a point's movement costs at each target, less what it relieves there.
+    """
+    cameras, width, count = terms.shape
+    blocks = np.empty((cameras, 2, width, cameras, 2, width))
+    for one, other in itertools.combinations_with_replacement(range(cameras), 2):
+        coupling = np.einsum("ixm,jxm->ijm", to_points[one], resisted[other])
+        if one == other:
+            coupling += np.eye(2)[..., None] / noise[one] ** 2
+        block = (coupling[:, None] * terms[one, :, None]).reshape(-1, count) @ terms[other].T
+        blocks[one, :, :, other] = block.reshape(2, width, 2, width)
+        blocks[other, :, :, one] = blocks[one, :, :, other].transpose(2, 3, 0, 1)
+    return blocks.reshape(2 * cameras * width, -1)
+
+
+def _affine_part(to_points: Array, terms: Array, points: Array, roots: Array) -> Array:
     """(12, coefficients): the affine map in the points' movement, on an orthonormal basis."""
-    count = len(points)
-    affine = np.column_stack([np.ones(count), points - points.mean(axis=0)]) * roots[:, None]
-    basis = np.linalg.qr(affine).Q
-    return (basis.T @ moves.reshape(count, -1)).reshape(-1, moves.shape[1])
+    affine = np.column_stack([np.ones(len(points)), points - points.mean(axis=0)]) * roots[:, None]
+    basis = np.ascontiguousarray(np.linalg.qr(affine).Q.T)
+    parts = [
+        (own[:, None] * basis[:, None]).reshape(-1, len(points)) @ own_terms.T
+        for own, own_terms in zip(to_points, terms)
+    ]
+    by_camera_and_axis = np.reshape(parts, (2 * len(terms), -1, terms.shape[1]))
+    return np.hstack(list(by_camera_and_axis))
 
 
 def richest_model(particles: float) -> str:
