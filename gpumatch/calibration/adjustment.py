@@ -209,7 +209,7 @@ def _tuples_first(values: Array) -> Array:
 
 
 def _inverses(matrices: Array) -> Array:
-    """Of (3, 3, tuples) symmetric, positive matrices, by Cholesky's factors, which need no pivot."""
+    """Of (3, 3, tuples) positive matrices, by Cholesky's factors, which need no pivoting."""
     factor = np.zeros_like(matrices)
     inverse = np.zeros_like(matrices)  # of the factor
     least = np.finfo(float).eps * np.trace(matrices)

@@ -12,6 +12,10 @@ constexpr float LEAST_SINE_SQUARED = 1e-4f;  // whose rounding PAIR_HALF_DOWN st
 
 constexpr int CELL_BATCH = LANES < 8 ? 8 : LANES;  // visits of a run whose hits are noted together
 
+// So that a CPU waits for many of its cache's misses at once.
+constexpr int BALLS_AT_ONCE = LANES > 1 ? 64 : 1;
+constexpr int LINKS_AHEAD = 32;
+
 // Pairs the sorted visits [first, end) of the first sheet with those of the second.
 //
 // The later sheets serve balls up to `largest`. *too_large receives whether a pair has needed more.
@@ -70,8 +74,27 @@ INLINE Floats on_sheet(const float* axis, Vector point, Floats per_depth) {
   return least(most(place, splat(0.0f)), splat(LAST_UNIT));
 }
 
+// Lanes that are not live get a ball at the centre.
+INLINE Ball load_balls(const float* balls, i64 step, Mask live) {
+  const auto column = [=](i64 n) { return floats_of(load((const int*)balls + n * step, live)); };
+  return {{column(0), column(1), column(2)}, column(3), live};
+}
+
+// A bit for each of the first CELL_BATCH marks, of so many, that lies near a place on the sheet.
+INLINE u32 marks_near(const int* marks, int count, float u, float v, float squared_radius) {
+  u32 hits = 0;
+  for (int n = 0; n < CELL_BATCH && (LANES == CELL_BATCH || n < count); n += LANES) {
+    const Ints mark = load(marks + n);
+    const Floats du = to_floats(mark & 0xffff) - u;
+    const Floats dv = to_floats(mark >> 16 & 0xffff) - v;
+    const Mask is_near = at_most(mul_add(du, du, dv * dv), splat(squared_radius));
+    hits |= (is_near & first_lanes(count - n)) << n;
+  }
+  return hits;
+}
+
 // Links each tuple to the visits of one sheet that may come within `reach` of its ball. *stray is
-// that sheet's span. A thread projects a vector of balls, and then its lanes take each one's run.
+// that sheet's span. A thread projects some balls, and then its lanes take each one's run.
 KERNEL link_in_cells(const float* balls, const u64* tuples, const Sheet* own_sheet,
                      const int* stray, double reach, const int* starts, const int* marks,
                      int* links, i64 capacity, u64* length, Pass pass) {
@@ -81,44 +104,34 @@ KERNEL link_in_cells(const float* balls, const u64* tuples, const Sheet* own_she
   const Floats slack = splat((float)*stray);
   List list(length, capacity, pass);
   LinkWriter<false> found(list, links, links + step);
-  FOR_LANES (i, count) {
-    if (list.full()) break;
-    const Mask live = first_lanes(count - i);
-    const auto column = [&](i64 n) {
-      return choose(live, load(balls + n * step + i), splat(0.0f));
-    };
-    const Vector centre = {column(0), column(1), column(2)};
-    const Floats per_depth = 1.0f / add_dot(splat(1.0f), splat(sheet.w), centre);
-    const Floats u = on_sheet(sheet.u, centre, per_depth);
-    const Floats v = on_sheet(sheet.v, centre, per_depth);
-    const Floats radius = mul_add(column(3) + (float)reach, sheet.stretch * per_depth, slack);
-    const Ints run = truncate(v * sheet.per_unit) * sheet.columns + truncate(u * sheet.per_unit) +
-                     sheet.first_run;
-    float us[LANES], vs[LANES], limits[LANES];
-    int firsts[LANES], ends[LANES];
-    store(us, u);
-    store(vs, v);
-    store(limits, radius * radius);
-    store(firsts, gather(starts, run));
-    store(ends, gather(starts + 1, run));
-
-    for (int lane = 0; lane < LANES; lane++)
-      prefetch(marks + firsts[lane]);
-    const int lanes = count - i < LANES ? (int)(count - i) : LANES;
-    for (int lane = 0; lane < lanes; lane++) {
-      int first = firsts[lane];
+  for (i64 i = thread_index() * BALLS_AT_ONCE; i < count && !list.full();
+       i += thread_count() * BALLS_AT_ONCE) {
+    const int taken = count - i < BALLS_AT_ONCE ? (int)(count - i) : BALLS_AT_ONCE;
+    float us[BALLS_AT_ONCE], vs[BALLS_AT_ONCE], limits[BALLS_AT_ONCE];
+    int runs[BALLS_AT_ONCE], firsts[BALLS_AT_ONCE], ends[BALLS_AT_ONCE];
+    for (int n = 0; n < BALLS_AT_ONCE && n < taken; n += LANES) {
+      const Ball ball = load_balls(balls + i + n, step, first_lanes(taken - n));
+      const Floats per_depth = 1.0f / add_dot(splat(1.0f), splat(sheet.w), ball.centre);
+      const Floats u = on_sheet(sheet.u, ball.centre, per_depth);
+      const Floats v = on_sheet(sheet.v, ball.centre, per_depth);
+      const Floats radius = mul_add(ball.radius + (float)reach, sheet.stretch * per_depth, slack);
+      store(us + n, u);
+      store(vs + n, v);
+      store(limits + n, radius * radius);
+      store(runs + n, truncate(v * sheet.per_unit) * sheet.columns + truncate(u * sheet.per_unit));
+    }
+    for (int n = 0; n < BALLS_AT_ONCE && n < taken; n++) {
+      firsts[n] = starts[sheet.first_run + runs[n]];
+      ends[n] = starts[sheet.first_run + runs[n] + 1];
+      prefetch(marks + firsts[n]);
+      prefetch(marks + firsts[n] + CELL_BATCH - 1);
+    }
+    for (int n = 0; n < BALLS_AT_ONCE && n < taken; n++) {
+      int first = firsts[n];
       do {  // nearly always once, even for an empty run
-        u32 hits = 0;
-        for (int n = 0; n < CELL_BATCH; n += LANES) {
-          const int left = ends[lane] - first - n;
-          if (LANES < CELL_BATCH && left <= 0) break;
-          const Ints mark = load(marks + first + n);
-          const Floats du = to_floats(mark & 0xffff) - us[lane];
-          const Floats dv = to_floats(mark >> 16 & 0xffff) - vs[lane];
-          hits |= (at_most(mul_add(du, du, dv * dv), splat(limits[lane])) & first_lanes(left)) << n;
-        }
-        found.add((int)i + lane, first, hits);
-      } while ((first += CELL_BATCH) < ends[lane]);
+        found.add((int)i + n, first,
+                  marks_near(marks + first, ends[n] - first, us[n], vs[n], limits[n]));
+      } while ((first += CELL_BATCH) < ends[n]);
     }
   }
 }
@@ -137,6 +150,10 @@ KERNEL narrow_in_balls(const int* links, const u64* link_count, const int* short
   FOR_LANES (i, count) {
     if (list.full()) break;
     Mask live = first_lanes(count - i);
+    for (int n = 0; LANES > 1 && n < LANES && i + 2 * LINKS_AHEAD + n < count; n++) {
+      prefetch(places + links[step + i + 2 * LINKS_AHEAD + n]);
+      prefetch(rows + 8 * (i64)places[links[step + i + LINKS_AHEAD + n]]);
+    }
     const Ints tuple = load(links + i, live);
     const Ints newest = gather(places, load(links + step + i, live));
     const auto column = [&](i64 n) {

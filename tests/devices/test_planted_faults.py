@@ -64,7 +64,7 @@ MATCHER_FAULTS = {
     "index_cells": ("starts[run] = (int)i", "starts[run] = (int)i / 2 * 2"),
     "gather_lines": ("load(places + i,", "load(places + i / 2,"),
     "pair_in_windows": ("- spans[1]", "+ 1"),
-    "link_in_cells": ("column(3) + (float)reach", "column(3)"),
+    "link_in_cells": ("ball.radius + (float)reach", "ball.radius"),
     "narrow_in_balls": ("(ball.radius + box.reach) * (", "(ball.radius + 0.3f * box.reach) * ("),
     "expand_voxels": ("digits /= rays;", ""),
     "deal_rows": ("hash_of(rows + i * width, width) >> 12", "(i * 0x9e3779b97f4a7c15ull) >> 12"),

@@ -31,8 +31,8 @@ class CoarseParameters:
     """When a slab is searched in this way, and when it is cut first. These change speed only."""
 
     most_groups: int = 6  # of the cameras, each of which is searched by itself
-    stray: float = 2  # reaches, up to which a cut costs more than wider windows do
-    wanted_stray: float = 1.2  # after a cut; it falls as the square of the slab's side
+    stray: float = 4.5  # reaches, up to which a cut costs more than wider windows do
+    wanted_stray: float = 3  # after a cut; it falls as the square of the slab's side
     visits_per_ray: float = 4  # that there must be room for
     rays_per_thread: int = 2500  # of a camera; fewer do not pay for a slab of their own
     outlier: float = 5  # the widest window over the usual one, beyond which all would be slow
