@@ -20,12 +20,15 @@ from gpumatch.synthetic import ImagedScene
 from . import openlpt
 from .common import Row, alone, imaged, parse_options, peak_mb, percent, print_table, seconds_of
 
+WITH_TRUE_WIDTH = {"given the true width": openlpt.Ipr(spot=0.6)}
+# Particles and lens, then OpenLPT's settings.
 PEER = {
-    25_000: {"as in its test": openlpt.Ipr(), "most accurate": openlpt.Ipr(spot=0.6)},
-    50_000: {
+    (25_000, "real"): {
         "as in its test": openlpt.Ipr(),
-        "most accurate": openlpt.Ipr(spot=0.6, peak_threshold=50),
+        "given a middling width": openlpt.Ipr(spot=0.85),
+        "the same, and a higher threshold": openlpt.Ipr(spot=0.85, peak_threshold=50),
     },
+    (25_000, "ideal"): WITH_TRUE_WIDTH,
 }
 
 
@@ -60,8 +63,13 @@ def in_eight_bits(scene: ImagedScene) -> ImagedScene:
 
 def accuracy(options: argparse.Namespace) -> Iterator[Row]:
     scenes = {
-        f"{count:,} tetrahedral": imaged(options, count) for count in (12_500, 75_000, 100_000)
+        f"{count:,}, real lens": imaged(options, count, lens="real") for count in (12_500, 50_000)
     }
+    scenes["25,000 one-sided, real lens"] = imaged(options, 25_000, "one_sided", lens="real")
+    for lens, count in ("curved", 25_000), ("airy", 25_000), ("discs", 12_500), ("streaks", 12_500):
+        scenes[f"{count:,}, {lens}"] = imaged(options, count, lens=lens)
+    for count in 12_500, 50_000, 75_000, 100_000:
+        scenes[f"{count:,} tetrahedral"] = imaged(options, count)
     for rig in "tetrahedral", "one_sided":
         scenes[f"15,000 {rig}, spots of 0.9 px"] = imaged(options, 15_000, rig, spot=0.9)
     for rig in synthetic.RIGS:
@@ -72,9 +80,9 @@ def accuracy(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def beside_the_peer(options: argparse.Namespace) -> Iterator[Row]:
-    for particles, choices in PEER.items():
+    for (particles, lens), choices in PEER.items():
         # OpenLPT's driver has one size of sensor, so a small run keeps it.
-        scene = synthetic.imaged_scene(options.scaled(particles))
+        scene = synthetic.imaged_scene(options.scaled(particles), lens=lens)
         before, ours_found, mb = alone(ours, scene, options.threads)
         peers = {
             name: alone(openlpt.reconstruct, scene, ipr, options.threads)
@@ -82,7 +90,13 @@ def beside_the_peer(options: argparse.Namespace) -> Iterator[Row]:
         }
         # Since a shared machine's speed drifts.
         seconds = (before + alone(ours, scene, options.threads)[0]) / 2
-        yield f"{particles:,}", f"gpumatch, in {mb:.0f} MB", *scored(scene, ours_found), seconds, ""
+        yield (
+            f"{particles:,}, {lens}",
+            f"gpumatch, in {mb:.0f} MB",
+            *scored(scene, ours_found),
+            seconds,
+            "",
+        )
         for name, (theirs, points) in peers.items():
             yield "", f"OpenLPT, {name}", *scored(scene, points), theirs, theirs / seconds
 

@@ -34,10 +34,10 @@ RECORDINGS: dict[str, dict[str, Any]] = {
     "12,500, curved focus, drifting 30 px a frame": {"lens": "curved", "drift": (28, 10, 0)},
 }
 TAIL = 0.999  # the quantile of the acceleration that is compared with the truth
-PEER_FRAMES = 8  # of which it spends four on finding its first tracks
+PEER_FRAMES = 7  # of which it spends four on finding its first tracks
 PEER_LAG = 3  # frames at the end, whose new tracks it has not reported yet
-TIMED_FRAMES = (12, 32)  # of two runs, whose difference is the time of further frames
-PROJECT_FRAMES = 10
+TIMED_FRAMES = (12, 40)  # of two runs, whose difference is the time of further frames
+PROJECT_FRAMES = 8
 SEARCH_RANGES = (3, 5, 8)  # px, that trackpy is given
 SCORES = ("Found / ghosts", "Linked / wrong")
 
@@ -45,9 +45,8 @@ SCORES = ("Found / ghosts", "Linked / wrong")
 def moving(options: argparse.Namespace, particles: int = 12_500, **more: Any) -> MovingScene:
     """A small run takes a smaller sensor and fewer frames too."""
     if options.small:
-        return synthetic.moving_scene(
-            particles // 100, **more | {"frames": 6, "zoom": 0.15, "step": 1}
-        )
+        particles //= 100
+        more |= {"frames": 6, "zoom": 0.15, "step": 1}
     return synthetic.moving_scene(particles, **more)
 
 

@@ -132,7 +132,7 @@ def _finished(
                 messages.setdefault(kind, f"frames {own[0]} to {own[-1]}: {message}")
             yield from joiner.join(tracked.stretch, tracked.frames)
 
-    tracks = by_track([block.tracks for block in finish.blocks(joined())])
+    tracks = by_track(block.tracks for block in finish.blocks(joined()))
     for message in messages.values():
         warnings.warn(message, GpumatchWarning, stacklevel=stacklevel)
     return tracks

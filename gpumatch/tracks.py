@@ -1,6 +1,6 @@
 """The output of tracking: a row for each point of each track."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -94,9 +94,16 @@ def rows_of_tracks(tracks: Tracks, rows: Array) -> Tracks:
     return Tracks(*(getattr(tracks, field.name).take(rows, axis=0) for field in fields(Tracks)))
 
 
-def by_track(parts: Sequence[Tracks]) -> Tracks:
-    """Parts that follow each other in time, as one whose rows are by track and then by frame."""
-    parts = [no_tracks(), *parts]
-    order = np.argsort(np.concatenate([part.ids for part in parts]), kind="stable")
-    columns = ([getattr(part, field.name) for part in parts] for field in fields(Tracks))
-    return Tracks(*(np.concatenate(own).take(order, axis=0) for own in columns))
+def by_track(parts: Iterable[Tracks]) -> Tracks:
+    """Parts that follow each other in time, as one whose rows are by track and then by frame.
+
+    Each column is let go as soon as it is sorted, since tracks can fill much of the memory.
+    """
+    columns = {name: [own] for name, own in vars(no_tracks()).items()}
+    for part in parts:
+        for name, own in vars(part).items():
+            columns[name].append(own)
+    order = np.argsort(np.concatenate(columns["ids"]), kind="stable")
+    return Tracks(
+        **{name: np.concatenate(columns.pop(name)).take(order, axis=0) for name in list(columns)}
+    )

@@ -112,4 +112,4 @@ def make_openptv(root, particles=150, frames=3, off=0.0, names=(1, 2, 3, 4), zoo
 
 
 if __name__ == "__main__":
-    make_openptv(Path(sys.argv[1]), 600, off=1)
+    make_openptv(Path(sys.argv[1]), 600, frames=5, off=1)

@@ -1,8 +1,9 @@
 """The code in the docs runs, and their links lead somewhere."""
 
+import ast
 import re
 
-import numpy as np
+import pytest
 
 import gpumatch
 
@@ -12,8 +13,8 @@ from .pages import ROOT, run_page
 def test_the_tutorial_leads_from_images_to_tracks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_page("docs/tutorial.md")
-    assert (names["lengths"] == 8).sum() > 1850
-    assert 1600 < np.mean(list(map(len, names["sure"]))) < 2000
+    assert (names["lengths"] == 8).sum() > 1950
+    assert names["rate"] == pytest.approx(50, rel=0.2)
     assert all(1985 < len(frame) < 2015 for frame in gpumatch.read_matches("particles.h5"))
     assert all(
         (ROOT / "docs/figures" / picture.name).exists() for picture in tmp_path.glob("*.png")
@@ -40,6 +41,20 @@ def test_every_public_name_is_documented():
 def test_a_name_within_another_word_or_in_prose_is_not_documented():
     text = "Rays that match give `matches = matcher.match(rays)`, and `detections()` detect peaks."
     assert undocumented(["match", "detect", "detections"], text) == ["match", "detect"]
+
+
+@pytest.mark.parametrize(
+    "quoted", re.findall(r'^\| "(.*?)"', (ROOT / "docs/symptoms.md").read_text(), re.M)
+)
+def test_each_symptom_is_in_a_message(quoted):
+    texts = (
+        node.value
+        for path in (ROOT / "gpumatch").rglob("*.py")
+        if quoted.split()[0] in path.read_text()
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    assert any(quoted in text for text in texts)
 
 
 def test_links():

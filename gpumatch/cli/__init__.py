@@ -17,7 +17,7 @@ COMMANDS = {
     "calibrate": "Run volume self-calibration on the particles, and save the correction",
     "inspect": "Judge the cameras, and propose a volume and a tolerance",
     "plot": "Draw a one-page report of a file of matches or tracks",
-    "demo": "Match or reconstruct a synthetic frame, and score the result",
+    "demo": "Match, reconstruct or track a synthetic scene, and score the result",
     "doctor": "Report on versions and GPUs",
 }
 

@@ -60,11 +60,11 @@ class ActiveTracks:
         is_seen = np.zeros(points.shape[:2], bool)
         intensities = np.zeros((len(ids), own[0].intensities.shape[1]), np.float32)
         for frame, cloud in enumerate([*own, *beyond]):
-            _, tracks, rows = np.intersect1d(ids, cloud.ids, return_indices=True)
-            points[tracks, frame] = cloud.points[rows]
-            is_seen[tracks, frame] = True
+            _, ours, rows = np.intersect1d(ids, cloud.ids, return_indices=True)
+            points[ours, frame] = cloud.points[rows]
+            is_seen[ours, frame] = True
             if frame < len(own):
-                intensities[tracks] = cloud.intensities[rows]
+                intensities[ours] = cloud.intensities[rows]
 
         newest_first = is_seen[:, len(own) - 1 :: -1]
         tracks = cls(

@@ -65,7 +65,8 @@ class Finish:
             rows = np.flatnonzero((tracks.frames >= first) & (tracks.frames <= own[-1].frame))
             rows = rows[np.argsort(tracks.frames[rows], kind="stable")]
             numbers = np.union1d([each.frame for each in own], tracks.frames[rows])
-            yield TrackBlock(numbers, rows_of_tracks(tracks, rows))
+            tracks = rows_of_tracks(tracks, rows)
+            yield TrackBlock(numbers, tracks)
             before = [*before, *own][-FINISHING.context :]
 
     def _long_enough(self, frames: Iterable[LinkedFrame]) -> Iterator[LinkedFrame]:
@@ -105,12 +106,14 @@ class Finish:
         positions, velocities, accelerations = smooth(points, lengths, is_seen)
         points[~is_seen] = positions[~is_seen]
         rate = (self.fps or 1) / self.stride
+        velocities *= rate
+        accelerations *= rate**2
         return Tracks(
             ids=ids,
             frames=numbers[source] + since_seen * self.stride,
             points=positions,
-            velocities=velocities * rate,
-            accelerations=accelerations * rate**2,
+            velocities=velocities,
+            accelerations=accelerations,
             raw_points=points,
             bridged=~is_seen,
         )

@@ -22,6 +22,7 @@ class SmoothingParameters:
     usual_strength: float = 1  # for tracks that are too short to tell
     precision: float = 0.1  # of the strength's logarithm
     sample: int = 20_000  # points that it is learnt from
+    batch: int = 50_000  # points that are fitted at once, which then stay in the cache
     fewest_jerks: int = 10
     freedom: float = 2  # of Student's distribution of the jerk, whose tails the fit must keep
     event: int = 5  # frames over which a strong jerk is told from noise
@@ -82,12 +83,33 @@ def smooth(points: Array, lengths: Array, is_seen: Array) -> tuple[Array, Array,
     """
     if not len(points):
         return points, points, points
-    origins = points[lengths.cumsum() - lengths].repeat(lengths, axis=0)  # which keep the digits
     axes = _axes_of_noise(points, lengths)
-    values = turned(points - origins, axes).T
-    system = TrackSystem(lengths, is_seen)
-    strengths = [_learn_strength(own, lengths, is_seen) for own in values]
+    sampled_lengths, sampled = _sampled(lengths)
+    values, _ = _along_axes(points[sampled], sampled_lengths, axes)
+    strengths = [_learn_strength(own, sampled_lengths, is_seen[sampled]) for own in values]
 
+    results = np.empty((3, *points.shape))
+    ends = lengths.cumsum()
+    for tracks in np.split(
+        np.arange(len(lengths)), np.flatnonzero(np.diff(ends // SMOOTHING.batch)) + 1
+    ):
+        rows = slice(ends[tracks[0]] - lengths[tracks[0]], ends[tracks[-1]])
+        results[:, rows] = _fit(points[rows], lengths[tracks], is_seen[rows], axes, strengths)
+    return results[0], results[1], results[2]
+
+
+def _along_axes(points: Array, lengths: Array, axes: Array) -> tuple[Array, Array]:
+    """(3, n) coordinates from each track's first point, which keeps the digits; and that point."""
+    origins = points[lengths.cumsum() - lengths].repeat(lengths, axis=0)
+    return turned(points - origins, axes).T, origins
+
+
+def _fit(
+    points: Array, lengths: Array, is_seen: Array, axes: Array, strengths: list[float]
+) -> tuple[Array, Array, Array]:
+    """As ``smooth``, once the strength along each axis is known."""
+    values, origins = _along_axes(points, lengths, axes)
+    system = TrackSystem(lengths, is_seen)
     fits = [system.solve(own, strength)[0] for own, strength in zip(values, strengths)]
     trust = _trust_in_smoothness(fits, system)
     fits = [system.solve(own, strength * trust)[0] for own, strength in zip(values, strengths)]
@@ -123,15 +145,14 @@ def _learn_strength(values: Array, lengths: Array, is_seen: Array) -> float:
     """That of the greatest restricted likelihood, along one axis."""
     from scipy.optimize import minimize_scalar
 
-    lengths, rows = _sampled(lengths)
-    freedom = int(is_seen[rows].sum()) - 3 * len(lengths)
+    freedom = int(is_seen.sum()) - 3 * len(lengths)
     if freedom < SMOOTHING.fewest_jerks:
         return SMOOTHING.usual_strength
-    system = TrackSystem(lengths, is_seen[rows])
+    system = TrackSystem(lengths, is_seen)
 
     def cost(log_strength: float) -> float:
-        fit, log_determinant = system.solve(values[rows], np.exp(log_strength))
-        misfit = np.square(values[rows] - fit[system.rows])[is_seen[rows]].sum()
+        fit, log_determinant = system.solve(values, np.exp(log_strength))
+        misfit = np.square(values - fit[system.rows])[is_seen].sum()
         penalty = np.exp(log_strength) * (np.square(np.diff(fit, 3)) * system.has_jerk).sum()
         noise = (misfit + penalty) / freedom + np.finfo(float).tiny
         return freedom * np.log(noise) + log_determinant - system.has_jerk.sum() * log_strength

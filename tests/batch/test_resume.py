@@ -76,6 +76,7 @@ for n in itertools.count():
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_kill_9_at_every_step(tmp_path, name):
     source = write_table(tmp_path / "rays.csv", recording([1, 2, 4]))
     run_python(

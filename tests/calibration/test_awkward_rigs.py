@@ -115,6 +115,7 @@ def test_a_coarse_camera_gets_its_own_tolerance_and_spoils_no_position(
     assert (results[0].ids[:, 2] >= 0).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_a_calibration_that_gives_only_ghosts_is_refused_with_the_cure():
     scene = gpumatch.synthetic.imaged_scene(4000, zoom=0.4)
     with pytest.raises(GpumatchError, match="mostly ghosts.*--calibrate"):

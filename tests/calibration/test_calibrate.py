@@ -99,6 +99,7 @@ def test_a_right_calibration_is_left_alone():
     assert_identical(correction.apply(frames[0]), frames[0], ("origins", "directions"))
 
 
+@pytest.mark.slow
 def test_sparse_frames_give_the_same_on_every_back_end(backend):
     shots = scenes("one_sided", 12, 8)
     frames = [scene.rays(synthetic.miscalibrated(shots[0])) for scene in shots]

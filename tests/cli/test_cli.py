@@ -130,6 +130,16 @@ def test_a_missing_file_and_a_file_without_rows(tmp_path, capsys):
     assert (tmp_path / "o.csv").read_text() == "frame,x,y,z,error\n"
 
 
+def test_the_demo_of_tracks_scores_them_and_replaces_no_picture(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("gpumatch.cli.demo.RECORDING", {"frames": 6, "zoom": 0.2, "step": 1})
+    (tmp_path / "demo_tracks.png").write_text("mine")
+    assert main(["demo", "--tracks", "--particles", "300"]) == 0
+    assert float(re.search(r"linked ([\d.]+)%", capsys.readouterr().out)[1]) > 95
+    assert (tmp_path / "demo_tracks.png").read_text() == "mine"
+    assert (tmp_path / "demo_tracks1.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_demo(capsys):
     assert main(["demo"]) == 0
     report = dict(line.split(": ", 1) for line in capsys.readouterr().out.splitlines())

@@ -22,6 +22,7 @@ SEARCH_KERNELS = {
 
 
 @pytest.mark.parametrize("target", [70, 75, 80, 86, 89, 90, 100, 120])
+@pytest.mark.slow
 def test_compiles_without_warnings_spills_or_local_memory(nvrtc, target):
     if target == 70 and kernel_source.nvrtc_call("nvrtcVersion")[0] > 12:
         pytest.skip("NVRTC 13 starts at sm_75")

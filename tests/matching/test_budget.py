@@ -29,6 +29,7 @@ def test_a_huge_tolerance_is_refused_with_a_value_that_works(cameras, tolerance)
     )
 
 
+@pytest.mark.slow
 def test_every_back_end_refuses(backend):
     scene = synthetic.scene(3000)
     with pytest.raises(GpumatchError, match="try tolerance="):

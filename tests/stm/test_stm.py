@@ -65,6 +65,7 @@ def test_gives_stms_matches_and_counts(backend, name, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", ["openptv_cavity", "like_upstream_test_data"])
+@pytest.mark.slow
 def test_the_large_cases(outside_data, backend, name, tmp_path, capsys):
     check_case(outside_data / "stm" / name, backend, tmp_path, capsys)
 

@@ -67,6 +67,7 @@ def test_other_lenses_rigs_and_flows(arguments, found):
     assert score.wrong < 0.005
 
 
+@pytest.mark.slow
 def test_tracks_resolve_a_crowd_that_single_frames_cannot_and_the_first_frames_too():
     scene = moving(3600, 12, zoom=0.15, step=0.8)
     with pytest.warns(GpumatchWarning, match="too crowded"):

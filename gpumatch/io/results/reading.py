@@ -29,7 +29,7 @@ def read_tracks(path: PathLike, *, start: int | None = None, stop: int | None = 
     for name, value in ("start", start), ("stop", stop):
         if value is not None:
             checks.whole(name, value, -checks.LARGEST_ID)
-    return by_track([block.tracks for block in track_blocks(Path(path), start, stop)])
+    return by_track(block.tracks for block in track_blocks(Path(path), start, stop))
 
 
 def track_blocks(
