@@ -158,7 +158,7 @@ def _entries(
             joiner.remember(_as_linked(entry.matches))
     with closing(run_frames(work.tasks(stretches, runner), job, runner)) as results:
         for tracked, diagnostics in results:
-            progress.backends.update(tracked.backends)
+            progress.backends.update(tracked.backends, work.backends)
             warnings = diagnostics.warnings
             for frame in joiner.join(tracked.stretch, tracked.frames):
                 work.source.watch.check(work.source.recording.files_of(frame.frame))

@@ -37,6 +37,7 @@ class TrackInput(Protocol):
     """Call ``plan`` before ``tasks``. The first two are those of ``batch_run.Work``."""
 
     source: Source
+    backends: set[str]  # that have matched its frames
 
     def asked(self) -> dict[str, Any]: ...
 
@@ -92,6 +93,7 @@ class FromImages:
     """Shake-The-Box."""
 
     def __init__(self, options: argparse.Namespace) -> None:
+        self.backends: set[str] = set()
         self._max_step = options.max_step
         self._work = Reconstruction(options, "csv")
         self.source = self._work.source
@@ -139,6 +141,7 @@ class FromRays:
     """Each frame is matched by joint selection, and then linked."""
 
     def __init__(self, options: argparse.Namespace) -> None:
+        self.backends: set[str] = set()
         self._max_step = options.max_step
         self.source = inputs.source(options)
         inputs.protect(options.output, options, self.source)
@@ -164,6 +167,8 @@ class FromRays:
 
     def _points_of(self, matches: Matches, diagnostics: FrameDiagnostics) -> tuple[int, Array]:
         report(f"matched frame {matches.frame}")
+        if matches.stats:
+            self.backends.add(matches.stats.backend)
         for kind, message in diagnostics.warnings:
             if kind not in self._warned:
                 self._warned.add(kind)
@@ -178,6 +183,7 @@ class FromMatches:
         self._path, *others = options.input
         if others:
             raise GpumatchError(f"{self._path} holds matches, so it goes with no other input")
+        self.backends: set[str] = set()
         self._options = options
         watch = Watch([self._path])
         recording = Recording()

@@ -30,6 +30,9 @@ class LinkingParameters:
     young_odds: float = 10.0
     gap_odds: float = 5  # times more, for each frame that was missed
     doubtful: float = 5  # the reach beyond which a point only counts if its track goes on
+    jolt_sample: int = 200  # predictions, whose median miss is the whole cloud's
+    jolt_fewest: int = 12
+    mostly_found: float = 0.8  # of the predictions, at which there has been no jolt
     memory: float = 0.7  # the weight of the earlier frames in a track's intensities
     settling_rounds: int = 2  # of the first starts, each of which learns from the one before
     settling_sample: int = 12_000  # points that those start from
@@ -99,6 +102,7 @@ class Linker:
         cloud, finders = observe(predictions)
         self._recent = [*self._recent[-2:], cloud]
         # 3. Give each track the particle that it has found, or else the likeliest that is free.
+        predictions = _without_jolt(predictions, cloud, finders)
         rows = self._link(predictions, cloud, finders)
         # 4. Learn from the predictions' errors.
         self._learn(cloud, rows)
@@ -209,3 +213,18 @@ class Linker:
             cloud.ids[own] = ids
         points = np.stack([cloud.points[own] for cloud, own in zip(clouds, rows)], axis=1)
         return ActiveTracks.started(ids, points, clouds[-1].intensities[rows[-1]])
+
+
+def _without_jolt(predictions: Predictions, cloud: Cloud, finders: Array) -> Predictions:
+    """Cameras that shake move the whole cloud, which no track can foresee."""
+    count = len(predictions.points)
+    is_steady = np.count_nonzero(finders != NO_ROW) > LINKING.mostly_found * count
+    if is_steady or min(count, len(finders)) < LINKING.jolt_fewest:
+        return predictions
+    some = predictions.points[:: sample_step(count, LINKING.jolt_sample)]
+    _, nearest = Neighbours(cloud.points).nearest(some, 1)
+    misses = cloud.points[nearest[:, 0]] - some
+    jolt = np.median(misses, axis=0)
+    if lengths_of(jolt) <= np.median(lengths_of(misses - jolt)):
+        return predictions
+    return predictions._replace(points=predictions.points + jolt)

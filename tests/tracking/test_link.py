@@ -1,6 +1,7 @@
 """The tracker without images, on points whose tracks are known."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -108,6 +109,14 @@ def test_a_few_exact_parabolas_give_their_derivatives_per_second(particles):
     assert tracks.accelerations[::8][order] == pytest.approx(
         2500 * gravity[start[:, 0].argsort()], rel=1e-4
     )
+
+
+def test_a_cloud_that_shakes_as_a_whole_keeps_its_tracks():
+    frames = measured(flowing())
+    jolts = np.random.default_rng(0).normal(0, 0.7 * PIXEL, (len(frames), 3))
+    tracks = gpumatch.link([as_matches(own.points + jolt) for own, jolt in zip(frames, jolts)])
+    steady = replace(tracks, points=tracks.raw_points - jolts[tracks.frames])
+    assert synthetic.score_tracks(flowing(), steady).linked > 0.97
 
 
 def test_particles_at_rest_in_a_plane_are_tracked():
