@@ -197,6 +197,18 @@ def arithmetic(opcode, operands):
     return write(operands[0], result, value, flush)
 
 
+def halves(opcode, operands, splits):
+    """A move between a 64-bit register and two of 32 bits, the lower first."""
+    if opcode != "mov.b64" or len(operands) != 3:
+        return None
+    if splits:
+        low, high, whole = operands
+        parts = (low, read(whole, "u64")), (high, f"{read(whole, 'u64')} >> 32")
+        return "{ " + " ".join(write(to, "u32", bits) for to, bits in parts if to != "_") + " }"
+    whole, low, high = operands
+    return write(whole, "u64", f"(u64){read(high, 'u32')} << 32 | {read(low, 'u32')}")
+
+
 def translate(kernel):
     lines = []
     for line in filter(None, map(str.strip, kernel.body.splitlines())):
@@ -206,10 +218,12 @@ def translate(kernel):
         elif m := re.fullmatch(r"\$(\w+):", line):
             lines.append(f"{m[1]}:;")
         elif m := re.fullmatch(r"(?:@(!?)%(\w+)\s+)?([a-z][\w.]*)\s*(.*);", line):
-            opcode = m[3]
+            opcode = m[3].replace("atom.relaxed.gpu.", "atom.")  # which is the default
             operands = re.findall(r"[^\s,{}]+", m[4])
             if opcode in ("bra", "bra.uni"):
                 code = f"goto {operands[0][1:]};"
+            elif opcode.startswith("mov") and "{" in m[4]:
+                code = halves(opcode, operands, splits=m[4].startswith("{"))
             else:
                 code = (
                     "return;"
