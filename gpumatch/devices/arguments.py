@@ -26,9 +26,8 @@ C_TYPES = {
     "double": "f8",
     "Ray": "f8",
 }
-C_TYPES |= dict.fromkeys(
-    ("Sheet", "Sensor", "Spot", "ParticleView", "Particle"), "i4"
-)  # structs of 32-bit fields
+# Structs of 32-bit fields.
+C_TYPES |= dict.fromkeys(("Sheet", "Sensor", "Spot", "ParticleView", "Particle"), "i4")
 
 STRUCT_CODES = {"int": "i", "i64": "q", "float": "f", "double": "d"}
 

@@ -32,9 +32,8 @@ class BackgroundParameters:
     noise_tiles: int = 5  # the side of the square whose mean is a tile's noise, within 7%
     uneven_noise: float = 1.6  # the ratio of noisy to quiet tiles that chance does not reach
     outer_tiles: float = 0.05  # the share at either end that counts as noisy or quiet
-    calm_chequer: float = (
-        1.03  # the mean of the lower three quarters of |a - b - c + d|, over the noise
-    )
+    # The mean of the lower three quarters of |a - b - c + d|, over the noise.
+    calm_chequer: float = 1.03
     local_margin: float = 1.1  # for the scatter of a tile's own noise
     # For noise that is skewed or cut off at black. Ranks are among a tile's 256 pixels.
     extreme_rank: int = 8  # from either end; the range between tells how busy a tile is

@@ -109,7 +109,7 @@ class Ipr:
         self.fewest_cameras = max(self._needed, cameras // 2 + 1 if self._needed > 2 else 2)
         self.threshold = float(np.mean([image.least_peak for image in images]))
         self._tile_thresholds = np.concatenate([image.least_peaks for image in images])
-        self.learns_otf = otf is None and not all(image.has_fixed_spot for image in images)
+        self._learns_otf = otf is None and not all(image.has_fixed_spot for image in images)
         self._otf_agreements = 0
         self.has_blobs = any(image.blobs for image in images)
         self.otf = otf or Otf.uniform([image.widths for image in images])
@@ -121,7 +121,6 @@ class Ipr:
     def look(self) -> None:
         """Find the first peaks, and shift the cameras that have moved since their calibration."""
         self.first = self.last = self.detect()  # the rays of the peaks, at first and now
-
         wide = self.settings_for(SHIFT.tolerance / self.blur, len(self.images))
         with self.timing("shifts"):
             shifts = find_shifts(self.engine, wide, self.rig, self.first)
@@ -147,7 +146,7 @@ class Ipr:
             # 3. Of two particles in one place, drop the younger.
             self.drop_duplicates(tolerance)
         # 4. Learn the spots' shapes from what they leave.
-        if self.learns_otf:
+        if self._learns_otf:
             with self.timing("otf"):
                 self.learn_otf()
 

@@ -14,9 +14,7 @@ from ..vectors import monomials, product_on_one_thread
 
 SHAPE = slice(0, 3)  # of the four quantities: a covariance's uu, uv and vv
 LIGHT = 3  # a spot's gain times its area, which defocus does not change
-MOST_CORRELATION = (
-    0.9  # between a spot's axes, as in the kernels; it keeps a spot from being a line
-)
+MOST_CORRELATION = 0.9  # between a spot's axes, as in the kernels, so that no spot is a line
 RANGE_STEPS = 9  # along each axis of the volume, to find the range of the widths
 RANGE_TAIL = 0.02  # that is left out at either end, since the corners may hold no particles
 

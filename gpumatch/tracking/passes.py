@@ -25,7 +25,7 @@ class PassParameters:
     outlook: int = 4  # frames that must not bring more than that
     kept: int = 3  # frames at the end of a pass, from which the next one starts
     worth_a_pass: float = 0.005  # the gain of one, after which another is made
-    most: int = 4
+    most: int = 4  # passes, which bounds the time on a short and crowded recording
 
 
 PASSES = PassParameters()

@@ -31,14 +31,13 @@ class ShakeTheBoxParameters:
 
     first_iterations: int = 16  # of IPR without tracks, after which tracks gain more than it does
     first_shakes: int = 3  # of the predicted particles, before any is judged
-    longest_step: float = 0.5
-
+    longest_step: float = 0.5  # in those, so that they reach a prediction's largest errors
     farthest: float = 0.6  # the error beyond which a prediction would only find other particles
     shakes: int = 4  # in each iteration
     most_iterations: int = 8
     settled: float = 0.01  # the gain of an iteration, below which it is the last strict one
     rest: float = 0.02  # a change that is not worth drawing; smoothing removes more than that
-    penalty: float = 0.003 * TYPICAL_PEAK**2
+    penalty: float = 0.003 * TYPICAL_PEAK**2  # half a single frame's, as ghosts seldom form tracks
     jolt: float = 0.9  # of the predictions that the last frame confirmed, below which cameras moved
     many_ghosts: float = 0.4  # in a frame by itself, from which the tracks get a warning too
     otf_frames: int = 8  # at first, each of which refines the OTF
@@ -208,10 +207,9 @@ def _iterate(ipr: Ipr, tolerance: float, size: int, shaking: ShakeSettings) -> N
     ipr.last = ipr.detect()
     ipr.add(ipr.match(tolerance, size))
     for step in range(STB.shakes):
-        is_last = step == STB.shakes - 1
-        ipr.residuals.shake(
-            replace(shaking, wake=step == STB.shakes - 2, prune=is_last or step > 1), IPR.batches
-        )
+        prune = step >= IPR.shakes_of_grace
+        wake = step == IPR.shakes_of_grace
+        ipr.residuals.shake(replace(shaking, wake=wake, prune=prune), IPR.batches)
     ipr.drop_duplicates(tolerance)
 
 

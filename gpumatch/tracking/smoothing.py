@@ -23,7 +23,7 @@ class SmoothingParameters:
     precision: float = 0.1  # of the strength's logarithm
     sample: int = 20_000  # points that it is learnt from
     batch: int = 50_000  # points that are fitted at once, which then stay in the cache
-    fewest_jerks: int = 10
+    fewest_jerks: int = 10  # from which anything is learnt
     freedom: float = 2  # of Student's distribution of the jerk, whose tails the fit must keep
     event: int = 5  # frames over which a strong jerk is told from noise
     stiffness: float = 1e-7  # against acceleration, which decides only for tracks of two points

@@ -18,7 +18,7 @@ class SoundnessParameters:
 
     few_tracked: float = 0.1  # of the particles; a real recording with much clutter has twice that
     sample: int = 500  # tracks through a frame
-    fewest: int = 12
+    fewest: int = 12  # of those, for medians that mean anything
     aligned: float = 0.7  # the median cosine between steps, either way; noise alone gives -0.5
     steady_pace: tuple[float, float] = (0.7, 1.4)  # a step over the one before, at its median
     jolted: float = 0.4  # the share of the frames with another pace; an oscillation has fewer

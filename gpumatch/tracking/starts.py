@@ -24,7 +24,7 @@ class StartParameters:
         3.5  # within which nearly all steps lie, so that all points there are tried
     )
     candidates: tuple[int, int] = (3, 128)  # for a point's predecessor, at least and at most
-    bend_reach: float = 10
+    bend_reach: float = 10  # from the even line, where a third point is sought
     triple_odds: float = 10  # that a start of three points needs
     pair_odds: float = 2  # and one of two, which costs nothing if its third point does not come
     batch: int = 400_000  # candidates at once, to bound the memory
