@@ -25,8 +25,8 @@ TOLERANCE = 0.5  # px, which suits plain detections
 # A recording that is quickly made: 4,500 particles on this sensor are as crowded as 12,500.
 RECORDING: dict[str, Any] = {"frames": 20, "zoom": 0.6, "step": 3, "lens": "real"}
 WHY_WRONG = (
-    "With 50,000 particles this is the paper's hardest frame: its rays are so far off that some\n"
-    "ghosts fit better than the particles. Joint selection weighs all candidates together."
+    "why: at 50,000 particles this is the paper's hardest frame, in which some ghosts fit better "
+    "than the particles. Joint selection weighs all candidates together"
 )
 
 
@@ -88,7 +88,7 @@ def _from_rays(particles: int, options: argparse.Namespace) -> None:
         if name != options.select:
             matches = match(scene.rays, scene.volume, scene.tolerance, select=name, **speed)
             score = synthetic.score(scene, matches)
-        print(f"  --select {name:<12}{score.found:.1%} found, {score.wrong:.1%} wrong")
+        print(f"--select {name}: {score.found:.1%} found, {score.wrong:.1%} wrong")
 
 
 def _from_images(particles: int, options: argparse.Namespace) -> None:

@@ -18,6 +18,7 @@ from .units import IGNORED, LARGEST_PEAK, MARGIN, STRIP
 WINDOW_WIDTHS = 3
 TINY = 1e-30
 STEP_RIDGE = 1e-4
+HIGHEST = np.float32(LARGEST_PEAK)  # with so large an int, NumPy 1 would go over to float64
 
 
 def _evaluate(coefficients: Array, degree: int, positions: Array) -> Array:
@@ -80,7 +81,7 @@ class Imaging:
             rows = v[is_seen].astype(int) + MARGIN
             places = sensor["first"] + rows * sensor["pitch"] + u[is_seen].astype(int) + MARGIN
             is_seen[is_seen] = self.images[places] & IGNORED == 0
-            peaks = (own["intensity"] * own["gain"]).clip(0, LARGEST_PEAK)
+            peaks = (own["intensity"] * own["gain"]).clip(0, HIGHEST)
             own["spot"]["u"] = np.where(is_seen, u + (MARGIN - 1 / 2), 0)
             own["spot"]["v"] = np.where(is_seen, v + (MARGIN - 1 / 2), 0)
             own["spot"]["strips"] = np.where(is_seen, own["full_strips"], 0)
@@ -166,7 +167,7 @@ def _next_intensities(
     asked = shake.intensity_damping * floats(moments[..., 0]) / 4 / views["gain"]
     penalty = np.float32(shake.penalty) / (brightness + 1)
     prior = shake.coupling * (brightness - views["intensity"]) - penalty
-    return (views["intensity"] + asked + prior).clip(0, LARGEST_PEAK)
+    return (views["intensity"] + asked + prior).clip(0, HIGHEST)
 
 
 def shake_particles(
