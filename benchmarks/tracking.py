@@ -6,6 +6,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -58,7 +59,9 @@ def scored(scene: MovingScene, tracks: Tracks) -> tuple[str, str]:
 def tracked(
     scene: MovingScene, threads: int, frames: int | None = None
 ) -> tuple[Tracks, float, float]:
-    """The tracks, their seconds, and the peak memory beyond the scene's own."""
+    """The tracks, their seconds, and the peak memory beyond what holds the scene."""
+    with suppress(OSError):  # forget the peak of receiving the scene
+        Path("/proc/self/clear_refs").write_text("5")
     before = peak_mb()
     began = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):

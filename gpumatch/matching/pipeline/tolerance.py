@@ -80,7 +80,9 @@ class ToleranceJob:
         self.fitter = Fitter(search, device, rays, Store(workers.room))
         self.all_visits = 0.0  # as expected
         self.grower = TupleGrower(search, workers, self.reaches, self.fitter)
-        self.coarse = CoarseSearch(search, workers, reaches, self.fitter)
+        self.coarse = None
+        if rule.divisions is None and max(self.table.counts) >= device.fewest_coarse_rays:
+            self.coarse = CoarseSearch(search, workers, reaches, self.fitter)
 
     def run(self) -> list[tuple[Kept, Kept]]:
         """The rows and fits of all candidates, in parts."""
@@ -100,7 +102,7 @@ class ToleranceJob:
         table = cull(device, slab.parent, box)
         if table.cameras_seen() < size:
             return []
-        if self.rule.divisions is None and self.coarse.suits(table):
+        if self.coarse and self.coarse.suits(table):
             parts = self._search_coarsely(device, slab, box, table)
             if parts is not None:
                 return parts
@@ -159,6 +161,7 @@ class ToleranceJob:
         self, device: Device, slab: Slab, box: SearchBox, table: SlabRays
     ) -> list[Slab] | None:
         """As ``search_slab``, with the slab as one voxel. None if fine voxels must take over."""
+        assert self.coarse
         lower, upper = self.scale * np.array([slab.lower, slab.upper])
         ownership = Ownership(slab.lower, slab.upper, self.half, (1, 1, 1))
         coarse = CoarseSlab(table, box, ownership, (lower + upper) / 2, (upper - lower) / 2)
