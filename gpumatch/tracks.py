@@ -89,6 +89,13 @@ def no_tracks() -> Tracks:
     return Tracks(numbers, numbers, vectors, vectors, vectors, vectors, np.empty(0, bool))
 
 
+def lengths_after(lengths: Array, more: Tracks) -> Array:
+    """Each track's count of points, by its id, once some more rows are added to ``lengths``."""
+    counts = np.bincount(more.ids, minlength=len(lengths))
+    counts[: len(lengths)] += lengths
+    return counts
+
+
 def rows_of_tracks(tracks: Tracks, rows: Array) -> Tracks:
     """Those with these numbers, in this order."""
     return Tracks(*(getattr(tracks, field.name).take(rows, axis=0) for field in fields(Tracks)))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..checks import Array
-from ..tracks import TrackBlock, Tracks, by_track, rows_of_tracks
+from ..tracks import TrackBlock, Tracks, by_track, lengths_after, rows_of_tracks
 from ..vectors import lengths_of, sample_step
 from .page import COLOUR_BAR, draw_counts, frame_cloud, new_page
 
@@ -48,9 +48,7 @@ def overview_of(blocks: Iterable[TrackBlock]) -> TrackOverview:
         tracks = block.tracks
         frames.append(block.numbers)
         counts.append(block.counts())
-        own = np.bincount(tracks.ids, minlength=len(lengths))
-        own[: len(lengths)] += lengths
-        lengths = own
+        lengths = lengths_after(lengths, tracks)
 
         # Each track draws a lot, and the lowest are drawn.
         drawn = by_track(

@@ -188,7 +188,7 @@ class Ipr:
             lets_one_go = number >= IPR.full_iterations and number % 2 == 0
             self._iterate(tolerance, max(self._needed, most - 1) if lets_one_go else most, shaking)
             if number == IPR.full_iterations - 1:
-                shaking = replace(shaking, faintest=self.faintest())
+                shaking = replace(shaking, faintest=self._faintest())
             history.append((self.count, len(self.last)))
             if number and (self._has_settled(*history[-3]) or self._is_hopeless(number)):
                 break
@@ -212,7 +212,7 @@ class Ipr:
     def _run_leniently(self) -> None:
         """With over half of the cameras, for as long as that adds particles."""
         fewest = self.fewest_cameras
-        shaking = self.shaking_for(LENIENT, fewest, self.faintest())
+        shaking = self.shaking_for(LENIENT, fewest, self._faintest())
         for _ in range(IPR.most_lenient):
             before = self.count
             self._iterate(self.lenient_tolerance, fewest, shaking)
@@ -229,7 +229,7 @@ class Ipr:
             most_dark=len(self.images) - lit,
         )
 
-    def faintest(self) -> float:
+    def _faintest(self) -> float:
         """Spots that are drawn a little off leave light beside them, and what is no brighter than
         that is a ghost.
         """

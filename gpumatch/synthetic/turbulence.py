@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
-from ..vectors import dot, unit
+from ..vectors import lengths_of, unit
 from .ideal import HALF_SIDE
 
 
@@ -30,7 +30,7 @@ class Turbulence:
         sizes = np.geomspace(*TURBULENCE.wave_numbers, TURBULENCE.modes)
         whole = np.rint(sizes[:, None] * unit(random.normal(size=(len(sizes), 3))))
         self._waves = 2 * np.pi * whole
-        lengths = np.sqrt(dot(self._waves, self._waves))
+        lengths = lengths_of(self._waves)
         weights = lengths**-TURBULENCE.fall
         across = unit(np.cross(self._waves, random.normal(size=(len(sizes), 3))))
         self._amplitudes = across * (speed * weights * np.sqrt(2 / (weights @ weights)))[:, None]

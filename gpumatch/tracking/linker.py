@@ -170,6 +170,7 @@ class Linker:
         self._predictor.learn(examples, np.minimum(self._tracks.unbroken[tracks], HISTORY))
 
     def _extend(self, predictions: Predictions, cloud: Cloud, rows: Array) -> ActiveTracks:
+        """The tracks that go on, given each one's row in the cloud, which receives their ids."""
         old = self._tracks
         is_seen = rows != NO_ROW
         seen = np.flatnonzero(is_seen)
@@ -185,9 +186,8 @@ class Linker:
         reach = LINKING.doubtful * predictions.widths / self._predictor.errors.size
         cloud.is_doubtful[rows[seen]] = (self._predictor.errors.squares(misses) > reach**2)[seen]
         intensities = old.intensities.copy()
-        intensities[seen] += (1 - LINKING.memory) * (
-            cloud.intensities[rows[seen]] - intensities[seen]
-        )
+        change = cloud.intensities[rows[seen]] - intensities[seen]
+        intensities[seen] += (1 - LINKING.memory) * change
 
         is_too_young = ~is_seen & (old.lengths < LINKING.fewest_to_bridge)
         for earlier in self._recent[:-1]:  # their points may yet start other tracks

@@ -19,7 +19,7 @@ from .scatter import Scatter, turned
 class PredictionParameters:
     """Of the pool of examples, and of the fit."""
 
-    history: int = 6  # points; more gain nothing at the noise of a reconstruction
+    history: int = 6  # points: a cubic's four, and two more to average the noise
     examples: int = 2400  # which fix a width within 2%
     share_of_frame: float = 0.5  # of the pool, that one frame may fill
     examples_per_step: int = 25  # that a filter needs, for each step of its history
@@ -57,9 +57,8 @@ class Predictor:
         self._examples = np.concatenate([self._examples, examples[::step]])[-PREDICTION.examples :]
         self._lengths = np.concatenate([self._lengths, lengths[::step]])[-PREDICTION.examples :]
         self._unfitted += len(lengths[::step])
-        is_settled = (self._lengths == HISTORY).sum() > PREDICTION.examples / 2 and len(
-            self._filters
-        ) == HISTORY - 1
+        is_mostly_long = (self._lengths == HISTORY).sum() > PREDICTION.examples / 2
+        is_settled = is_mostly_long and len(self._filters) == HISTORY - 1
         renewal = PREDICTION.settled_renewal if is_settled else PREDICTION.renewal
         if self._unfitted > renewal * len(self._lengths):
             self._fit()
@@ -96,9 +95,8 @@ class Predictor:
         normal = np.einsum("nia,nja->aij", weighted, steps)
         ridge = PREDICTION.ridge * np.trace(normal.sum(axis=0)) + self.least_width**2
         right = np.einsum("nia,na->ai", weighted, nexts - steps[:, -1])
-        weights = np.linalg.solve(normal + ridge * np.eye(steps.shape[1]), right[..., None])[
-            ..., 0
-        ].T
+        normal += ridge * np.eye(steps.shape[1])
+        weights = np.linalg.solve(normal, right[..., None])[..., 0].T
         weights[-1] += 1
         errors = turned(nexts - _applied(weights, steps), back)
         return Filter(weights, Scatter.fit(errors, self.least_width))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import Array
-from ...tracks import TrackBlock, no_tracks, track_columns
+from ...tracks import TrackBlock, lengths_after, no_tracks, track_columns
 
 ROW = np.dtype([(name, own.dtype) for name, own in track_columns(no_tracks()).items()])
 BATCH = 2**18  # rows in memory
@@ -37,9 +37,7 @@ def sorted_by_track(blocks: Iterable[TrackBlock], folder: Path) -> Iterator[Sort
             records = np.rec.fromarrays(list(track_columns(block.tracks).values()), dtype=ROW)
             by_frame.write(records.tobytes())
             ordered.write(records.tobytes())  # a full disk is an error here, but a crash in a map
-            counts = np.bincount(block.tracks.ids, minlength=len(lengths))
-            counts[: len(lengths)] += lengths
-            lengths = counts
+            lengths = lengths_after(lengths, block.tracks)
         if not lengths.any():
             yield SortedRows(np.empty(0, ROW), lengths)
             return
