@@ -143,11 +143,13 @@ class CpuDevice(Device):
             keys, spare = spare, keys
         return keys
 
-    def group(self, visits: Buffer, length: Buffer, keys: Any) -> tuple[Buffer, Buffer, Buffer]:
-        bounds = self.buffer("bounds", "int32", keys.runs + 1)
-        grouped = self.buffer("grouped", "int32", visits.length)
-        self._call("group_keys", visits, visits.length, keys.ray_bits, keys.runs, bounds, grouped)
-        return grouped, bounds, bounds.part(1, keys.runs)
+    def group(self, visits: Buffer, length: Buffer, shift: int, runs: int) -> tuple[Buffer, Buffer]:
+        wide = visits.dtype.itemsize == 8
+        bounds = self.buffer("bounds", "int32", runs + 1)
+        grouped = self.buffer("grouped wide" if wide else "grouped", visits.dtype, visits.length)
+        primitive = "group_keys<u64>" if wide else "group_keys<u32>"
+        self._call(primitive, visits, length, visits.length, shift, runs, bounds, grouped)
+        return grouped, bounds
 
     def scan(self, name: str, values: Buffer) -> Buffer:
         sums = self.buffer(name, values.dtype, values.length)
@@ -169,9 +171,8 @@ class CpuDevice(Device):
 
     def collect(self, buffer: Buffer) -> Array:
         self.flush()
-        return np.frombuffer(
-            buffer.owner, buffer.dtype, buffer.length, buffer - _address(buffer.owner)
-        )
+        memory = buffer.owner
+        return np.frombuffer(memory, buffer.dtype, buffer.length, buffer - _address(memory))
 
     def restart_clock(self) -> None:
         self.take_seconds()

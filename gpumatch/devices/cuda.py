@@ -18,6 +18,8 @@ BLOCK = 128  # threads, as in the kernels' launch bounds
 BLOCKS_PER_MULTIPROCESSOR = 16
 # A list kernel gets a thread per item, so that neighbouring items stay neighbours.
 MOST_LIST_BLOCKS = 2**16
+CHUNK = 32  # threads, as in the kernels' List
+MOST_STAGED = 2**23  # bytes that are gathered for one read; beside more, a second wait is nothing
 SHARE_OF_FREE_MEMORY = 0.6  # the rest is for the rays, their tables, and the caller
 
 
@@ -61,6 +63,7 @@ class CudaDevice(Device):
         self.width = self._most_blocks * BLOCK
         self._kernels: dict[str, Any] = {}
         self._marks: list[tuple[str, Any]] = []  # each stage, and the event at its start
+        self._marks_reached = 0  # those that the host has waited for
         weakref.finalize(
             self, _give_back, cupy, number, self.buffers, self.counter_sets
         ).atexit = False
@@ -97,16 +100,22 @@ class CudaDevice(Device):
         return buffer
 
     def copy(self, source: Buffer, target: Buffer) -> None:
+        self._copy_bytes(source, target.part(0, source.length))
+
+    def _copy_bytes(self, source: Buffer, target: Buffer) -> None:
         runtime = self.cupy.cuda.runtime
         stream = self.cupy.cuda.get_current_stream().ptr
-        place = int(target.part(0, source.length))
-        runtime.memcpyAsync(place, int(source), source.nbytes, runtime.memcpyDeviceToDevice, stream)
+        kind = runtime.memcpyDeviceToDevice
+        runtime.memcpyAsync(int(target), int(source), source.nbytes, kind, stream)
 
     def begin(self, stage: str) -> None:
         if not self._marks or self._marks[-1][0] != stage:
-            event = self.cupy.cuda.Event()
-            event.record()
-            self._marks.append((stage, event))
+            self._mark(stage)
+
+    def _mark(self, stage: str) -> None:
+        event = self.cupy.cuda.Event()
+        event.record()
+        self._marks.append((stage, event))
 
     def launch(self, kernel: str, threads: int, /, **arguments: int) -> None:
         lists = checked(kernel, self.visit_type, *arguments, *map(type, arguments.values())).lists
@@ -119,22 +128,29 @@ class CudaDevice(Device):
             run((blocks,), (BLOCK,), values)
             return
         # Count, scan, then fill: see List in kernels/devices/lanes.cuh.
-        counts = self.buffer("entries per thread", "int64", blocks * BLOCK)
-        run((blocks,), (BLOCK,), (*values, _struct(struct.pack("2q", counts, 1))))
-        run(
-            (blocks,),
-            (BLOCK,),
-            (*values, _struct(struct.pack("2q", self.scan("ends per thread", counts), 0))),
-        )
+        chunks = blocks * BLOCK // CHUNK
+        workers = self.buffer("workers", "int64", 1)
+        sums = self.buffer("entries per thread", "uint32", blocks * BLOCK)
+        totals = self.buffer("entries per chunk", "int64", chunks)
+        run((blocks,), (BLOCK,), (*values, _struct(struct.pack("4q", workers, sums, 0, True))))
+        self.launch("sum_chunks", chunks, workers=workers, chunks=chunks, sums=sums, totals=totals)
+        ends = self.scan("ends per chunk", totals)
+        run((blocks,), (BLOCK,), (*values, _struct(struct.pack("4q", workers, sums, ends, False))))
 
     def sort(self, keys: Buffer, low_bit: int, high_bit: int) -> Buffer:
         self._view(keys).sort()
         return keys
 
-    def group(self, visits: Buffer, length: Buffer, keys: Any) -> tuple[Buffer, Buffer, Buffer]:
-        visits = self.sort(visits, keys.ray_bits, keys.bits)
-        firsts, ends = self.find_runs(visits, length, keys)
-        return visits, firsts, ends
+    def group(self, visits: Buffer, length: Buffer, shift: int, runs: int) -> tuple[Buffer, Buffer]:
+        room = visits.length
+        sizes = self.zeros("sizes of runs", "int32", runs + 1)
+        ranks = self.buffer("ranks in runs", "int32", room)
+        grouped = self.buffer("grouped", "uint64", room)
+        keys = {"keys": visits, "length": length, "capacity": room, "shift": shift}
+        self.launch("rank_in_runs", room, **keys, sizes=sizes, ranks=ranks)
+        bounds = self.scan("bounds", sizes)
+        self.launch("place_in_runs", room, **keys, bounds=bounds, ranks=ranks, grouped=grouped)
+        return grouped, bounds
 
     def scan(self, name: str, values: Buffer) -> Buffer:
         sums = self.buffer(name, values.dtype, values.length)
@@ -145,16 +161,31 @@ class CudaDevice(Device):
         """There is one worker, and its stream keeps the order."""
 
     def read(self, buffer: Buffer) -> Array:
-        return self._view(buffer).get() if buffer.length else np.empty(0, buffer.dtype)
+        if not buffer.length:
+            return np.empty(0, buffer.dtype)
+        if self._marks:
+            self._mark(self._marks[-1][0])
+        array = self._view(buffer).get()
+        self._marks_reached = len(self._marks)
+        return array
+
+    def collect_together(self, *buffers: Buffer) -> list[Array]:
+        words = [-(-buffer.nbytes // 8) for buffer in buffers]
+        if 8 * sum(words) > MOST_STAGED:
+            return super().collect_together(*buffers)
+        staged = self.allocate("uint64", sum(words))
+        for buffer, part in zip(buffers, staged.split(*words)):
+            self._copy_bytes(buffer, part)
+        parts = np.split(self.read(staged), np.cumsum(words)[:-1])
+        return [part.view(buffer.dtype)[: buffer.length] for part, buffer in zip(parts, buffers)]
 
     def restart_clock(self) -> None:
-        self._marks.clear()
+        self._marks = []
+        self._marks_reached = 0
 
     def take_seconds(self) -> dict[str, float]:
-        self.begin("")
-        marks = self._marks
-        self._marks = []
-        marks[-1][1].synchronize()
+        marks = self._marks[: self._marks_reached]
+        self.restart_clock()
         seconds: dict[str, float] = {}
         for (stage, start), (_, end) in itertools.pairwise(marks):
             seconds[stage] = (
@@ -163,7 +194,7 @@ class CudaDevice(Device):
         return seconds
 
     def release(self) -> None:
-        self._marks.clear()
+        self.restart_clock()
         super().release()
 
 

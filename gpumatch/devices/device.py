@@ -9,6 +9,7 @@ from .arguments import Buffer, Kind
 
 STAGES = ("cull", "traverse", "sort", "segment", "enumerate", "fit", "rank")
 
+TEAM = 8  # threads that share an item of a kernel which loops with FOR_TEAMS
 SPARE_GROWTH = 8  # a buffer that grows gets one part in so many more than it needs
 
 
@@ -97,6 +98,10 @@ class Device(ABC):
         Kernels loop, so ``threads`` is only a hint.
         """
 
+    def team_threads(self, count: int) -> int:
+        """For a launch that gives a team each of so many light items."""
+        return count * (TEAM if self.width > 1 else 1)
+
     @abstractmethod
     def sort(self, keys: Buffer, low_bit: int, high_bit: int) -> Buffer:
         """Sort by the bits from ``low_bit`` up.
@@ -107,24 +112,12 @@ class Device(ABC):
         """
 
     @abstractmethod
-    def group(self, visits: Buffer, length: Buffer, keys: Any) -> tuple[Buffer, Buffer, Buffer]:
-        """The visits sorted by run, in any order within one, and where each run begins and ends."""
+    def group(self, visits: Buffer, length: Buffer, shift: int, runs: int) -> tuple[Buffer, Buffer]:
+        """The first ``length`` visits by run, which is their bits from ``shift`` up, and the
+        (runs + 1) bounds of the runs.
 
-    def find_runs(self, visits: Buffer, length: Buffer, keys: Any) -> list[Buffer]:
-        """Where each run of sorted visits begins and ends."""
-        firsts, ends = runs = self.zeros("bounds", "int32", 2 * keys.runs).split(
-            keys.runs, keys.runs
-        )
-        self.launch(
-            "find_runs",
-            visits.length,
-            visits=visits,
-            length=length,
-            keys=keys,
-            firsts=firsts,
-            ends=ends,
-        )
-        return runs
+        The order within a run is any. A length beyond the buffer's counts as none.
+        """
 
     @abstractmethod
     def scan(self, name: str, values: Buffer) -> Buffer:
@@ -142,13 +135,17 @@ class Device(ABC):
         """As ``read``, for a buffer from ``allocate`` that no kernel will write again."""
         return self.read(buffer)
 
+    def collect_together(self, *buffers: Buffer) -> list[Array]:
+        """With one wait. The arrays hold until a kernel writes those buffers again."""
+        return [self.collect(buffer) for buffer in buffers]
+
     @abstractmethod
     def restart_clock(self) -> None:
         """Forget the time that earlier work took."""
 
     @abstractmethod
     def take_seconds(self) -> dict[str, float]:
-        """The time per stage since the clock was started, which starts it again."""
+        """The time per stage from the clock's start to the last read. This starts it again."""
 
     def release(self) -> None:
         """Drop queued work, and give back all buffers."""

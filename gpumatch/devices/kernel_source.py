@@ -13,6 +13,7 @@ FILES = (
     "devices/lanes.cuh",
     "devices/strips.cuh",
     "devices/loops.cuh",
+    "devices/scan.cu",
     "devices/sort.cu",
     "matching/common.cuh",
     "matching/order.cu",

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import Array
+from ..devices.resident import on_host
 from ..matches import Matches, Stats
 from ..rays import Rays, columns_of
 from ..volumes import Box, Cylinder, first_hits
@@ -53,26 +54,48 @@ class OrderedFrame:
         return len(self.columns)
 
 
+@dataclass(frozen=True, eq=False)
+class RayArrays:
+    """Rays that are known to be sound, in arrays that may lie on a device.
+
+    The cameras' labels count from 0.
+    """
+
+    counts: Array  # (cameras,)
+    origins: ArrayLike  # (n, 3) float64
+    directions: ArrayLike
+    sizes: ArrayLike  # (n,) float64, all positive
+    columns: ArrayLike  # (n,) uint8: each one's camera
+
+    def __len__(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def rig(self) -> Array:
+        return np.arange(len(self.counts))
+
+
 class UnorderedFrame:
     """A frame's rays as the settings bear on them, for a back end to order."""
 
-    def __init__(self, rays: Rays, settings: Settings) -> None:
+    def __init__(self, rays: Rays | RayArrays, settings: Settings) -> None:
+        self.count = len(rays)
         self.origins = rays.origins
         self.directions = rays.directions
-        self.columns = columns_of(rays)
+        self.columns = columns_of(rays) if isinstance(rays, Rays) else rays.columns
         self.cameras = len(rays.rig)
-        self.sizes = rays.sizes if settings.max_size_ratio else None
+        # Those of users' rays may be anything, unless they are to be compared.
+        self.sizes = rays.sizes if settings.max_size_ratio or isinstance(rays, RayArrays) else None
         self.box: Box = settings.box
         self.stops = None
         self._missing = None
         volume = settings.volume
         rule = settings.rule
         if isinstance(volume, Cylinder):
-            self._missing = int(
-                np.isposinf(first_hits(volume, volume.radius, rays.origins, rays.directions)).sum()
-            )
+            lines = on_host(rays.origins, rays.directions)
+            self._missing = int(np.isposinf(first_hits(volume, volume.radius, *lines)).sum())
             if volume.inner_radius:
-                self.stops = first_hits(volume, volume.inner_radius, rays.origins, rays.directions)
+                self.stops = first_hits(volume, volume.inner_radius, *lines)
         self._tolerance = rule.tolerance if isinstance(rule, Tolerance) else math.inf
         # If they differ.
         self.tolerances = rule.of_cameras(rays.rig) if isinstance(rule, Tolerance) else None

@@ -181,7 +181,9 @@ class DeviceResiduals:
         for first in range(min(batches, self._count)):
             count = len(range(first, self._count, batches))
             batch = Batch(first, batches, count, self._cameras)
-            moments = device.zeros("moments", "int32", PLACE_MOMENTS * self._cameras * count)
+            sums = PLACE_MOMENTS * self._cameras * count
+            moments, roster_size = device.zeros("moments", "int32", sums + 1).split(sums, 1)
+            roster = device.buffer("roster", "int32", count)
             changes = self._changes(count)
             device.launch(
                 "measure_places",
@@ -193,6 +195,9 @@ class DeviceResiduals:
                 sensors=self._sensors,
                 images=self._images,
                 moments=moments,
+                roster=roster,
+                roster_size=roster_size,
+                changed=changes["changed"],
             )
             device.launch(
                 "shake_particles",
@@ -203,6 +208,8 @@ class DeviceResiduals:
                 space=self._space,
                 shake=Shake(settings),
                 moments=moments,
+                roster=roster,
+                roster_size=roster_size,
                 sensors=self._sensors,
                 maps=self._maps,
                 images=self._images,
@@ -269,7 +276,7 @@ class DeviceResiduals:
         for rows, width, to in zip((self._particles, self._views), widths, taken):
             self._device.launch(
                 "take_rows",
-                self._particle_threads(count),
+                STRIP * count,
                 rows=rows,
                 width=width,
                 items=items,

@@ -104,9 +104,13 @@ INLINE Ints low_bits(Visits a, int shift) { return (int)a & ((1 << shift) - 1); 
 INLINE Visits wrapped(Visits base, Ints count, Visits step) { return base + (u64)count * step; }
 
 INLINE void add_to(u64* total, u64 amount) { atomicAdd(total, amount); }
+// Adds one, and returns what the count was.
+INLINE int count_up(int* count) { return atomicAdd(count, 1); }
 INLINE void raise_to(int* highest, int value) { atomicMax(highest, value); }
 // Stores `value` if `*place` is zero, and returns what was there.
 INLINE int claim_if_zero(int* place, int value) { return atomicCAS(place, 0, value); }
+
+constexpr int CHUNK = 32;  // threads whose counts of a list's entries one thread sums up
 
 // Where the chosen lanes go in each column of a list.
 struct Slot {
@@ -121,27 +125,38 @@ struct Slot {
 
 // Which of a kernel's two launches this is. The device supplies it.
 struct Pass {
-  i64* ends;  // per thread: first its count, and then the running sum of those
+  i64* workers;  // how many threads have items
+  u32* sums;     // per worker: first its count, and then the running sum within its chunk
+  i64* ends;     // per chunk of workers: the running sum of all counts
   i64 counting;
 };
 
 // A list without atomics, in the order of the threads. The kernel is launched twice: once to count
 // each thread's entries, and after a scan, to write them. So it must change nothing but the list. A
 // length above the capacity reports an overflow, and then nothing is written.
+//
+// Thread i begins with item i of the kernel's input, so only the first `items` threads take part.
 struct List {
   const Pass pass;
   const i64 capacity;
+  const i64 workers;
   i64 count = 0;
-  INLINE List(u64* length, i64 capacity, Pass pass) : pass(pass), capacity(capacity) {
-    if (pass.counting) return;
-    const i64 total = pass.ends[thread_count() - 1];
-    const i64 before = thread_index() ? pass.ends[thread_index() - 1] : 0;
-    if (!thread_index()) *length = total;
-    // A thread with no entries has nothing to do.
-    count = total > capacity || before == pass.ends[thread_index()] ? capacity + 1 : before;
+  INLINE List(u64* length, i64 capacity, i64 items, Pass pass)
+      : pass(pass), capacity(capacity), workers(items < thread_count() ? items : thread_count()) {
+    const i64 own = thread_index();
+    if (pass.counting || (own && own >= workers)) return;
+    const i64 total = pass.ends[thread_count() / CHUNK - 1];
+    if (!own) *length = total;
+    if (!workers) return;
+    const u32 within_chunk = own % CHUNK ? pass.sums[own - 1] : 0;
+    const i64 before_chunk = own < CHUNK ? 0 : pass.ends[own / CHUNK - 1];
+    const bool has_entries = total <= capacity && pass.sums[own] != within_chunk;
+    count = has_entries ? before_chunk + within_chunk : capacity + 1;
   }
   INLINE ~List() {
-    if (pass.counting) pass.ends[thread_index()] = count;
+    if (!pass.counting) return;
+    if (!thread_index()) *pass.workers = workers;
+    if (thread_index() < workers) pass.sums[thread_index()] = full() ? capacity + 1 : count;
   }
   INLINE Slot append(Mask chosen) {
     const Slot slot = {count, chosen && !pass.counting && count < capacity};

@@ -101,12 +101,12 @@ SPREAD_KERNEL find_starts(const u64* items, i64 count, i64 keys, i64* starts) {
     starts[key] = first_from(items, count, 32, key);
 }
 
-// Copies rows of `width` numbers in the order of the items.
+// Copies rows of `width` numbers in the order of the items. A team takes a row.
 SPREAD_KERNEL take_rows(const int* rows, i64 width, const u64* items, i64 count, i64 index_bits,
                         int* taken) {
-  FOR_SHARE (i, count) {
+  FOR_TEAMS (i, count) {
     const int* row = rows + index_of(items[i], index_bits) * width;
-    for (i64 c = 0; c < width; c++)
+    FOR_COLUMNS (c, width)
       taken[i * width + c] = row[c];
   }
 }

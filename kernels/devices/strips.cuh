@@ -10,6 +10,8 @@ typedef int StripInts;
 // Eight threads share each item.
 #define FOR_TEAMS(i, count) \
   for (i64 i = thread_index() / STRIP; i < (count); i += thread_count() / STRIP)
+// The threads of a team take the words of a row in turn.
+#define FOR_COLUMNS(c, width) for (i64 c = own_column(); c < (width); c += STRIP)
 // For kernels in which the items of one group write to the same pixels, through add_to_strip.
 #define FOR_GROUPS(group, groups, i, count)      \
   for (i64 group = 0; group < (groups); group++) \
@@ -39,3 +41,11 @@ INLINE void add_columns(int* total, StripInts amounts) {
   if (amounts) atomicAdd(total, amounts);
 }
 INLINE i64 next_ticket(u64* counter) { return (i64)atomicAdd(counter, 1ull); }
+
+// The items of one kernel that the next has work for. On a card it takes only those, so that its
+// warps are full. The length starts at zero.
+INLINE void enrol(int* roster, int* length, i64 item) {
+  if (!own_column()) roster[count_up(length)] = (int)item;
+}
+INLINE i64 roster_length(const int* length, i64 /* items */) { return *length; }
+INLINE i64 enrolled(const int* roster, i64 place) { return roster[place]; }

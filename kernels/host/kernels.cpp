@@ -21,6 +21,7 @@ namespace {
 #include "strips.h"
 
 #include "../devices/loops.cuh"
+#include "../devices/scan.cu"
 #include "../devices/sort.cu"
 #include "../matching/common.cuh"
 #include "../matching/order.cu"
@@ -72,6 +73,7 @@ constexpr Entry entry(const char* name) {
 
 const Entry ENTRIES[] = {
 #include "entries.h"
-    ENTRY(fill_zero),       ENTRY(copy_bytes),      ENTRY(scan<int>),  ENTRY(scan<i64>),
-    ENTRY(sort_digit<u32>), ENTRY(sort_digit<u64>), ENTRY(group_keys), {nullptr, 0, nullptr},
+    ENTRY(fill_zero),       ENTRY(copy_bytes),      ENTRY(scan<int>),
+    ENTRY(scan<i64>),       ENTRY(sort_digit<u32>), ENTRY(sort_digit<u64>),
+    ENTRY(group_keys<u32>), ENTRY(group_keys<u64>), {nullptr, 0, nullptr},
 };

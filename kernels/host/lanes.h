@@ -26,6 +26,7 @@ typedef u32 Mask;
 typedef int Visit;  // narrow keys sort fastest, and a slab that suits the cache needs no more
 typedef Ints Visits;
 typedef i64 Pass;  // one thread fills a list in one pass
+constexpr int CHUNK = 1;
 
 INLINE i64 thread_index() { return 0; }
 INLINE i64 thread_count() { return 1; }
@@ -115,6 +116,8 @@ INLINE Ints wrapped(Ints base, Ints count, Ints step) {
 }
 
 INLINE void add_to(u64* total, u64 amount) { __atomic_fetch_add(total, amount, __ATOMIC_RELAXED); }
+// Adds one to a count that no other thread has, and returns what it was.
+INLINE int count_up(int* count) { return (*count)++; }
 INLINE void raise_to(int* highest, int value) { *highest = value > *highest ? value : *highest; }
 INLINE int claim_if_zero(int* place, int value) {
   const int before = *place;
@@ -137,7 +140,8 @@ struct Slot {
 struct List {
   u64* length;
   i64 capacity, count;
-  INLINE List(u64* length, i64 capacity, Pass = 0) : length(length), capacity(capacity), count(0) {}
+  INLINE List(u64* length, i64 capacity, i64 /* items */ = 0, Pass = 0)
+      : length(length), capacity(capacity), count(0) {}
   INLINE ~List() { *length = (u64)count; }
   INLINE Slot append(Mask chosen) {
     const Slot slot = {count < capacity ? count : capacity, chosen && count < capacity, chosen};

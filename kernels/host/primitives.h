@@ -35,8 +35,10 @@ KERNEL sort_digit(const Key* keys, i64 count, i64 shift, i64 mask, u32* starts, 
 // A radix sort in one pass, by all bits from `shift` up, that need not be stable. Keys k lie from
 // bounds[k] to bounds[k + 1]. Neighbouring keys often share a bin, and would wait for each other's
 // count, so eight stretches take turns.
-KERNEL group_keys(const u32* keys, i64 count, i64 shift, i64 bins, u32* bounds,
-                  u32* __restrict sorted) {
+template <class Key>
+KERNEL group_keys(const Key* keys, const u64* length, i64 capacity, i64 shift, i64 bins,
+                  u32* bounds, Key* __restrict sorted) {
+  const i64 count = *length > (u64)capacity ? 0 : (i64)*length;
   const auto for_each_key = [=](auto work) {
     constexpr i64 STRETCH = 1040;  // keys; no power of two, so the stretches share no cache set
     i64 first = 0;
@@ -50,12 +52,12 @@ KERNEL group_keys(const u32* keys, i64 count, i64 shift, i64 bins, u32* bounds,
   };
   u32* next = bounds + 1;
   __builtin_memset(bounds, 0, (bins + 1) * sizeof *bounds);
-  for_each_key([=](u32 key) { next[key >> shift]++; });
+  for_each_key([=](Key key) { next[key >> shift]++; });
   u32 sum = 0;
   for (i64 bin = 0; bin < bins; bin++) {
     const u32 size = next[bin];
     next[bin] = sum;
     sum += size;
   }
-  for_each_key([=](u32 key) { sorted[next[key >> shift]++] = key; });
+  for_each_key([=](Key key) { sorted[next[key >> shift]++] = key; });
 }

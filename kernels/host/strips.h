@@ -7,6 +7,7 @@ typedef u32 StripWords __attribute__((vector_size(4 * STRIP)));
 typedef u32 HalfStrip __attribute__((vector_size(2 * STRIP)));
 
 #define FOR_TEAMS(i, count) FOR_SHARE (i, count)
+#define FOR_COLUMNS(c, width) for (i64 c = 0; c < (width); c++)
 // A group is one thread's, so it needs no atomics.
 #define FOR_GROUPS(group, groups, i, count) \
   FOR_SHARE (group, groups)                 \
@@ -64,3 +65,8 @@ INLINE void add_columns(int* total, StripInts amounts) {
 INLINE i64 next_ticket(u64* counter) {
   return (i64)__atomic_fetch_add(counter, 1, __ATOMIC_RELAXED);
 }
+
+// A CPU skips an item at no cost, so its roster holds all.
+INLINE void enrol(int*, int*, i64) {}
+INLINE i64 roster_length(const int*, i64 items) { return items; }
+INLINE i64 enrolled(const int*, i64 place) { return place; }

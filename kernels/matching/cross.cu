@@ -68,7 +68,7 @@ struct Walk {
 KERNEL cross_voxels(const Ray* rays, const int* ids, const u64* counts, Keys keys,
                     GridWindow window, const double* planes, const int* offsets, i64 neighbours,
                     Visit* visits, i64 capacity, u64* length, Pass pass) {
-  List list(length, capacity, pass);
+  List list(length, capacity, thread_count(), pass);
   if (list.full()) return;
   const double* y_planes = planes + window.divisions[0] + 1;
   const double* z_planes = y_planes + window.divisions[1] + 1;

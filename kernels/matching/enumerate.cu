@@ -85,7 +85,7 @@ struct Balls {
 template <class Tuples>
 INLINE void link_to_next_camera(const SortedRuns& runs, const Tuples& tuples, i64 first, i64 end,
                                 int* links, i64 capacity, u64* length, Pass pass) {
-  List list(length, capacity, pass);
+  List list(length, capacity, end - first, pass);
   int taken = 1;
   for (i64 i = first + thread_index(); i < end && !list.full(); i += thread_count() * taken) {
     const int own = tuples.run_of(i);
@@ -132,7 +132,7 @@ INLINE bool scan_run(const SortedRuns& runs, int run, int tuple, Test test, bool
 template <bool MANY, class Tuples>
 INLINE void link_to_later_cameras(const SortedRuns& runs, const Tuples& tuples, i64 first, i64 end,
                                   int missing, int* links, i64 capacity, u64* length, Pass pass) {
-  List list(length, capacity, pass);
+  List list(length, capacity, end - first, pass);
   LinkWriter<MANY> found(list, links, links + capacity + SPARE);
   const Keys& keys = runs.keys;
   for (i64 i = first + thread_index(); i < end && !list.full(); i += thread_count()) {

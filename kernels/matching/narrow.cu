@@ -177,7 +177,7 @@ KERNEL narrow_pairs(const int* links, const u64* link_count, const Visit* visits
   const i64 step = capacity + SPARE;
   const Narrowing slab = {ids, taken_by, keys, Voxels(keys, box)};
   const float corner = slab.corner(box);
-  List list(length, capacity, pass);
+  List list(length, capacity, count, pass);
   FOR_LANES (i, count) {
     if (list.full()) break;
     Mask live = first_lanes(count - i);
@@ -219,7 +219,7 @@ KERNEL narrow_tuples(const int* links, const u64* link_count, const int* shorter
   const i64 step = capacity + SPARE;
   const Narrowing slab = {ids, taken_by, keys, Voxels(keys, box)};
   const float corner = slab.corner(box);
-  List list(length, capacity, pass);
+  List list(length, capacity, count, pass);
   FOR_LANES (i, count) {
     if (list.full()) break;
     Mask live = first_lanes(count - i);

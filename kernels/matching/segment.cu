@@ -41,7 +41,7 @@ KERNEL find_runs(const Visit* visits, const u64* length, Keys keys, int* firsts,
 KERNEL keep_voxels(const int* firsts, const int* ends, Keys keys, i64 needed, int* voxels,
                    u64* length, Pass pass) {
   const i64 count = (i64)keys.shape[0] * keys.shape[1] * keys.shape[2];
-  List kept(length, count, pass);
+  List kept(length, count, count, pass);
   FOR_LANES (i, count) {
     Ints seen = splat(0);
     for (int camera = 0; camera < keys.cameras; camera++) {

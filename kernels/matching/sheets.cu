@@ -130,15 +130,9 @@ KERNEL visit_cells(const float* rows, const u64* counts, Keys keys, SearchBox bo
   }
 }
 
-// For sorted visits (count): starts (runs + 1) receives where each run begins, and places and
-// sorted_marks (count) each one's own.
-KERNEL index_cells(const u64* visits, i64 count, i64 runs, const int* marks, int* starts,
-                   int* places, int* sorted_marks) {
-  FOR_EACH (i, count + 1) {
-    const i64 last = i < count ? (i64)(visits[i] >> 32) : runs;
-    for (i64 run = i ? (i64)(visits[i - 1] >> 32) + 1 : 0; run <= last; run++)
-      starts[run] = (int)i;
-    if (i == count) continue;
+// places and sorted_marks (count) receive those of each sorted visit.
+KERNEL index_cells(const u64* visits, i64 count, const int* marks, int* places, int* sorted_marks) {
+  FOR_EACH (i, count) {
     places[i] = (int)visits[i];
     sorted_marks[i] = marks[(int)visits[i]];
   }

@@ -64,7 +64,7 @@ struct Side {
 KERNEL traverse_rays(const float* lines, const u64* counts, const float* reaches, Keys keys,
                      SearchBox box, i64 widest, i64 pieces, Visit* visits, i64 capacity,
                      u64* length, Pass pass) {
-  List list(length, capacity, pass);
+  List list(length, capacity, thread_count(), pass);
   FOR_LANES (item, pieces * keys.cameras * widest) {
     if (list.full()) return;
     const int group = (int)(item / widest);

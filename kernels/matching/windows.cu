@@ -26,7 +26,7 @@ KERNEL pair_in_windows(const u64* visits, i64 first, i64 end, const int* starts,
   const i64 step = capacity + SPARE;
   const Vector half = splat(box.half);
   const Floats zero = splat(0.0f);
-  List list(length, capacity, pass);
+  List list(length, capacity, end - first, pass);
   Mask has_overrun = 0;
   for (i64 i = first + thread_index(); i < end && !list.full(); i += thread_count()) {
     const Line a = read_line(columns + i, pitch, One());
@@ -102,7 +102,7 @@ KERNEL link_in_cells(const float* balls, const u64* tuples, const Sheet* own_she
   const i64 step = capacity + SPARE;
   const Sheet sheet = *own_sheet;
   const Floats slack = splat((float)*stray);
-  List list(length, capacity, pass);
+  List list(length, capacity, count, pass);
   LinkWriter<false> found(list, links, links + step);
   for (i64 i = thread_index() * BALLS_AT_ONCE; i < count && !list.full();
        i += thread_count() * BALLS_AT_ONCE) {
@@ -146,7 +146,7 @@ KERNEL narrow_in_balls(const int* links, const u64* link_count, const int* short
   const i64 step = capacity + SPARE;
   const Floats side = splat((float)largest + ROUNDING);
   const float corner = 2 * ((float)largest + ROUNDING) + box.reach;
-  List list(length, capacity, pass);
+  List list(length, capacity, count, pass);
   FOR_LANES (i, count) {
     if (list.full()) break;
     Mask live = first_lanes(count - i);

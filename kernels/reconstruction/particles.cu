@@ -153,15 +153,20 @@ INLINE bool is_shaken(const Particle& p, i64 wake) {
   return p.state == MOVING || (p.state == RESTING && wake);
 }
 
-// moments (count, cameras, 3), which start at zero, receive what shake_particles needs.
+// moments (count, cameras, 3), which start at zero, receive what shake_particles needs. So does the
+// roster of those that are shaken. No particle has `changed` yet.
 SPREAD_KERNEL measure_places(const Particle* particles, const ParticleView* views, Batch batch,
-                             i64 wake, const Sensor* sensors, const int* images, int* moments) {
+                             i64 wake, const Sensor* sensors, const int* images, int* moments,
+                             int* roster, int* roster_size, int* changed) {
   FOR_TEAMS (i, batch.count) {
     const i64 ahead = batch.particle(i + PREFETCHED / 2);
     if (LANES > 1 && i + PREFETCHED / 2 < batch.count && is_shaken(particles[ahead], wake))
       for (int c = 0; c < batch.cameras; c++)
         prefetch_window(images, sensors[c], views[ahead * batch.cameras + c].spot);
+    FOR_COLUMNS (c, 1)
+      changed[i + c] = false;
     if (!is_shaken(particles[batch.particle(i)], wake)) continue;
+    enrol(roster, roster_size, i);
     for (int c = 0; c < batch.cameras; c++)
       add_moments<3>(images, sensors[c], views[batch.particle(i) * batch.cameras + c],
                      moments + 3 * (i * batch.cameras + c));
@@ -278,11 +283,12 @@ INLINE float next_intensity(const Shake& shake, const Particle& p, const Particl
 // One damped Gauss-Newton step for a batch of particles at once. One that would hardly change rests
 // until it is woken.
 SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch batch, Space space,
-                              Shake shake, const int* moments, const Sensor* sensors,
-                              const float* maps, const int* images, Spot* former, int* changed) {
-  FOR_SHARE (i, batch.count) {
+                              Shake shake, const int* moments, const int* roster,
+                              const int* roster_size, const Sensor* sensors, const float* maps,
+                              const int* images, Spot* former, int* changed) {
+  FOR_SHARE (place, roster_length(roster_size, batch.count)) {
+    const i64 i = enrolled(roster, place);
     Particle p = particles[batch.particle(i)];
-    changed[i] = false;
     if (!is_shaken(p, shake.wake)) continue;
     ParticleView* own = views + batch.particle(i) * batch.cameras;
     const int* own_moments = moments + 3 * i * batch.cameras;

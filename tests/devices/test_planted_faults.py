@@ -30,6 +30,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
 
 # Each replaces the first such text after the kernel's name.
 MATCHER_FAULTS = {
+    "sum_chunks": ("total += sums[worker]", "total += sums[worker] / 2"),
+    "rank_in_runs": (">> shift) + 1)", ">> shift) + 1) / 2"),
+    "place_in_runs": ("= keys[i]", "= keys[i] | 1"),
     "follow_digits": ("items[(u32)digits[i]]", "items[i]"),
     "find_starts": ("32, key)", "32, key + 1)"),
     "take_rows": ("= row[c]", "= row[0]"),
@@ -61,7 +64,7 @@ MATCHER_FAULTS = {
     "narrow_tuples": ("(ball.radius + box.reach) * (", "(ball.radius + 0.3f * box.reach) * ("),
     "sample_lines": ("camera * keys.stride +", ""),
     "visit_cells": ("u + half_u + margin", "u + half_u"),
-    "index_cells": ("starts[run] = (int)i", "starts[run] = (int)i / 2 * 2"),
+    "index_cells": ("marks[(int)visits[i]]", "marks[(int)visits[i / 2]]"),
     "gather_lines": ("load(places + i,", "load(places + i / 2,"),
     "pair_in_windows": ("- spans[1]", "+ 1"),
     "link_in_cells": ("ball.radius + (float)reach", "ball.radius"),

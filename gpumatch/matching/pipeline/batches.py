@@ -1,6 +1,6 @@
 """Takes the visits that begin tuples in batches, so that all lists of a batch fit their buffers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ...devices.arguments import Buffer
@@ -42,9 +42,16 @@ class Batches:
         self.fanout = BATCHES.first_fanout  # the longest list per leading visit, as last seen
 
     def run(
-        self, device: Device, leading: int, longest_list: int, chain: Chain
-    ) -> list[tuple[Kept, Kept]]:
-        """The rows and fits of the candidates that begin with the first ``leading`` visits."""
+        self,
+        device: Device,
+        leading: int,
+        longest_list: int,
+        chain: Chain,
+        alarms: Sequence[Buffer] = (),
+    ) -> tuple[list[tuple[Kept, Kept]], bool]:
+        """The rows and fits of the candidates that begin with the first ``leading`` visits, and
+        whether those are all. They are not if the chain has set one of the ``alarms``.
+        """
         tally = self._search.tally
         found = []
         first = 0
@@ -57,7 +64,9 @@ class Batches:
             capacity = min(capacity, most)
             lengths, *each = device.counters("lists", *[1] * (2 * self._search.size - 1))
             kept = chain(range(first, first + count), capacity, each)
-            counts = device.read(lengths).tolist()
+            counts, *flags = (each.tolist() for each in device.collect_together(lengths, *alarms))
+            if any(map(any, flags)):
+                return found, False
             if max(counts) <= capacity:
                 found += self._fitter.lasting(device, *kept, counts[-1])
                 tally.add(tuples=counts[-2], candidates=counts[-1])
@@ -72,4 +81,4 @@ class Batches:
                 most *= 2
                 self.fanout = most
                 tally.add(overflow=max(0, most - tally.counts["overflow"]))
-        return found
+        return found, True

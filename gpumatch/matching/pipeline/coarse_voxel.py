@@ -64,6 +64,8 @@ class OrderedRuns(NamedTuple):
     marks: Buffer
     spans: Buffer
     columns: Buffer
+    count: int  # of the visits
+    leading: int  # those of the first sheet
 
 
 class CoarseSearch:
@@ -136,19 +138,25 @@ class CoarseSearch:
         too_large = device.zeros("too large", "int32", 1)
         found: list[tuple[Kept, Kept]] = []
         visits = 0
+        is_whole = True
         for layout in filter(None, layouts):
             # 1 to 3. Traverse, sort and segment.
             runs = self._order(device, slab, rows, layout)
             if runs is None:
+                is_whole = False
                 break
-            visits += runs.visits.length
+            visits += runs.count
             # 4 to 6. Enumerate the tuples, and fit them.
-            leading = int(device.read(runs.starts.part(int(layout.sheets["columns"][0]), 1))[0])
             self._batches.fanout = max(self._batches.fanout, layout.pairs_per_ray)
             chain = partial(self._chain, device, slab, rows, runs, too_large)
-            found += self._batches.run(device, leading, device.coarse_list, chain)
+            part, is_whole = self._batches.run(
+                device, runs.leading, device.coarse_list, chain, [too_large]
+            )
+            found += part
+            if not is_whole:
+                break
 
-        if runs is None or device.read(too_large)[0]:
+        if not is_whole:
             self._search.tally.add(candidates=-sum(length_of(fits) // 4 for _, fits in found))
             return False
         self._fitter.found += found
@@ -188,8 +196,11 @@ class CoarseSearch:
             capacity=room,
             length=length,
         )
-        count = int(device.read(length)[0])
-        _, widest, *strays = device.read(spans).tolist()
+        device.begin("sort")
+        visits, starts = device.group(visits, length, 32, layout.runs)
+        second_sheet = starts.part(int(layout.sheets["columns"][0]), 1)
+        read = device.collect_together(length, second_sheet, spans)
+        count, leading, _, widest, *strays = (value for each in read for value in each.tolist())
         usual = layout.sheets["stretch"][2:] * layout.sheets["distance"][2:] + UNITS_OF_ROUNDING
         if (
             count > room
@@ -198,21 +209,15 @@ class CoarseSearch:
         ):
             return None
 
-        device.begin("sort")
-        visits = device.sort(visits.part(0, count), 32, 32 + layout.runs.bit_length())
-
         device.begin("segment")
-        starts = device.buffer("starts of cells", "int32", layout.runs + 1)
         places = device.buffer("places", "int32", count + SPARE)
         sorted_marks = device.buffer("sorted marks", "int32", count + SPARE)
         device.launch(
             "index_cells",
-            count + 1,
+            count,
             visits=visits,
             count=count,
-            runs=layout.runs,
             marks=marks,
-            starts=starts,
             places=places,
             sorted_marks=sorted_marks,
         )
@@ -230,7 +235,9 @@ class CoarseSearch:
             columns=columns,
             pitch=pitch,
         )
-        return OrderedRuns(layout, sheets, visits, starts, places, sorted_marks, spans, columns)
+        return OrderedRuns(
+            layout, sheets, visits, starts, places, sorted_marks, spans, columns, count, leading
+        )
 
     def _chain(
         self,

@@ -16,11 +16,11 @@ class SlabRays:
     the frame.
     """
 
-    counts: list[int]  # per camera
+    counts: list[int]  # per camera, or a little more
     stride: int
     lines: Buffer
     ids: Buffer
-    lengths: Buffer  # the counts, on the device
+    lengths: Buffer  # the exact counts, on the device
 
     def cameras_seen(self) -> int:
         """How many cameras have a ray here."""
@@ -65,12 +65,17 @@ def first_table(device: Device, search: Search, rays: Buffer, scale: float) -> S
 
 
 def cull(
-    device: Device, parent: SlabRays, box: SearchBox, keep_for: list[int] | None = None
+    device: Device,
+    parent: SlabRays,
+    box: SearchBox,
+    keep_for: list[int] | None = None,
+    *,
+    keeps_most: bool = False,
 ) -> SlabRays:
     """The parent's rays that come near a box.
 
     The table lasts until the device's next cull. Given its counts as ``keep_for``, it has memory of
-    its own.
+    its own. If the box ``keeps_most`` rays, the parent's counts serve, which spares a wait.
     """
     table = _table(device, None if keep_for else "near rays", keep_for or parent.counts)
     device.begin("cull")
@@ -90,7 +95,7 @@ def cull(
     )
     if keep_for:
         device.flush()
-    else:
+    elif not keeps_most:
         table.counts = device.read(table.lengths).tolist()
     return table
 

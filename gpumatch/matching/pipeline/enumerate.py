@@ -55,7 +55,7 @@ class TupleGrower:
                 device, tuples, runs.table, runs.keys, lengths, runs.ownership, last_runs
             )
 
-        found = self.batches.run(device, leading, device.longest_list, chain)
+        found, _ = self.batches.run(device, leading, device.longest_list, chain)
         self.fitter.found += found
 
     def _gather(self, device: Device, runs: Runs) -> tuple[Buffer, Buffer]:

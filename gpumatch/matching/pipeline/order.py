@@ -1,12 +1,10 @@
 """Orders a frame's rays on a device, as kernels/matching/order.cu describes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from ...checks import Array
-from ...devices.arguments import ABSENT, Buffer
+from ...devices.arguments import ABSENT
 from ...devices.device import Device
+from ...devices.resident import OnDevice, buffer_on
 from ..frame import CODE_BITS, ROW_BITS, OrderedFrame, UnorderedFrame
 from .sorting import TieBreaker
 from .structs import VolumeBox
@@ -14,33 +12,14 @@ from .structs import VolumeBox
 DIRECTION_SCALE = 1e6  # the kernel gives the mean direction in millionths, beside its counts
 
 
-@dataclass(frozen=True)
-class OnDevice:
-    """A frame's rays where they were ordered. The host fetches them only if it needs them."""
-
-    device: Device
-    buffer: Buffer
-
-    def __array__(self, dtype: object = None, copy: object = None) -> Array:
-        with self.device.active():
-            return self.device.collect(self.buffer).reshape(-1, 8)
-
-
-def rays_on(device: Device, frame: OrderedFrame) -> Buffer:
-    """A frame's rays on this device, which may have them already."""
-    if isinstance(frame.table, OnDevice) and frame.table.device is device:
-        return frame.table.buffer
-    return device.upload(frame.rays)
-
-
 def order_rays(device: Device, given: UnorderedFrame) -> OrderedFrame:
     """Sort each camera's rays by place, then choose the cameras' order, and copy the
     rays into it.
     """
-    count = len(given.columns)
+    count = given.count
     cameras = given.cameras
     stops, sizes, tolerances = (
-        ABSENT if each is None else device.upload(each)
+        ABSENT if each is None else buffer_on(device, each)
         for each in (given.stops, given.sizes, given.tolerances)
     )
     rays = device.buffer("unordered rays", "float64", 8 * count)
@@ -54,11 +33,11 @@ def order_rays(device: Device, given: UnorderedFrame) -> OrderedFrame:
     device.launch(
         "code_rays",
         count,
-        origins=device.upload(given.origins),
-        directions=device.upload(given.directions),
+        origins=buffer_on(device, given.origins),
+        directions=buffer_on(device, given.directions),
         stops=stops,
         sizes=sizes,
-        columns=device.upload(given.columns),
+        columns=buffer_on(device, given.columns),
         count=count,
         region=region,
         rays=rays,
@@ -110,7 +89,8 @@ def order_rays(device: Device, given: UnorderedFrame) -> OrderedFrame:
             rows=rows,
             repeated=repeated,
         )
-        values = device.read(results).astype(np.int64)
+        counted, input_rows = device.collect_together(results, rows)
+        values = counted.astype(np.int64)
         misses, unsettled, repeats = values[:3].tolist()
         if not unsettled:
             break
@@ -118,8 +98,8 @@ def order_rays(device: Device, given: UnorderedFrame) -> OrderedFrame:
         device.clear(too_long)
         device.clear(repeated)
     return given.ordered(
-        table=OnDevice(device, placed),
-        rows=device.collect(rows),
+        table=OnDevice(device, placed, (8,)),
+        rows=input_rows,
         columns=values[6 : 6 + cameras],
         starts=values[6 + cameras :],
         direction=values[3:6] / DIRECTION_SCALE,

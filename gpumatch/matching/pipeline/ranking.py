@@ -38,15 +38,26 @@ def best_first(device: Device, rows: Buffer, fits: Buffer) -> Candidates:
     )
     key_bits = error_bits + cameras.bit_length()
     items = ties.quickly(device, device.sort(items, index_bits, index_bits + key_bits), too_long)
-    if device.read(too_long)[0]:
-        items = ties.surely(device, items)
+    ranked = _take(device, rows, fits, items, index_bits)
+    unsettled, ranked_rows, ranked_fits = device.collect_together(too_long, *ranked)
+    if unsettled[0]:
+        ranked = _take(device, rows, fits, ties.surely(device, items), index_bits)
+        ranked_rows, ranked_fits = device.collect_together(*ranked)
+    return Candidates(ranked_rows.reshape(count, cameras), ranked_fits.reshape(count, 4))
+
+
+def _take(
+    device: Device, rows: Buffer, fits: Buffer, items: Buffer, index_bits: int
+) -> tuple[Buffer, Buffer]:
+    """The rows and the fits, in the order of the items."""
+    count = items.length
     ranked_rows = device.allocate("int32", rows.length)
     ranked_fits = device.allocate("float64", fits.length)
     device.launch(
         "take_rows",
-        count,
+        device.team_threads(count),
         rows=rows,
-        width=cameras,
+        width=rows.length // count,
         items=items,
         count=count,
         index_bits=index_bits,
@@ -61,10 +72,7 @@ def best_first(device: Device, rows: Buffer, fits: Buffer) -> Candidates:
         index_bits=index_bits,
         taken=ranked_fits,
     )
-    return Candidates(
-        device.collect(ranked_rows).reshape(count, cameras),
-        device.collect(ranked_fits).reshape(count, 4),
-    )
+    return ranked_rows, ranked_fits
 
 
 def _edges_by_ray(device: Device, rows: Buffer, rays: int) -> tuple[Buffer, Buffer]:

@@ -9,12 +9,12 @@ import numpy as np
 
 from ...devices.arguments import Buffer
 from ...devices.device import Device
+from ...devices.resident import buffer_on
 from ..rules import SharedVoxel, grid_planes, visited_offsets
 from ..search import Search
 from . import grid
 from .culling import SlabRays, cull, first_table
 from .fit import Fitter
-from .order import rays_on
 from .store import Kept, Store, join, length_of, part_of
 from .structs import SPARE, GridWindow, Keys, SearchBox
 from .threads import WorkerThreads
@@ -62,7 +62,7 @@ class SharedVoxelJob:
         self.direction = search.frame.direction
         self.cameras = search.frame.cameras
         device = workers.devices[0]
-        self.rays = rays_on(device, search.frame)
+        self.rays = buffer_on(device, search.frame.table)
         self.all_planes = device.upload(np.concatenate(self.planes))
         self.offsets = device.upload(np.append(offsets.T, [0] * SPARE).astype(np.int32))
         self.table = first_table(device, search, self.rays, self.scale)
@@ -147,7 +147,17 @@ class SharedVoxelJob:
         )
 
         # 3. Group them by voxel, and keep the voxels that enough cameras see.
-        firsts, ends = device.find_runs(visits, distinct, keys)
+        bounds = device.zeros("bounds", "int32", 2 * keys.runs)
+        firsts, ends = bounds.split(keys.runs, keys.runs)
+        device.launch(
+            "find_runs",
+            visits.length,
+            visits=visits,
+            length=distinct,
+            keys=keys,
+            firsts=firsts,
+            ends=ends,
+        )
         voxels = device.buffer("voxels", "int32", keys.voxels + SPARE)
         device.launch(
             "keep_voxels",
@@ -180,7 +190,7 @@ class SharedVoxelJob:
         """The visits, unless there are more than ``most``."""
         window = GridWindow.of(divisions=self.divisions, first=slab.first, halo=self.halo)
 
-        def write(visits: Buffer, capacity: int) -> None:
+        def write(visits: Buffer) -> tuple[int, Buffer]:
             device.launch(
                 "cross_voxels",
                 max(table.counts),
@@ -193,11 +203,13 @@ class SharedVoxelJob:
                 offsets=self.offsets,
                 neighbours=self.neighbours,
                 visits=visits,
-                capacity=capacity,
+                capacity=visits.length,
                 length=length,
             )
+            count = int(device.read(length)[0])
+            return count, visits.part(0, min(count, visits.length))
 
-        return fill_visit_buffer(device, write, length, room, most)
+        return fill_visit_buffer(device, write, room, most)
 
     def _expand(
         self,

@@ -1,15 +1,18 @@
-"""The search under the tolerance rule. ``search_slab`` has the paper's steps in order.
+"""The search under the tolerance rule. ``search_slab`` takes the paper's steps in order.
 
 Its fine voxels serve any rays. ``coarse_voxel`` takes the same steps more quickly, where it can.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...devices.arguments import Buffer
 from ...devices.device import Device
+from ...devices.resident import buffer_on
 from ..rules import Tolerance
 from ..search import Search
 from . import grid
@@ -17,7 +20,6 @@ from .coarse_voxel import CoarseSearch, CoarseSlab
 from .culling import SlabRays, cull, first_table
 from .enumerate import Runs, TupleGrower
 from .fit import Fitter
-from .order import rays_on
 from .store import Kept, Store
 from .structs import Keys, Ownership, SearchBox, round_up_to_lanes
 from .threads import WorkerThreads
@@ -38,6 +40,7 @@ class SlabParameters:
     # Pairs to test per visit that the buffer holds, to repay a new traversal.
     worth_cutting: int = 100
     counted_capacity: int = 2**19  # visits; a larger buffer does not make a traversal dearer
+    few_missing: float = 0.25  # of a camera's rays; with fewer, voxels are chosen as if none missed
     most_pieces: int = 32  # of one ray's traversal, so that few rays can fill a card
     visits_per_piece: int = 8  # the fewest that pay for setting a piece up
 
@@ -53,6 +56,18 @@ class Slab:
     upper: grid.Triple
     parent: SlabRays
     late: bool = False  # among the last to be searched
+
+
+class SortedVisits(NamedTuple):
+    """A slab's visits, where each run begins and ends, and what ``measure_runs`` tells of them."""
+
+    visits: Buffer
+    firsts: Buffer
+    ends: Buffer
+    kept: int  # voxels
+    total: int
+    squares: int
+    leading: int
 
 
 class ToleranceJob:
@@ -75,7 +90,7 @@ class ToleranceJob:
         self.reaches = device.upload(reaches)
         self.direction = frame.direction
         self.rays_per_voxel = device.rays_per_voxel
-        rays = rays_on(device, frame)
+        rays = buffer_on(device, frame.table)
         self.table = first_table(device, search, rays, self.scale)
         self.fitter = Fitter(search, device, rays, Store(workers.room))
         self.all_visits = 0.0  # as expected
@@ -99,7 +114,7 @@ class ToleranceJob:
         box = SearchBox(slab.lower, slab.upper, self.scale, self.reach)
 
         # 0. Keep the rays that come near, and choose the voxels.
-        table = cull(device, slab.parent, box)
+        table = cull(device, slab.parent, box, keeps_most=self._keeps_most(slab))
         if table.cameras_seen() < size:
             return []
         if self.coarse and self.coarse.suits(table):
@@ -118,31 +133,15 @@ class ToleranceJob:
         if can_cut and (wanted > SLABS.oversize or excess > 1):
             return self._cut(device, slab, box, table, shape, max(wanted, excess))
 
-        # 1. Traverse: all rays write their visits.
+        # 1 to 3. Traverse, sort and segment.
         most = capacity if can_cut else max(capacity, sum(table.counts))
-        _, length, sums = device.counters("slab", 1, 4)
-        visits = self._traverse(device, table, keys, box, first_room(expected, most), most, length)
-        if visits is None:
+        steps = partial(self._sorted_visits, device, table, keys, box)
+        found = fill_visit_buffer(device, steps, first_room(expected, most), most)
+        if found is None:
             return self._cut(device, slab, box, table, shape, SLABS.parts_after_overflow)
+        visits, firsts, ends, kept, total, squares, leading = found
         if not visits.length:
             return []
-
-        # 2. Sort them by camera and voxel, into runs.
-        device.begin("sort")
-        visits, firsts, ends = device.group(visits, length, keys)
-
-        # 3. Reduce the runs, to see how crowded the voxels are.
-        device.begin("segment")
-        device.launch(
-            "measure_runs",
-            keys.voxels // 8,
-            firsts=firsts,
-            ends=ends,
-            keys=keys,
-            needed=size,
-            sums=sums,
-        )
-        kept, total, squares, leading = device.read(sums).tolist()
         if self.rule.divisions is None and self._is_crowded(sides, table, total, squares):
             return self._cut(device, slab, box, table, shape, SLABS.parts_of_crowded)
         self.search.tally.add(slabs=1, visits=visits.length, voxels=kept)
@@ -156,6 +155,11 @@ class ToleranceJob:
                 device, Runs(table, keys, box, ownership, visits, firsts, ends), leading
             )
         return []
+
+    def _keeps_most(self, slab: Slab) -> bool:
+        """Whether the slab is the whole volume, and few rays miss that."""
+        fewest = min(filter(None, self.table.counts), default=0)
+        return slab.parent is self.table and self.search.frame.missing < SLABS.few_missing * fewest
 
     def _search_coarsely(
         self, device: Device, slab: Slab, box: SearchBox, table: SlabRays
@@ -176,37 +180,50 @@ class ToleranceJob:
             return None
         return self._cut(device, slab, box, table, [1, 1, 1], wanted)
 
-    def _traverse(
-        self,
-        device: Device,
-        table: SlabRays,
-        keys: Keys,
-        box: SearchBox,
-        room: int,
-        most: int,
-        length: Buffer,
-    ) -> Buffer | None:
-        """The visits, unless there are more than ``most``."""
+    def _sorted_visits(
+        self, device: Device, table: SlabRays, keys: Keys, box: SearchBox, visits: Buffer
+    ) -> tuple[int, SortedVisits]:
+        """The steps that fill the visit buffer and order it, and the number of the visits."""
+        counters, length, sums = device.counters("slab", 1, 4)
+
+        # 1. Traverse: all rays write their visits.
         widest = round_up_to_lanes(max(table.counts))
-        pieces = _pieces_per_ray(device, sum(table.counts), room)
+        pieces = _pieces_per_ray(device, sum(table.counts), visits.length)
+        device.launch(
+            "traverse_rays",
+            pieces * keys.cameras * widest,
+            lines=table.lines,
+            counts=table.lengths,
+            reaches=self.reaches,
+            keys=keys,
+            box=box,
+            widest=widest,
+            pieces=pieces,
+            visits=visits,
+            capacity=visits.length,
+            length=length,
+        )
 
-        def write(visits: Buffer, capacity: int) -> None:
-            device.launch(
-                "traverse_rays",
-                pieces * keys.cameras * widest,
-                lines=table.lines,
-                counts=table.lengths,
-                reaches=self.reaches,
-                keys=keys,
-                box=box,
-                widest=widest,
-                pieces=pieces,
-                visits=visits,
-                capacity=capacity,
-                length=length,
-            )
+        # 2. Sort them by camera and voxel, into runs.
+        device.begin("sort")
+        visits, bounds = device.group(visits, length, keys.ray_bits, keys.runs)
+        firsts = bounds.part(0, keys.runs)
+        ends = bounds.part(1, keys.runs)
 
-        return fill_visit_buffer(device, write, length, room, most)
+        # 3. Reduce the runs, to see how crowded the voxels are.
+        device.begin("segment")
+        device.launch(
+            "measure_runs",
+            keys.voxels // 8,
+            firsts=firsts,
+            ends=ends,
+            keys=keys,
+            needed=self.search.size,
+            sums=sums,
+        )
+        count, *measures = device.read(counters).tolist()
+        written = visits.part(0, min(count, visits.length))
+        return count, SortedVisits(written, firsts, ends, *measures)
 
     def _shape(self, sides: list[float], table: SlabRays) -> list[int]:
         """A slab's voxels along each axis: the user's, or those that suit its rays."""

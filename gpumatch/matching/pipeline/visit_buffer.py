@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from ...devices.arguments import Buffer
 from ...devices.device import Device
 from .structs import SPARE
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -26,19 +29,18 @@ def first_room(expected: float, most: int) -> int:
 
 
 def fill_visit_buffer(
-    device: Device, write: Callable[[Buffer, int], None], length: Buffer, room: int, most: int
-) -> Buffer | None:
-    """The visits that ``write(visits, capacity)`` makes, unless there are more than ``most``.
+    device: Device, write: Callable[[Buffer], tuple[int, Result]], room: int, most: int
+) -> Result | None:
+    """What ``write(visits)`` makes of the visits, unless there are more than ``most``.
 
-    It counts them in ``length``.
+    It also returns their number, which may be more than it has had room for.
     """
-    device.begin("traverse")
     while True:
+        device.begin("traverse")
         visits = device.buffer("visits", device.visit_type, room + SPARE)
-        write(visits, room)
-        count = int(device.read(length)[0])
+        count, result = write(visits.part(0, room))
         if count <= room:
-            return visits.part(0, count)
+            return result
         if room == most:
             return None
         room = min(most, VISIT_BUFFER.growth * room)

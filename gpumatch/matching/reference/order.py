@@ -17,7 +17,8 @@ def order_rays(given: UnorderedFrame) -> OrderedFrame:
     rays = _about_centre(given)
     unsigned = _without_signs(rays)
     by_place = np.lexsort((*unsigned.T[::-1], _morton_codes(rays[:, :3], given.per_length)))
-    rows = [by_place[given.columns[by_place] == camera] for camera in range(given.cameras)]
+    columns = np.asarray(given.columns)[by_place]
+    rows = [by_place[columns == camera] for camera in range(given.cameras)]
     order = _order_cameras(rays, unsigned, rows, given.tolerances)
     final = np.concatenate([rows[camera] for camera in order])
     repeats = [(np.diff(unsigned[own, :6], axis=0) == 0).all(axis=1).sum() for own in rows]
@@ -71,13 +72,13 @@ def _sample(directions: Array) -> Array:
 
 def _about_centre(given: UnorderedFrame) -> Array:
     """(n, 8): each ray's foot relative to the volume's centre, unit direction, stop and size."""
-    directions = given.directions.copy()
+    directions = np.array(given.directions)
     with np.errstate(over="ignore", under="ignore"):
         squared = dot(directions, directions)
     extreme = ~((squared > SAFE_SQUARES[0]) & (squared < SAFE_SQUARES[1]))
     directions[extreme] /= np.abs(directions[extreme]).max(axis=1, keepdims=True)
     directions *= (1 / np.sqrt(dot(directions, directions)))[:, None]
-    origins = given.origins - given.box.centre
+    origins = np.asarray(given.origins) - given.box.centre
     along = dot(origins, directions)
     stops = np.full(len(along), np.inf) if given.stops is None else given.stops + along
     sizes = np.ones(len(along)) if given.sizes is None else given.sizes
