@@ -76,7 +76,10 @@ def track_images(frames: Sequence[Sequence[ArrayLike]], job: TrackingJob, finish
     """``track``, for a job that is ready."""
     engine = Engine(job.settings)
     stretches = cut(range(len(frames)))
-    tasks = (ImageStretch(own, _GivenImages(frames), frozenset(own.tracked)) for own in stretches)
+    tasks = (
+        ImageStretch(own, _GivenImages(frames), frozenset(own.tracked), reads_ahead=False)
+        for own in stretches
+    )
     return _finished((job.run(engine, task) for task in tasks), finish, stacklevel=4)
 
 

@@ -1,12 +1,13 @@
 """Arithmetic on rows of 3D vectors."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 
 from .checks import Array
 
-BLAS_PIECE = 192  # rows; times 35 by 35, that is under the size at which OpenBLAS starts threads
+BLAS_PIECE = 240_000  # multiplications, which is under the size at which OpenBLAS starts threads
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -54,16 +55,24 @@ def sample_step(count: int, most: int) -> int:
     return count // most + 1
 
 
-def powers_up_to(degree: int) -> list[tuple[int, ...]]:
+@cache
+def powers_up_to(degree: int) -> tuple[tuple[int, ...], ...]:
     """The exponents of x, y and z in each monomial, in the order that the kernels take."""
-    return [each for each in itertools.product(range(degree + 1), repeat=3) if sum(each) <= degree]
+    every = itertools.product(range(degree + 1), repeat=3)
+    return tuple(each for each in every if sum(each) <= degree)
+
+
+def raised_to(points: Array, degree: int) -> Array:
+    """(degree + 1, 3, n): the powers of the coordinates of (n, 3) points."""
+    raised = np.ones((degree + 1, 3, len(points)))
+    for power in range(degree):
+        raised[power + 1] = raised[power] * points.T
+    return raised
 
 
 def monomials(points: Array, degree: int) -> Array:
     """(n, terms): those of ``powers_up_to``, at (n, 3) points."""
-    raised = np.ones((degree + 1, 3, len(points)))
-    for power in range(degree):
-        raised[power + 1] = raised[power] * points.T
+    raised = raised_to(points, degree)
     a, b, c = np.transpose(powers_up_to(degree))
     return (raised[a, 0] * raised[b, 1] * raised[c, 2]).T
 
@@ -73,10 +82,10 @@ def product_on_one_thread(left: Array, right: Array) -> Array:
 
     Its threads would go on spinning on the kernels' cores, and their number would change the bits.
     """
+    piece = max(1, BLAS_PIECE // max(1, min(left.shape) * right.shape[1]))
     if len(left) > len(right):
-        pieces = range(0, len(left), BLAS_PIECE)
-        return np.vstack([left[at : at + BLAS_PIECE] @ right for at in pieces])
+        return np.vstack([left[at : at + piece] @ right for at in range(0, len(left), piece)])
     total = np.zeros((len(left), right.shape[1]))
-    for at in range(0, len(right), BLAS_PIECE):
-        total += left[:, at : at + BLAS_PIECE] @ right[at : at + BLAS_PIECE]
+    for at in range(0, len(right), piece):
+        total += left[:, at : at + piece] @ right[at : at + piece]
     return total

@@ -152,6 +152,8 @@ class Reconstruction:
         if flags := choices.as_flags(chosen | {"tolerance": chosen.get("widest")}):
             inputs.tell(options, f"found from the data: {' '.join(flags)}")
         job = self._job(chosen)
+        if frames := recording.sample(OTF.frames):
+            job = job.with_optics_of(frames[len(frames) // 2])
         settings = job.settings
         correction = choices.correction_in(chosen, self._correction, recording.cameras)
         if job.otf:

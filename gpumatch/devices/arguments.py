@@ -31,6 +31,10 @@ C_TYPES |= dict.fromkeys(("Sheet", "Sensor", "Spot", "ParticleView", "Particle")
 
 STRUCT_CODES = {"int": "i", "i64": "q", "float": "f", "double": "d"}
 
+KEPT_STRUCTS = (
+    32  # of a kind that launches in a row repeat, as packing one costs as much as a launch
+)
+
 Kind = str | type | np.dtype[Any]  # of a buffer's elements
 
 
@@ -58,7 +62,10 @@ class Buffer(int):
         """Some of the elements, in the same memory."""
         if first < 0 or not 0 <= length <= self.length - first:
             raise IndexError(f"a buffer of {self.length} has no {length} elements from {first}")
-        return self.at(self + first * self.dtype.itemsize, length, self.owner)
+        part = type(self)(self + first * self.dtype.itemsize)
+        part.length = length
+        part.owner = self.owner
+        return part
 
     def split(self, *lengths: int) -> list["Buffer"]:
         """Parts that follow each other."""

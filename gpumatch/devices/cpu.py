@@ -15,6 +15,7 @@ from ..errors import GpumatchError
 from . import host_library
 from .arguments import Buffer, Kind, buffer_type, checked
 from .device import STAGES, Device
+from .stopwatch import HostClock
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 VECTOR = 64  # bytes; kernels may touch two of these past the end of a buffer
@@ -54,7 +55,7 @@ def _entries() -> tuple[dict[str, int], Any]:
     return {name.decode(): number for number, name in enumerate(names)}, run
 
 
-class CpuDevice(Device):
+class CpuDevice(HostClock, Device):
     """``threads`` share the kernels that allow it. All others run on the calling thread."""
 
     visit_type = "int32"
@@ -173,6 +174,10 @@ class CpuDevice(Device):
         self.flush()
         memory = buffer.owner
         return np.frombuffer(memory, buffer.dtype, buffer.length, buffer - _address(memory))
+
+    def now(self) -> float:
+        self.flush()
+        return super().now()
 
     def restart_clock(self) -> None:
         self.take_seconds()

@@ -113,9 +113,7 @@ class CudaDevice(Device):
             self._mark(stage)
 
     def _mark(self, stage: str) -> None:
-        event = self.cupy.cuda.Event()
-        event.record()
-        self._marks.append((stage, event))
+        self._marks.append((stage, self.now()))
 
     def launch(self, kernel: str, threads: int, /, **arguments: int) -> None:
         lists = checked(kernel, self.visit_type, *arguments, *map(type, arguments.values())).lists
@@ -178,6 +176,16 @@ class CudaDevice(Device):
             self._copy_bytes(buffer, part)
         parts = np.split(self.read(staged), np.cumsum(words)[:-1])
         return [part.view(buffer.dtype)[: buffer.length] for part, buffer in zip(parts, buffers)]
+
+    def now(self) -> Any:
+        event = self.cupy.cuda.Event()
+        event.record()
+        return event
+
+    def seconds_between(self, marks: list[tuple[Any, Any]]) -> list[float]:
+        if marks:
+            marks[-1][1].synchronize()
+        return [self.cupy.cuda.get_elapsed_time(start, end) / 1000 for start, end in marks]
 
     def restart_clock(self) -> None:
         self._marks = []

@@ -140,6 +140,14 @@ class Device(ABC):
         return [self.collect(buffer) for buffer in buffers]
 
     @abstractmethod
+    def now(self) -> Any:
+        """As a ``stopwatch.Clock``."""
+
+    @abstractmethod
+    def seconds_between(self, marks: list[tuple[Any, Any]]) -> list[float]:
+        """The same."""
+
+    @abstractmethod
     def restart_clock(self) -> None:
         """Forget the time that earlier work took."""
 

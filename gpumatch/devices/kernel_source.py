@@ -32,6 +32,7 @@ FILES = (
     "reconstruction/images.cu",
     "reconstruction/spots.cu",
     "reconstruction/particles.cu",
+    "reconstruction/peaks.cu",
     "reconstruction/duplicates.cu",
 )
 OPTIONS = ("--fmad=false",)  # so that the fit rounds as it does on the host

@@ -20,8 +20,9 @@ from . import selection
 from .backends import cpu_backend, open_backend
 from .budget import Finder
 from .diagnostics import FrameDiagnostics, diagnose
-from .frame import UnorderedFrame, publish
+from .frame import Candidates, OrderedFrame, RayArrays, UnorderedFrame, publish
 from .search import Search
+from .selection.by_size import BySize
 from .settings import Settings
 
 Outcome = tuple[Matches, FrameDiagnostics]
@@ -37,7 +38,7 @@ class Engine:
         self.lock = threading.RLock()
         self.kept: tuple[bytes, Any] | None = None  # what a job needs again, and for what
 
-    def finder(self, rays: Rays, settings: Settings) -> Finder:
+    def finder(self, rays: Rays | RayArrays, settings: Settings) -> Finder:
         """Order a frame's rays, ready for searches."""
         given = UnorderedFrame(rays, settings)
         return Finder(
@@ -70,7 +71,21 @@ class Engine:
             stats = self._stats(rays, finder, ordered - began, time.perf_counter() - began)
         return publish(rays, finder.frame, chosen, confidence, stats), finder
 
-    def _stats(self, rays: Rays, finder: Finder, ordering: float, total: float) -> Stats:
+    def best_first(
+        self, rays: RayArrays, settings: Settings
+    ) -> tuple[OrderedFrame, Candidates, Stats]:
+        """The matches by the numbers of their rays, which can stay on the device."""
+        with self.lock:
+            began = time.perf_counter()
+            finder = self.finder(rays, settings)
+            ordered = time.perf_counter()
+            chosen = BySize(finder, settings.cameras_needed(len(rays.rig))).accept_in_turn()
+            stats = self._stats(rays, finder, ordered - began, time.perf_counter() - began)
+        return finder.frame, chosen, stats
+
+    def _stats(
+        self, rays: Rays | RayArrays, finder: Finder, ordering: float, total: float
+    ) -> Stats:
         """What the work took. ``ordering`` and ``total`` are seconds."""
         frame = finder.frame
         searches = finder.searches

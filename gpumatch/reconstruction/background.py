@@ -117,7 +117,9 @@ def measure_ground(grey: Array, whole_numbers: bool, is_flattened: bool = False)
 
 def _mean_of_neighbours(values: Array, side: int) -> Array:
     padded = np.pad(values, side // 2, "symmetric")
-    return np.lib.stride_tricks.sliding_window_view(padded, (side, side)).mean(axis=(2, 3))
+    rows, columns = values.shape
+    down = np.sum([padded[first : first + rows] for first in range(side)], axis=0)
+    return np.mean([down[:, first : first + columns] for first in range(side)], axis=0) / side
 
 
 def _finest_noise(tiles: Array) -> Array:
@@ -174,6 +176,8 @@ def smooth_surface(levels: Array, shape: tuple[int, ...]) -> Array:
 def _quantiles(in_order: Array, counts: Array, share: float) -> Array:
     """(rows, columns): of sorted tiles with so many pixels each."""
     around = np.linspace(1 - BACKGROUND.rank_spread, 1 + BACKGROUND.rank_spread, BACKGROUND.ranks)
+    if (counts == TILE * TILE).all():
+        return in_order[..., (TILE * TILE * share * around).astype(int)].mean(axis=2)
     ranks = (counts[..., None] * share * around).astype(int)
     return np.take_along_axis(in_order, ranks, axis=2).mean(axis=2)
 
@@ -185,7 +189,8 @@ def _median_of_neighbours(values: Array, usable: Array) -> Array:
     nine = np.sort(windows.reshape(*values.shape, 9), axis=2)
     middles = (np.isfinite(nine).sum(axis=2, keepdims=True) - 1).clip(0) // 2
     smooth = np.take_along_axis(nine, middles, axis=2)[..., 0]
-    smooth[np.isnan(smooth)] = np.median(values[usable])
+    if np.isnan(smooth).any():
+        smooth[np.isnan(smooth)] = np.median(values[usable])
     return smooth
 
 

@@ -107,7 +107,7 @@ def _may_hold_blobs(grey: Array) -> bool:
     few = few[~np.isnan(few)]
     if len(few) < BLOB.brightest:
         return False
-    offsets = np.abs(np.nan_to_num(samples - np.median(few)))
+    offsets = np.fmax(np.abs(samples - np.median(few)), 0)
     contrast = np.partition(offsets, -BLOB.brightest, axis=None)[-BLOB.brightest]
     noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(few))) / np.sqrt(2)
     high = offsets > contrast / 2

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
+from ..devices.resident import on_host
 from ..errors import TooManyCandidates
 from ..matching.engine import Engine
-from ..matching.frame import publish
+from ..matching.frame import RayArrays, publish
 from ..matching.settings import Settings
-from ..rays import Rays, columns_of, rays_per_camera
+from ..rays import Rays
 from .rig import Rig
 
 
@@ -40,17 +41,19 @@ class CameraShiftParameters:
 SHIFT = CameraShiftParameters()
 
 
-def find_shifts(engine: Engine, settings: Settings, rig: Rig, peaks: Rays) -> Array | None:
+def find_shifts(engine: Engine, settings: Settings, rig: Rig, peaks: RayArrays) -> Array | None:
     """(cameras, 2) shifts of the images, or None if the cameras are steady or it cannot be told.
 
     ``settings`` have the wide tolerance.
     """
     cameras = len(rig.cameras)
-    if cameras < 3 or rays_per_camera(peaks).min() < SHIFT.fewest:
+    if cameras < 3 or peaks.counts.min() < SHIFT.fewest:
         return None
     taken = int(np.clip(np.prod(rig.shapes[0]) // SHIFT.pixels_per_peak, *SHIFT.first_peaks))
+    origins, directions, heights = on_host(peaks.origins, peaks.directions, peaks.sizes)
     while True:
-        brightest = _brightest(peaks, taken)
+        rows, columns = _brightest(heights, peaks.counts, taken)
+        brightest = Rays(origins[rows], directions[rows], columns)
         finder = engine.finder(brightest, settings)
         try:
             tuples = publish(brightest, finder.frame, finder.find_all(cameras))
@@ -65,16 +68,14 @@ def find_shifts(engine: Engine, settings: Settings, rig: Rig, peaks: Rays) -> Ar
         taken *= 2
 
 
-def _brightest(peaks: Rays, count: int) -> Rays:
-    """So many of each camera."""
-    assert peaks.sizes is not None
-    columns = columns_of(peaks)
+def _brightest(heights: Array, counts: Array, wanted: int) -> tuple[Array, Array]:
+    """The rows of so many peaks of each camera, with all that tie, and their cameras."""
     rows = []
-    for column in range(len(peaks.rig)):
-        own = np.flatnonzero(columns == column)
-        rows.append(own[np.argsort(-peaks.sizes[own], kind="stable")[:count]])
-    chosen = np.concatenate(rows)
-    return Rays(peaks.origins[chosen], peaks.directions[chosen], columns[chosen])
+    for first, count in zip(counts.cumsum() - counts, counts):
+        own = heights[first : first + count]
+        rank = max(count - wanted, 0)
+        rows.append(first + np.flatnonzero(own >= np.partition(own, rank)[rank]))
+    return np.concatenate(rows), np.arange(len(rows)).repeat(list(map(len, rows)))
 
 
 def _visible_axes(slopes: Array) -> Array:

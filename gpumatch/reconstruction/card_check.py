@@ -9,13 +9,19 @@ from ..checks import Array
 from ..devices.cpu import CpuDevice
 from ..devices.cuda import CudaDevice
 from ..devices.device import Device
+from ..devices.resident import on_host
 from ..errors import GpumatchError
+from ..matching.frame import Candidates, UnorderedFrame
+from ..matching.pipeline.order import order_rays
+from ..matching.rules import Tolerance
+from ..matching.settings import Settings
+from ..volumes import as_volume
 from .device_residuals import DeviceResiduals
 from .options import OpticsOptions
 from .otf import Otf
 from .preprocessing import preprocess
-from .residuals import MOVING, PARTICLE, Projection, ShakeSettings
-from .units import TYPICAL_PEAK
+from .ray_table import RayTable, node_places
+from .residuals import Newcomers, Projection, ShakeSettings
 
 SIDE = 44  # px, which is no whole number of strips or tiles
 PARTICLES = 12
@@ -48,17 +54,26 @@ def _trial(device: Device) -> list[bytes]:
     residuals = DeviceResiduals(device, images)
     projection = Projection(np.array(list(map(_map, VIEWS)), np.float32), 1, np.full(3, 0.5))
     residuals.use(projection, Otf.uniform([(SPOT, SPOT)] * len(VIEWS)))
-    results = residuals.peaks(np.concatenate([image.least_peaks for image in images]))
+    peaks = residuals.peaks(np.concatenate([image.least_peaks for image in images]))
+    shapes = [(SIDE, SIDE)] * len(VIEWS)
+    rays = residuals.rays(peaks, RayTable.of(list(map(_node_rays, VIEWS)), shapes))
+    lines = np.column_stack(on_host(rays.origins, rays.directions, rays.sizes, rays.columns))
+    results = [lines[np.lexsort(lines.T)]]
 
-    particles = np.zeros(PARTICLES + 1, PARTICLE)
-    particles["position"] = points[np.arange(PARTICLES + 1) % PARTICLES] + 0.2 / SIDE  # one twice
-    particles["brightness"] = TYPICAL_PEAK
-    particles["state"] = MOVING
-    residuals.add(particles, particles["brightness"].repeat(len(VIEWS)))
+    # The particles start a little off, and one is there twice.
+    fits = np.zeros((PARTICLES + 1, 4))
+    fits[:, :3] = points[np.arange(PARTICLES + 1) % PARTICLES] + 0.2 / SIDE
+    settings = Settings(as_volume([[-1, 1]] * 3), Tolerance(1, None))
+    frame = order_rays(device, UnorderedFrame(rays, settings))
+    rows = random.integers(-1, len(frame), (len(fits), frame.cameras), np.int32)
+    residuals.add_matches(Newcomers(frame, Candidates(rows, fits), np.zeros(3), 1, 1, 0))
     residuals.shake(ShakeSettings(wake=True), 2)
     residuals.tidy(4, 2 / SIDE, 1)
     residuals.use(projection, Otf.uniform([(SPOT, 2 * SPOT)] * len(VIEWS)))
-    return [each.tobytes() for each in (*results, *residuals.sample(1), residuals.residual())]
+    return [
+        each.tobytes()
+        for each in (*results, *residuals.sample(2 * PARTICLES), residuals.residual())
+    ]
 
 
 def _image(places: Array, random: np.random.Generator) -> Array:
@@ -67,6 +82,15 @@ def _image(places: Array, random: np.random.Generator) -> Array:
         -0.5 * ((np.arange(SIDE) - SIDE * (places.T[..., None] + 0.5)) / SPOT) ** 2
     )
     return random.normal(200 * down.T @ across, 2)
+
+
+def _node_rays(axes: tuple[int, int]) -> Array:
+    """(n, 6): a camera's parallel rays."""
+    places = node_places((SIDE, SIDE))
+    rays = np.zeros((len(places), 6))
+    rays[:, axes] = places / SIDE - 1 / 2
+    rays[:, 3:] = np.cross(*np.eye(3)[list(axes)])
+    return rays
 
 
 def _map(axes: tuple[int, int]) -> Array:

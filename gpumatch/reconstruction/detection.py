@@ -7,10 +7,10 @@ import numpy as np
 from ..cameras.camera import Camera, model_of, rays_or_nan
 from ..checks import Array
 from ..devices.cpu import CpuDevice
+from ..devices.resident import on_host
 from ..rays import Rays, annotated
 from .device_residuals import DeviceResiduals
 from .preprocessing import Preprocessed
-from .spots import fit_peaks
 
 
 def detect_peaks(images: Sequence[Preprocessed]) -> tuple[list[Array], list[Array]]:
@@ -19,9 +19,13 @@ def detect_peaks(images: Sequence[Preprocessed]) -> tuple[list[Array], list[Arra
     """
     residuals = DeviceResiduals(CpuDevice(), images)
     thresholds = np.concatenate([image.least_peaks for image in images])
-    found = [fit_peaks(peaks) for peaks in residuals.peaks(thresholds)]
-    places = [own for own, _ in found]
-    heights = [own / image.scale for (_, own), image in zip(found, images)]
+    peaks = residuals.peaks(thresholds)
+    all_places, all_heights, columns = on_host(peaks.places, peaks.heights, peaks.columns)
+    pixel_rows = np.floor(all_places[:, 1] + 1 / 2)
+    in_order = np.lexsort((all_places[:, 0], pixel_rows, columns))
+    rows = np.split(in_order, peaks.counts.cumsum()[:-1])
+    places = [all_places[own] for own in rows]
+    heights = [all_heights[own] / image.scale for own, image in zip(rows, images)]
     return places, heights
 
 

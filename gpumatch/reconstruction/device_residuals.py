@@ -1,25 +1,39 @@
 """Runs the reconstruction's kernels on a device. The images and the particles stay there."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from ..checks import Array
-from ..devices.arguments import Buffer, Double, Packed
+from ..devices.arguments import ABSENT, KEPT_STRUCTS, Buffer, Double, Packed
 from ..devices.device import Device
+from ..devices.resident import buffer_on
+from ..matching.frame import RayArrays
+from ..vectors import sample_step
+from .device_peaks import PeakFinder
 from .otf import Otf
 from .preprocessing import Preprocessed
-from .residuals import PARTICLE, SENSOR, SPOT, VIEW, ImageLayout, Projection, ShakeSettings
-from .units import SEGMENT, STRIP
+from .ray_table import RayTable
+from .residuals import (
+    PARTICLE,
+    SENSOR,
+    SPOT,
+    VIEW,
+    ImageLayout,
+    Newcomers,
+    Peaks,
+    Projection,
+    ShakeSettings,
+)
+from .units import CACHE_CELLS, STRIP
 
 PARTICLE_WORDS = PARTICLE.itemsize // 4
 VIEW_WORDS = VIEW.itemsize // 4
 SPOT_WORDS = SPOT.itemsize // 4
 SENSOR_WORDS = SENSOR.itemsize // 4
-PEAK_WORDS = 6
 PLACE_MOMENTS = 3
 SHAPE_MOMENTS = 6
-PIXELS_PER_PEAK = 32  # that the list of peaks has room for at first; a crowded image has 25 or more
 
 
 class Space(Packed):
@@ -34,11 +48,23 @@ class Space(Packed):
 
 
 class Shake(Packed):
+    @lru_cache(KEPT_STRUCTS)
     def __new__(cls, settings: ShakeSettings) -> "Shake":
         return cls.of(**vars(settings))
 
 
+class Birth(Packed):
+    def __new__(cls, newcomers: Newcomers) -> "Birth":
+        return cls.of(
+            centre=newcomers.centre.tolist(),
+            unit=newcomers.unit,
+            share=newcomers.share,
+            iteration=newcomers.iteration,
+        )
+
+
 class Batch(Packed):
+    @lru_cache(KEPT_STRUCTS)
     def __new__(cls, first: int, step: int, count: int, cameras: int) -> "Batch":
         return cls.of(first=first, step=step, count=count, cameras=cameras)
 
@@ -50,22 +76,22 @@ class DeviceResiduals:
         layout = self.layout = ImageLayout(images)
         self._device = device
         self._cameras = layout.cameras
-        self._count = 0
+        self._rows = 0  # of the particles' buffers that are in use
+        # After ``tidy``, how many of those are left, until the host has had a reason to wait.
+        self._kept: Buffer | None = None
         self._sensors = device.upload(layout.sensors.view(np.int32))
-        self._each_sensor = self._sensors.split(*[SENSOR_WORDS] * layout.cameras)
+        each_sensor = self._sensors.split(*[SENSOR_WORDS] * layout.cameras)
         self._images = device.buffer("residual images", "int32", layout.pixels)
         self._particles, self._views = self._allocate(0)
-        self._peak_room = layout.pixels // PIXELS_PER_PEAK
-        # The threads of a launch that gives a team each segment of an image.
-        self._image_threads = [image.grey.size * STRIP // SEGMENT for image in images]
+        self._peaks = PeakFinder(device, layout, self._sensors, self._images)
         for camera, image in enumerate(images):
             device.launch(
                 "load_image",
-                self._image_threads[camera],
+                layout.threads(camera),
                 grey=device.upload(image.grey.view(np.int32)),
                 background=device.upload(image.levels),
                 gain=Double(image.scale),
-                camera=self._each_sensor[camera],
+                camera=each_sensor[camera],
                 images=self._images,
             )
 
@@ -99,15 +125,15 @@ class DeviceResiduals:
         self._space = Space(projection, otf)
         self._maps = self._device.upload(projection.maps)
         self._otf = self._device.upload(otf.table())
-        if not self._count:
+        if not self.count:
             return
-        changes = self._changes(self._count)
+        changes = self._changes(self.count)
         self._device.launch(
             "reshape_spots",
-            self._particle_threads(self._count),
+            self._particle_threads(self.count),
             particles=self._particles,
             views=self._views,
-            count=self._count,
+            count=self.count,
             cameras=self._cameras,
             space=self._space,
             sensors=self._sensors,
@@ -118,52 +144,75 @@ class DeviceResiduals:
         )
         self._draw(self._views, 0, 1, changes)
 
-    def peaks(self, thresholds: Array) -> list[Array]:
-        device = self._device
-        uploaded = device.upload(thresholds)
-        length = device.zeros("count of peaks", "uint64", 1)
-        peaks = device.buffer("peaks", "int32", PEAK_WORDS * self._peak_room)
-        for sensor, threads in zip(self._each_sensor, self._image_threads):
-            device.launch(
-                "list_peaks",
-                threads,
-                images=self._images,
-                camera=sensor,
-                thresholds=uploaded,
-                capacity=self._peak_room,
-                length=length,
-                peaks=peaks,
-            )
-        count = int(device.read(length)[0])
-        if count > self._peak_room:
-            self._peak_room = count
-            return self.peaks(thresholds)
-        listed = device.read(peaks.part(0, PEAK_WORDS * count))
-        return self.layout.peaks_by_camera(listed.reshape(-1, PEAK_WORDS))
+    @property
+    def count(self) -> int:
+        if self._kept is not None:
+            self._shorten(self._device.read(self._kept))
+        return self._rows
 
-    def add(self, particles: Array, intensities: Array) -> None:
+    def _shorten(self, kept: Array) -> None:
+        """To the particles that ``tidy`` has kept, which come first."""
+        self._kept = None
+        self._rows = int(kept[0])
+        self._particles = self._particles.part(0, PARTICLE_WORDS * self._rows)
+        self._views = self._views.part(0, VIEW_WORDS * self._cameras * self._rows)
+
+    def peaks(self, thresholds: Array) -> Peaks:
+        peaks, kept = self._peaks.find(thresholds, [] if self._kept is None else [self._kept])
+        if kept:
+            self._shorten(*kept)
+        return peaks
+
+    def rays(self, peaks: Peaks, table: RayTable) -> RayArrays:
+        return self._peaks.rays(peaks, table)
+
+    def add_matches(self, newcomers: Newcomers) -> None:
         device = self._device
-        before = self._count
-        count = len(particles)
+        matches = newcomers.matches
+        count = len(matches)
         if not count:
             return
+        given = device.buffer("new particles", "int32", PARTICLE_WORDS * count)
+        device.launch(
+            "start_particles",
+            count,
+            rays=buffer_on(device, newcomers.frame.table),
+            rows=device.upload(matches.rows),
+            fits=device.upload(matches.fits),
+            count=count,
+            cameras=newcomers.frame.cameras,
+            birth=Birth(newcomers),
+            particles=given,
+        )
+        self._add(given, ABSENT)
+
+    def add_tracked(self, particles: Array, intensities: Array) -> None:
+        if len(particles):
+            upload = self._device.upload
+            self._add(upload(particles.view(np.int32)), upload(intensities))
+
+    def _add(self, given: Buffer, intensities: int) -> None:
+        device = self._device
+        before = self.count
+        count = given.length // PARTICLE_WORDS
         all_particles, all_views = self._allocate(before + count)
         if before:
             device.copy(self._particles, all_particles)
             device.copy(self._views, all_views)
         self._particles = all_particles
         self._views = all_views
-        self._count = before + count
+        self._rows = before + count
         width = VIEW_WORDS * self._cameras
         new_particles = all_particles.part(PARTICLE_WORDS * before, PARTICLE_WORDS * count)
         new_views = all_views.part(width * before, width * count)
-        device.copy(device.upload(particles.view(np.int32)), new_particles)
+        items = self._by_place(given, CACHE_CELLS)
         changes = self._changes(count)
         device.launch(
             "place_particles",
             self._particle_threads(count),
-            particles=new_particles,
-            intensities=device.upload(intensities),
+            given=given,
+            intensities=intensities,
+            items=items,
             count=count,
             cameras=self._cameras,
             space=self._space,
@@ -171,6 +220,7 @@ class DeviceResiduals:
             maps=self._maps,
             otf=self._otf,
             images=self._images,
+            particles=new_particles,
             views=new_views,
             **changes,
         )
@@ -178,8 +228,8 @@ class DeviceResiduals:
 
     def shake(self, settings: ShakeSettings, batches: int) -> None:
         device = self._device
-        for first in range(min(batches, self._count)):
-            count = len(range(first, self._count, batches))
+        for first in range(min(batches, self.count)):
+            count = len(range(first, self.count, batches))
             batch = Batch(first, batches, count, self._cameras)
             sums = PLACE_MOMENTS * self._cameras * count
             moments, roster_size = device.zeros("moments", "int32", sums + 1).split(sums, 1)
@@ -217,12 +267,15 @@ class DeviceResiduals:
             )
             self._draw(self._views, first, batches, changes)
 
-    def tidy(self, cells: float, reach: float, pixels: float) -> int:
+    def tidy(self, cells: float, reach: float, pixels: float) -> None:
         device = self._device
-        if not self._count:
-            return 0
-        items = self._sort_by_place(cells)
-        count = self._count
+        count = self.count
+        if not count:
+            return
+        items = self._by_place(self._particles, cells)
+        self._kept = device.allocate("int64", 1)
+        device.launch("count_kept", 1, items=items, count=count, kept=self._kept)
+        self._particles, self._views = self._take(items, count)
         changes = self._changes(count)
         device.launch(
             "find_duplicates",
@@ -248,26 +301,21 @@ class DeviceResiduals:
             former=changes["former"],
         )
         self._draw(self._views, 0, 1, changes)
-        return count
 
-    def _sort_by_place(self, cells: float) -> Buffer:
-        """Keeps the particles that are not dropped, and returns their sorted items."""
+    def _by_place(self, particles: Buffer, cells: float) -> Buffer:
+        """Their sorted items. Those of dropped ones come last."""
         device = self._device
-        items = device.buffer("items", "uint64", self._count)
-        kept = device.buffer("starts", "int64", 1)
+        count = particles.length // PARTICLE_WORDS
+        items = device.buffer("items", "uint64", count)
         device.launch(
             "code_particles",
-            self._count,
-            particles=self._particles,
-            count=self._count,
+            count,
+            particles=particles,
+            count=count,
             cells=Double(cells),
             items=items,
         )
-        items = device.sort(items, 32, 63)
-        device.launch("count_kept", 1, items=items, count=self._count, kept=kept)
-        self._count = int(device.read(kept)[0])
-        self._particles, self._views = self._take(items, self._count)
-        return items
+        return device.sort(items, 32, 63)
 
     def _take(self, items: Buffer, count: int) -> tuple[Buffer, Buffer]:
         """The particles and the views whose indices are the items' lower halves."""
@@ -286,19 +334,26 @@ class DeviceResiduals:
             )
         return taken
 
-    def _read(self, particles: Buffer, views: Buffer) -> tuple[Array, Array]:
-        read = self._device.read
-        return read(particles).view(PARTICLE), read(views).view(VIEW).reshape(-1, self._cameras)
+    def _records(self, particles: Array, views: Array) -> tuple[Array, Array]:
+        return particles.view(PARTICLE), views.view(VIEW).reshape(-1, self._cameras)
 
     def particles(self) -> tuple[Array, Array]:
-        return self._read(self._particles, self._views)
+        kept = [] if self._kept is None else [self._kept]
+        records = self._device.collect_together(self._particles, self._views, *kept)
+        if kept:
+            self._shorten(records.pop())
+        particles, views = self._records(*records)
+        return particles[: self._rows], views[: self._rows]
 
-    def sample(self, step: int) -> tuple[Array, Array, Array]:
+    def sample(self, most: int) -> tuple[Array, Array, Array]:
         device = self._device
-        chosen = np.arange(0, self._count, step, dtype=np.uint64)
-        count = len(chosen)
-        particles, views = self._take(device.upload(chosen), count)
-        moments = device.zeros("moments", "int32", SHAPE_MOMENTS * self._cameras * count)
+        count = min(most, self._rows)
+        kept = device.upload(np.array([self._rows])) if self._kept is None else self._kept
+        items = device.buffer("items", "uint64", most)
+        device.launch("choose_sample", most, kept=kept, most=most, items=items)
+        particles, views = self._take(items, count)
+        moments = device.allocate("int32", SHAPE_MOMENTS * self._cameras * count)
+        device.clear(moments)
         device.launch(
             "measure_shapes",
             STRIP * count,
@@ -308,8 +363,15 @@ class DeviceResiduals:
             images=self._images,
             moments=moments,
         )
-        shape = count, self._cameras, SHAPE_MOMENTS
-        return *self._read(particles, views), device.read(moments).reshape(shape)
+        *records, sums, length = device.collect_together(particles, views, moments, kept)
+        self._shorten(length)
+        chosen = len(range(0, self._rows, sample_step(self._rows, most)))
+        found, seen = self._records(*records)
+        return (
+            found[:chosen],
+            seen[:chosen],
+            sums.reshape(count, self._cameras, SHAPE_MOMENTS)[:chosen],
+        )
 
     def residual(self) -> Array:
         return self._device.read(self._images)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
-from ..vectors import sample_step
+from ..vectors import lengths_of, product_on_one_thread, sample_step
 from .ipr import Ipr
 from .residuals import DROPPED, pixels_of_spots
 
@@ -23,42 +23,64 @@ class FragmentParameters:
     excess: float = 3  # the factor by which close pairs must outnumber chance
     least_share: float = 0.005  # close pairs per particle, beyond that
     fewest_pairs: int = 4
-    sample: int = 3000  # particles whose neighbours are counted
+    sample: int = 2000  # particles whose neighbours are counted
+    stripes: int = 4  # in which they lie, so that most of the cloud need not be searched
 
 
 FRAGMENTS = FragmentParameters()
 
 
 def whole_particles(ipr: Ipr) -> tuple[Array, Array]:
-    """The records of the particles, best fit first, and their (n, cameras, 3) u, v and peak."""
-    particles, views = ipr.residuals.particles()
-    kept = np.flatnonzero(particles["state"] != DROPPED)
-    kept = kept[np.argsort(particles["misfit"][kept], kind="stable")]
-    particles = particles[kept]
-    seen = views["spot"].take(kept, axis=0)
-    spots = np.dstack([pixels_of_spots(seen), seen["peak"]])
-    points = particles["position"].astype(float) @ ipr.rig.to_pixels / ipr.blur
-    owners = fragment_owners(points, fragment_reach(points))
-    return (particles, spots) if owners is None else _joined(particles, spots, owners)
-
-
-def _joined(particles: Array, spots: Array, owners: Array) -> tuple[Array, Array]:
-    """One particle for each of the (n,) owners, at its fragments' centre of light."""
-
-    def total(values: Array) -> Array:
-        sums = np.zeros((owners.max() + 1, *values.shape[1:]))
-        np.add.at(sums, owners, values)
-        return sums
-
+    """The records of the particles, best fit first, and their (cameras, n) peaks."""
+    particles, views, rows, owners = _fragments(ipr)
+    peaks = views["spot"]["peak"].T.take(rows, axis=1)
+    if owners is None:
+        return particles, peaks
     light = particles["brightness"].astype(float)
-    shares = light / total(light)[owners]
+    shares = light / _total(owners, light)[owners]
     _, firsts = np.unique(owners, return_index=True)
     joined = particles[firsts]
-    joined["position"] = total(shares[:, None] * particles["position"])
-    joined["brightness"] = total(light)
-    peaks = spots[..., 2:].astype(float)
-    places = total(peaks * spots[..., :2]) / total(peaks).clip(1)
-    return joined, np.concatenate([places, total(peaks)], axis=2)
+    joined["position"] = _total(owners, shares[:, None] * particles["position"])
+    joined["brightness"] = _total(owners, light)
+    return joined, _total(owners, peaks.T).T
+
+
+def whole_spots(ipr: Ipr) -> Array:
+    """(n, cameras, 3): the u, v and peak of the same particles."""
+    _, views, rows, owners = _fragments(ipr)
+    spots = views["spot"][rows]
+    places = pixels_of_spots(spots)
+    peaks = spots["peak"][..., None]
+    if owners is None:
+        return np.dstack([places, peaks])
+    totals = _total(owners, peaks)
+    return np.dstack([_total(owners, peaks * places) / totals.clip(1), totals])
+
+
+def _fragments(ipr: Ipr) -> tuple[Array, Array, Array, Array | None]:
+    """The records that are not dropped, best fit first; all views, and the rows of theirs; and
+    their owners, if some are fragments.
+    """
+    particles, views = ipr.residuals.particles()
+    rows = np.flatnonzero(particles["state"] != DROPPED)
+    misfits = particles["misfit"][rows]
+    # As a stable sort, but several times as fast. Positive floats rise with their bits.
+    keys = np.abs(misfits).view(np.uint32).astype(np.uint64) << np.uint64(32) | rows.astype(
+        np.uint64
+    )
+    rows = np.sort(keys).astype(np.uint32)
+    particles = particles.take(rows)
+    points = product_on_one_thread(
+        particles["position"].astype(float), ipr.rig.to_pixels / ipr.blur
+    )
+    return particles, views, rows, fragment_owners(points, fragment_reach(points))
+
+
+def _total(owners: Array, values: Array) -> Array:
+    """The sums of each owner's rows."""
+    sums = np.zeros((owners.max() + 1, *values.shape[1:]))
+    np.add.at(sums, owners, values)
+    return sums
 
 
 def fragment_reach(points: Array) -> float:
@@ -70,18 +92,40 @@ def fragment_reach(points: Array) -> float:
 
     if len(points) < 2:
         return 0
-    tree = KDTree(points, balanced_tree=False)
+    around, is_sampled = _stripes(points)
     radii = np.array([*FRAGMENTS.close, *FRAGMENTS.distant])
-    some = points[:: sample_step(len(points), FRAGMENTS.sample)]
-    *close, _, middling, far = np.diff(tree.count_neighbors(KDTree(some), radii))
+    pairs = KDTree(around, balanced_tree=False).query_pairs(radii[-1], output_type="ndarray")
+    first, second = pairs.T
+    shells = radii.searchsorted(lengths_of(around[first] - around[second]))
+    sampled_ends = is_sampled[first].astype(int) + is_sampled[second]
+    _, *close, _, middling, far = np.bincount(shells, sampled_ends, len(radii))[: len(radii)]
     dimensions = np.log2((far + 1) / (middling + 1)).clip(2, 3)  # particles may lie in a sheet
     *close_sizes, _, _, far_size = np.diff(radii**dimensions)
     by_chance = far * np.array(close_sizes) / far_size
     needed = FRAGMENTS.excess * by_chance + max(
-        FRAGMENTS.least_share * len(some), FRAGMENTS.fewest_pairs
+        FRAGMENTS.least_share * is_sampled.sum(), FRAGMENTS.fewest_pairs
     )
     crowded = np.flatnonzero(np.array(close) > needed)
     return FRAGMENTS.close[crowded[-1] + 1] if len(crowded) else 0
+
+
+def _stripes(points: Array) -> tuple[Array, Array]:
+    """Those of (n, 3) points in or near a few stripes across the cloud, and which are in them."""
+    if len(points) <= FRAGMENTS.sample:
+        return points, np.ones(len(points), bool)
+    along = points[:, points[:: sample_step(len(points), FRAGMENTS.sample)].std(axis=0).argmax()]
+    middles = (np.arange(FRAGMENTS.stripes) + 1 / 2) / FRAGMENTS.stripes * len(points)
+    half = FRAGMENTS.sample // FRAGMENTS.stripes // 2
+    in_order = np.sort(along)
+    is_inside = np.zeros(len(points), bool)
+    is_near = is_inside.copy()
+    reach = FRAGMENTS.distant[-1]
+    for middle in middles.astype(int):
+        first = in_order[middle - half]
+        last = in_order[middle + half - 1]
+        is_inside |= (along >= first) & (along <= last)
+        is_near |= (along >= first - reach) & (along <= last + reach)
+    return points[is_near], is_inside[is_near]
 
 
 def fragment_owners(points: Array, reach: float) -> Array | None:

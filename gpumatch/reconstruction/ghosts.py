@@ -12,7 +12,6 @@ import numpy as np
 from ..advice import CALIBRATE, CROP_ORIGIN, WRONG_IMAGES
 from ..checks import Array
 from ..matching.diagnostics import Diagnostic, FrameDiagnostics
-from ..rays import columns_of, rays_per_camera
 from .blobs import BLOB
 from .ipr import Ipr
 from .preprocessing import inversion_warning
@@ -95,7 +94,7 @@ def _image_warnings(ipr: Ipr) -> list[Diagnostic]:
     """Those that concern the images themselves."""
     if inverted := inversion_warning(ipr.images):
         return [Diagnostic("inverted", inverted)]
-    if ipr.count <= GHOST.few_particles * rays_per_camera(ipr.first).min() and _is_dark(ipr):
+    if ipr.count <= GHOST.few_particles * ipr.first.counts.min() and _is_dark(ipr):
         return [Diagnostic("dark", NO_SPOTS)]
     if any(image.blobs and image.blobs.merged > BLOB.too_merged for image in ipr.images):
         return [Diagnostic("merged", MERGED)]
@@ -105,7 +104,7 @@ def _image_warnings(ipr: Ipr) -> list[Diagnostic]:
 def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagnostic]:
     if found := _image_warnings(ipr):
         return found
-    peaks = rays_per_camera(ipr.first).min()
+    peaks = ipr.first.counts.min()
     if ipr.count < GHOST.few_particles * peaks:
         return [Diagnostic("ghosts", f"hardly any particles are found. {MISCALIBRATED}")]
     if share <= GHOST.too_many or share * ipr.count < GHOST.fewest_ghosts:
@@ -124,9 +123,9 @@ def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagno
 
 def _is_dark(ipr: Ipr) -> bool:
     """Whether hardly any peak stands clear of the threshold."""
-    assert ipr.first.sizes is not None
-    thresholds = np.array([image.least_peak for image in ipr.images])[columns_of(ipr.first)]
-    clear = np.count_nonzero(ipr.first.sizes > GHOST.clear_peak * thresholds)
+
+    thresholds = np.repeat([image.least_peak for image in ipr.images], ipr.first.counts)
+    clear = np.count_nonzero(np.asarray(ipr.first.sizes) > GHOST.clear_peak * thresholds)
     return bool(clear <= GHOST.few_clear * len(ipr.first))
 
 

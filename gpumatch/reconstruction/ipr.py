@@ -6,30 +6,26 @@ penalise the faint. The last ones are lenient, for real particles that are faint
 from a camera.
 """
 
-import time
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..checks import Array
+from ..devices.stopwatch import Stopwatch
 from ..errors import GpumatchError, TooManyCandidates
-from ..matches import Matches, Stats
+from ..matches import Stats
 from ..matching.engine import Engine
+from ..matching.frame import RayArrays
 from ..matching.rules import Tolerance
 from ..matching.settings import Settings
-from ..rays import Rays
-from ..vectors import sample_step
 from .camera_shifts import SHIFT, find_shifts
 from .otf import Otf
 from .otf_fit import OTF, SpotSample, ask_spots, differs, fit_otf
 from .preprocessing import Preprocessed
-from .residuals import MOVING, PARTICLE, Residuals, ShakeSettings
+from .residuals import Newcomers, Residuals, ShakeSettings
 from .rig import Rig
-from .spots import fit_peaks
-from .units import LARGEST_PEAK, TYPICAL_PEAK
+from .units import NO_PEAK, TYPICAL_PEAK
 
 
 @dataclass(frozen=True)
@@ -62,7 +58,7 @@ class IprParameters:
     leftover: float = 2  # of a spot's peak, per pixel that it is drawn off
     most_leftover: float = 0.45  # of the typical peak, so that real particles are never too faint
     duplicate_distance: float = 0.8  # of the tolerance, and at least one pixel
-    cache_cells: int = 12  # per half diagonal; new particles are sorted by these, for the cache
+
     duplicate_cell: float = 0.2  # one over a cell's side in reaches, so most look in one cell only
     most_cells: int = 512  # per half diagonal, as a cell's code has ten bits an axis
 
@@ -92,6 +88,7 @@ class Ipr:
         residuals: Residuals,
         widest: float | None,
         otf: Otf | None,
+        watch: Stopwatch,
     ) -> None:
         self.engine = engine
         self.settings = settings
@@ -108,21 +105,27 @@ class Ipr:
         self.most_cameras = max(self._needed, cameras if cameras <= 4 else cameras - cameras // 4)
         self.fewest_cameras = max(self._needed, cameras // 2 + 1 if self._needed > 2 else 2)
         self.threshold = float(np.mean([image.least_peak for image in images]))
-        self._tile_thresholds = np.concatenate([image.least_peaks for image in images])
+        least_peaks = np.concatenate([image.least_peaks for image in images])
+        self._tile_thresholds = np.where(rig.table.has_rays, least_peaks, np.int32(NO_PEAK))
         self._learns_otf = otf is None and not all(image.has_fixed_spot for image in images)
         self._otf_agreements = 0
         self.has_blobs = any(image.blobs for image in images)
         self.otf = otf or Otf.uniform([image.widths for image in images])
-        self.count = 0  # of the particles
-        self.seconds: dict[str, float] = defaultdict(float)  # of each stage but the matcher's
-        self.stats: list[Stats | None] = []  # of each iteration's matching
+
+        self.watch = watch  # of each stage but the matcher's
+        self.stats: list[Stats] = []  # of each iteration's matching
         residuals.use(rig.projection, self.otf)
+
+    @property
+    def count(self) -> int:
+        """Of the particles."""
+        return self.residuals.count
 
     def look(self) -> None:
         """Find the first peaks, and shift the cameras that have moved since their calibration."""
         self.first = self.last = self.detect()  # the rays of the peaks, at first and now
         wide = self.settings_for(SHIFT.tolerance / self.blur, len(self.images))
-        with self.timing("shifts"):
+        with self.watch.timing("shifts"):
             shifts = find_shifts(self.engine, wide, self.rig, self.first)
         if shifts is not None:
             self.rig = self.rig.shifted(shifts)
@@ -138,16 +141,16 @@ class Ipr:
     def _iterate(self, tolerance: float, size: int, shaking: ShakeSettings) -> None:
         """One iteration, with matches of at least ``size`` rays within so many pixels."""
         # 1. Match the peaks of the residual images, and subtract those particles from them.
-        matches = self.match(tolerance, size)
-        with self.timing("shake"):
-            self.add(matches)
+        newcomers = self.match(tolerance, size)
+        with self.watch.timing("shake"):
+            self.residuals.add_matches(newcomers)
             # 2. Shake all particles to where they explain the most light, and drop the faint.
             self._shake(shaking)
             # 3. Of two particles in one place, drop the younger.
             self.drop_duplicates(tolerance)
         # 4. Learn the spots' shapes from what they leave.
         if self._learns_otf:
-            with self.timing("otf"):
+            with self.watch.timing("otf"):
                 self.learn_otf()
 
         # 5. Find the peaks that are left.
@@ -161,7 +164,7 @@ class Ipr:
         learnt = fit_otf(sample, self.otf, [image.has_fixed_spot for image in self.images])
         if learnt is self.otf:
             return
-        if differs(learnt, self.otf, sample.positions):
+        if differs(learnt, self.otf, sample):
             self._otf_agreements = 0
             self.otf = learnt
             self.residuals.use(self.rig.projection, learnt)
@@ -170,7 +173,7 @@ class Ipr:
 
     def sample(self) -> tuple[Array, Array, Array]:
         """``Residuals.sample``, of enough particles for any statistic."""
-        return self.residuals.sample(sample_step(self.count, OTF.sample))
+        return self.residuals.sample(OTF.sample)
 
     def ask_spots(self) -> SpotSample:
         """What the spots show of the OTF."""
@@ -242,19 +245,12 @@ class Ipr:
         share = min(IPR.leftover * error / self.blur, IPR.most_leftover)
         return max(threshold, share * TYPICAL_PEAK)
 
-    def detect(self) -> Rays:
+    def detect(self) -> RayArrays:
         """The rays of the residual images' peaks, with their heights as sizes."""
-        with self.timing("peaks"):
-            places, heights = zip(*map(fit_peaks, self.residuals.peaks(self._tile_thresholds)))
-        with self.timing("rays"):
-            return self.rig.rays(places, heights)
-
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        """By the host's clock, so kernels count towards the stage that waits for them."""
-        began = time.perf_counter()
-        yield
-        self.seconds[stage] += time.perf_counter() - began
+        with self.watch.timing("peaks"):
+            peaks = self.residuals.peaks(self._tile_thresholds)
+        with self.watch.timing("rays"):
+            return self.residuals.rays(peaks, self.rig.table)
 
     def settings_for(self, tolerance: float, size: int) -> Settings:
         """The matcher's, for a tolerance in pixels."""
@@ -263,31 +259,21 @@ class Ipr:
         rule = Tolerance(max(lengths), None, tuple(enumerate(lengths)) if unequal else ())
         return replace(self.settings, rule=rule, min_cameras=size)
 
-    def match(self, tolerance: float, size: int) -> Matches:
+    def match(self, tolerance: float, size: int) -> Newcomers:
         """Among the peaks that are left."""
         try:
-            matches, _ = self.engine.match_only(self.last, self.settings_for(tolerance, size))
+            settings = self.settings_for(tolerance, size)
+            frame, matches, stats = self.engine.best_first(self.last, settings)
         except TooManyCandidates as error:
             raise GpumatchError(
                 f"the images have too many peaks ({len(self.last)}) to match in this volume: "
                 "raise the threshold, or shrink the volume"
             ) from error
-        return matches
-
-    def add(self, matches: Matches) -> None:
-        """Make particles of the matches."""
-        assert self.last.sizes is not None
-        lowest_peaks = np.append(self.last.sizes, np.inf)[matches.rays].min(axis=1, initial=np.inf)
-        intensities = IPR.first_intensity * lowest_peaks.clip(0, LARGEST_PEAK)
-        positions = (matches.points - self.rig.centre) / self.rig.unit
-        by_place = np.lexsort(np.floor(IPR.cache_cells * positions).astype(np.int8).T)
-        particles = np.zeros(len(matches), PARTICLE)
-        particles["position"] = positions[by_place]
-        particles["brightness"] = intensities[by_place]
-        particles["iteration"] = len(self.stats)
-        particles["state"] = MOVING
-        self.residuals.add(particles, particles["brightness"].repeat(len(self.images)))
-        self.stats.append(matches.stats)
+        iteration = len(self.stats)
+        self.stats.append(stats)
+        return Newcomers(
+            frame, matches, self.rig.centre, self.rig.unit, IPR.first_intensity, iteration
+        )
 
     def _shake(self, shaking: ShakeSettings) -> None:
         """The first and the last step also wake the particles that have come to rest."""
@@ -301,4 +287,4 @@ class Ipr:
         pixels = max(1, IPR.duplicate_distance * tolerance) * self.blur
         reach = pixels * self.rig.depth / self.rig.unit
         cells = min(IPR.most_cells, IPR.duplicate_cell / reach)
-        self.count = self.residuals.tidy(cells, reach, pixels)
+        self.residuals.tidy(cells, reach, pixels)

@@ -7,10 +7,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..cameras.camera import Camera
 from ..devices.cuda import CudaDevice
+from ..devices.stopwatch import HostClock, Stopwatch
 from ..errors import Resumable
 from ..matching.engine import Engine, Outcome
 from ..matching.pipeline import Pipeline
@@ -53,22 +55,22 @@ class ReconstructionJob:
     # A tolerance for the last iterations, if the particles are known to need more.
     widest: float | None = None
     otf: Otf | None = None  # of the whole recording; without it, each frame learns its own
+    optics: list[Preprocessed] | None = None  # the same for all else, without the images
 
     def run(self, engine: Engine, frame: ImageFrame) -> Outcome:
         """One frame's particles, and its warnings."""
         with engine.lock, on_device(engine):
             began = time.perf_counter()
-            images = self.preprocess(frame.images, engine.threads)
-            prepared = time.perf_counter()
-            ipr = self.begin(engine, images, self.otf)
-            ipr.seconds.update(preprocess=prepared - began, load=time.perf_counter() - prepared)
-            ipr.run()
-            matches = matches_of(ipr, frame.frame, began)
-            return matches, diagnose_reconstruction(ipr)
+            ipr = self.reconstruct(engine, frame.images)
+            diagnostics = diagnose_reconstruction(ipr)
+            return matches_of(ipr, frame.frame, began), diagnostics
 
     def reconstruct(self, engine: Engine, given: Sequence[ArrayLike]) -> Ipr:
         """Call this, and use its result, within ``on_device``."""
-        ipr = self.begin(engine, self.preprocess(given, engine.threads), self.otf)
+        watch = _stopwatch(engine)
+        with watch.timing("preprocess"):
+            images = self.preprocess(given, engine.threads, self.optics)
+        ipr = self.begin(engine, images, self.otf, watch)
         ipr.run()
         return ipr
 
@@ -77,10 +79,26 @@ class ReconstructionJob:
     ) -> list[Preprocessed]:
         return preprocess_frame(given, self.cameras, self.overrides, threads, earlier)
 
-    def begin(self, engine: Engine, images: list[Preprocessed], otf: Otf | None) -> Ipr:
+    def begin(
+        self,
+        engine: Engine,
+        images: list[Preprocessed],
+        otf: Otf | None,
+        watch: Stopwatch | None = None,
+    ) -> Ipr:
         """A reconstruction that has found nothing yet."""
-        rig = _rig_of(self, tuple(image.grey.shape for image in images), engine)
-        return Ipr(engine, self.settings, rig, images, _residuals(engine, images), self.widest, otf)
+        watch = watch or _stopwatch(engine)
+        with watch.timing("load"):
+            rig = _rig_of(self, tuple(image.grey.shape for image in images), engine)
+            residuals = _residuals(engine, images)
+        return Ipr(engine, self.settings, rig, images, residuals, self.widest, otf, watch)
+
+    def with_optics_of(self, given: Sequence[ArrayLike]) -> "ReconstructionJob":
+        """A job in which the images that look like these need not be learnt from again."""
+        nothing = np.empty((0, 0), np.float32)
+        learnt = self.preprocess(given, 1)
+        optics = [replace(own, grey=nothing, glow=None, blobs=None) for own in learnt]
+        return replace(self, optics=optics)
 
     def learn_otf(self, engine: Engine, frames: Iterable[Sequence[ArrayLike]]) -> Otf | None:
         """One OTF for a recording, from some of its frames. None if they show too few spots."""
@@ -105,6 +123,11 @@ def _rig_of(job: ReconstructionJob, shapes: tuple[tuple[int, ...], ...], engine:
     if engine.kept is None or engine.kept[0] != key:
         engine.kept = key, Rig(job.cameras, shapes, job.settings.box, job.correction)
     return engine.kept[1]
+
+
+def _stopwatch(engine: Engine) -> Stopwatch:
+    backend = engine.backend
+    return Stopwatch(backend.device if isinstance(backend, Pipeline) else HostClock())
 
 
 def _residuals(engine: Engine, images: Sequence[Preprocessed]) -> Residuals:

@@ -40,7 +40,8 @@ class Look:
 
 def look_of(grey: Array) -> Look:
     """Of a float32 image. Masked pixels count as black."""
-    sample = np.nan_to_num(grey[:: LOOK.stride, :: LOOK.stride])
+    sample = grey[:: LOOK.stride, :: LOOK.stride].copy()
+    sample[np.isnan(sample)] = 0
     blocks = min(LOOK.blocks, *sample.shape)
     height, width = (side // blocks for side in sample.shape)
     cut = sample[: blocks * height, : blocks * width].reshape(blocks, height, blocks, width)

@@ -87,13 +87,14 @@ class Imaging:
             own["spot"]["strips"] = np.where(is_seen, own["full_strips"], 0)
             own["spot"]["peak"] = np.where(is_seen, peaks, 0)
 
-    def place(self, particles: Array, intensities: Array, views: Array) -> None:
-        """Give new particles their views."""
+    def place(self, particles: Array, intensities: Array | None, views: Array) -> None:
+        """Give new particles their views. Only tracked ones have (n, cameras) intensities."""
         self.shape(particles, views)
-        total_gains = views["gain"].cumsum(axis=1)[:, -1]
-        scales = np.where(particles["track"], np.float32(1), len(self.sensors) / total_gains)
-        views["intensity"] = scales[:, None] * intensities
-        particles["brightness"] *= scales
+        if intensities is None:
+            total_gains = views["gain"].cumsum(axis=1)[:, -1]
+            particles["brightness"] *= len(self.sensors) / total_gains
+            intensities = particles["brightness"][:, None]
+        views["intensity"] = intensities
         self.project(particles, views)
 
     def reshape(self, particles: Array, views: Array) -> None:

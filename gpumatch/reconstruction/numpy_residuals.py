@@ -5,11 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..checks import Array
+from ..matching.frame import RayArrays
+from ..vectors import sample_step
 from .background import pixels_of
 from .numpy_particles import Imaging, shake_particles
-from .numpy_spots import add_spots, loaded, moments_of, peaks_of
+from .numpy_peaks import fit_peaks, list_peaks, start_particles, trace_peaks
+from .numpy_spots import add_spots, loaded, moments_of
 from .otf import Otf
 from .preprocessing import Preprocessed
+from .ray_table import RayTable
 from .residuals import (
     DROPPED,
     MOVING,
@@ -17,10 +21,12 @@ from .residuals import (
     RESTING,
     VIEW,
     ImageLayout,
+    Newcomers,
+    Peaks,
     Projection,
     ShakeSettings,
 )
-from .units import IGNORED
+from .units import CACHE_CELLS, IGNORED
 
 CELL_BITS = 10  # of a cell's code, for each axis
 
@@ -49,20 +55,38 @@ class NumpyResiduals:
         self._imaging.reshape(self._particles[rows], views)
         self._replace(rows, views)
 
-    def peaks(self, thresholds: Array) -> list[Array]:
-        found = []
+    @property
+    def count(self) -> int:
+        return len(self._particles)
+
+    def peaks(self, thresholds: Array) -> Peaks:
+        listed = []
         for camera, sensor in enumerate(self.layout.sensors):
             pixels = self.layout.image_in(self._images, camera)
             tiles = thresholds[sensor["first_tile"] :][: sensor["rows"] * sensor["columns"]]
-            found.append(
-                peaks_of(pixels, pixels_of(tiles.reshape(sensor["rows"], -1), pixels.shape))
-            )
-        return found
+            own = pixels_of(tiles.reshape(sensor["rows"], -1), pixels.shape)
+            listed.append(list_peaks(pixels, own))
+        counts = np.array(list(map(len, listed)))
+        columns = np.arange(len(counts), dtype=np.uint8).repeat(counts)
+        return Peaks(counts, *fit_peaks(np.vstack(listed)), columns)
 
-    def add(self, particles: Array, intensities: Array) -> None:
-        particles = particles.copy()
+    def rays(self, peaks: Peaks, table: RayTable) -> RayArrays:
+        lines = trace_peaks(np.asarray(peaks.places), np.asarray(peaks.columns), table)
+        return RayArrays(peaks.counts, *lines, peaks.heights, peaks.columns)
+
+    def add_matches(self, newcomers: Newcomers) -> None:
+        self._add(start_particles(newcomers), None)
+
+    def add_tracked(self, particles: Array, intensities: Array) -> None:
+        self._add(particles, intensities)
+
+    def _add(self, particles: Array, intensities: Array | None) -> None:
+        by_place = _cell_codes(particles["position"], CACHE_CELLS).argsort(kind="stable")
+        particles = particles[by_place]
         views = np.zeros((len(particles), self.layout.cameras), VIEW)
-        self._imaging.place(particles, intensities.reshape(views.shape), views)
+        self._imaging.place(
+            particles, None if intensities is None else intensities[by_place], views
+        )
         add_spots(self._images, self.layout.sensors, views["spot"], -1)
         self._particles = np.concatenate([self._particles, particles])
         self._views = np.concatenate([self._views, views])
@@ -80,7 +104,7 @@ class NumpyResiduals:
             changed = particles["state"] != RESTING
             self._replace(rows[changed], views[changed])
 
-    def tidy(self, cells: float, reach: float, pixels: float) -> int:
+    def tidy(self, cells: float, reach: float, pixels: float) -> None:
         kept = np.flatnonzero(self._particles["state"] != DROPPED)
         kept = kept[_cell_codes(self._particles["position"][kept], cells).argsort(kind="stable")]
         self._particles = self._particles[kept]
@@ -90,12 +114,12 @@ class NumpyResiduals:
         views = self._views[rows]
         views["spot"]["strips"] = 0
         self._replace(rows, views)
-        return len(kept)
 
     def particles(self) -> tuple[Array, Array]:
         return self._particles.copy(), self._views.copy()
 
-    def sample(self, step: int) -> tuple[Array, Array, Array]:
+    def sample(self, most: int) -> tuple[Array, Array, Array]:
+        step = sample_step(self.count, most)
         views = self._views[::step].copy()
         moments = moments_of(self._images, self.layout.sensors, views)
         return self._particles[::step].copy(), views, moments

@@ -39,16 +39,6 @@ def loaded(image: Preprocessed) -> Array:
     return np.where(np.isnan(image.grey), IGNORED, pixels + (image.grey.view(np.int32) & SATURATED))
 
 
-def peaks_of(pixels: Array, thresholds: Array) -> Array:
-    """(n, 7) columns, rows and crosses of the peaks that reach their pixels' thresholds."""
-    light = np.pad(np.where(pixels & IGNORED, 0, pixels >> 2), 1)
-    y, x = np.nonzero(pixels >= 4 * thresholds)
-    steps = (0, 0), (0, -1), (0, 1), (-1, 0), (1, 0)
-    peak, left, right, above, under = cross = [light[y + 1 + dy, x + 1 + dx] for dy, dx in steps]
-    is_peak = (peak > 0) & (peak >= left) & (peak > right) & (peak >= above) & (peak > under)
-    return np.column_stack([x, y, *cross])[is_peak].astype(np.int32)
-
-
 class WindowRow(NamedTuple):
     """One row of one strip, in each of the m spots whose windows have it."""
 

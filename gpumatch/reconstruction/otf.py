@@ -50,7 +50,7 @@ class Otf:
     def at(self, positions: Array) -> Array:
         """(cameras, n, 4): the quantities at (n, 3) positions."""
         terms = monomials(positions, self.degree)
-        values = np.array([product_on_one_thread(terms, own) for own in self.coefficients])
+        values = polynomials_at(terms, self.coefficients)
         values = values.clip(self.lowest[:, None], self.highest[:, None])
         most = MOST_CORRELATION * np.sqrt(values[..., 0] * values[..., 2])
         values[..., 1] = values[..., 1].clip(-most, most)
@@ -63,6 +63,12 @@ class Otf:
         widths = principal_widths(self.at(places)[..., SHAPE])
         least, greatest = np.quantile(widths, [RANGE_TAIL, 1 - RANGE_TAIL])
         return float(least), float(greatest)
+
+
+def polynomials_at(terms: Array, coefficients: Array) -> Array:
+    """(cameras, n, 4), from (n, terms) monomials and (cameras, terms, 4) coefficients."""
+    values = product_on_one_thread(terms, np.hstack(list(coefficients)))
+    return values.reshape(len(terms), len(coefficients), -1).swapaxes(0, 1)
 
 
 def principal_widths(covariances: Array) -> Array:

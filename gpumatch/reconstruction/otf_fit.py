@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..vectors import monomials, powers_up_to, product_on_one_thread
+from ..vectors import monomials, powers_up_to, product_on_one_thread, raised_to, sample_step
 from .options import NARROWEST_SPOT, WIDEST_SPOT
-from .otf import LIGHT, SHAPE, Otf
-from .residuals import DROPPED, covariances_of
+from .otf import LIGHT, SHAPE, Otf, polynomials_at
+from .residuals import DROPPED
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class OtfParameters:
     term_cost: float = 4  # times the noise's variance, that a term must explain; chance explains 1
     outer_share: float = 0.002  # of the particles at either end, beyond which values are held
     least_light: float = 0.1  # of a camera's median, so that no gain is nothing
+    compared: int = 300  # particles, which tell the next within a few percent
     worth_drawing: float = 0.03  # the RMS change of the covariances, over the variance
 
 
@@ -42,69 +43,76 @@ OTF = OtfParameters()
 
 
 class SpotSample(NamedTuple):
-    """What the spots of n particles ask for."""
+    """What the spots of n particles ask for. The particles lie along the last axis."""
 
-    positions: Array  # (n, 3)
-    asked: Array  # (n, cameras, 4), as the OTF's quantities
-    weights: Array  # (n, cameras, 4)
+    positions: Array  # (3, n)
+    asked: Array  # (cameras, 4, n), as the OTF's quantities
+    weights: Array  # (cameras, 2, n), of the shape and of the light
 
 
 def ask_spots(particles: Array, views: Array, moments: Array) -> SpotSample:
     """From ``Residuals.sample``. Each takes one Gauss-Newton step, with its own peak left free."""
     brightness = np.where(particles["state"] == DROPPED, 0, particles["brightness"])
-    least = np.quantile(brightness, OTF.bright) if len(brightness) else 0
+    least = np.sort(brightness)[int(OTF.bright * len(brightness))] if len(brightness) else 0
     bright = np.flatnonzero((brightness >= least) & (brightness > 0))
-    views = views[bright]
-    moments = moments[bright] / 4
-    intensities = views["intensity"].astype(float)
-    is_lit = (views["spot"]["strips"] > 0) & (
-        intensities > OTF.least_lit * brightness[bright, None]
-    )
-    peaks = views["spot"]["peak"].astype(float).clip(1)
 
-    covariances = covariances_of(views["spot"])
-    steps = 4 * (moments[..., 3:] - moments[..., :1] * covariances / 2) / peaks[..., None]
-    longest = OTF.longest_step * (covariances[..., :1] + covariances[..., 2:]) / 2
-    shapes = covariances + steps.clip(-longest, longest)
+    def by_camera(values: Array) -> Array:
+        """(..., cameras, n) of the bright particles."""
+        return np.ascontiguousarray(values.take(bright, axis=0).T, float)
+
+    spots = views["spot"]
+    intensities = by_camera(views["intensity"])
+    gains = by_camera(views["gain"])
+    areas = by_camera(views["area"])
+    peaks = by_camera(spots["peak"]).clip(1)
+    is_lit = (by_camera(spots["strips"]) > 0) & (intensities > OTF.least_lit * brightness[bright])
+    light_left, _, _, *second_moments = by_camera(moments) / 4
+
+    # A spot holds the inverse of its covariance.
+    uu, uv, vv = (by_camera(spots[name]) for name in ("uu", "uv", "vv"))
+    covariances = np.array([vv, -uv, uu]) / (uu * vv - uv * uv)
+    steps = 4 * (second_moments - light_left * covariances / 2) / peaks
+    longest = OTF.longest_step * (covariances[0] + covariances[2]) / 2
+    shapes = covariances + np.minimum(np.maximum(steps, -longest), longest)
     usual_peak = np.median(peaks) if peaks.size else 1
-    shape_weights = is_lit * np.minimum(peaks / usual_peak, OTF.most_weight) ** 2
-    shape_weights /= views["area"]
+    shape_weights = is_lit * np.minimum(peaks / usual_peak, OTF.most_weight) ** 2 / areas
 
     # The images' own wish, without the coupling of a particle's views.
-    free = (intensities + moments[..., 0] / views["gain"]).clip(0) * is_lit
-    mean = free.sum(axis=1, keepdims=True) / is_lit.sum(axis=1, keepdims=True).clip(1)
-    light = views["gain"] * views["area"] * free / mean.clip(1)
+    free = (intensities + light_left / gains).clip(0) * is_lit
+    mean = free.sum(axis=0) / is_lit.sum(axis=0).clip(1)
+    light = gains * areas * free / mean.clip(1)
 
-    asked = np.dstack([shapes, light])
-    weights = np.dstack([shape_weights, shape_weights, shape_weights, is_lit])
-    return SpotSample(particles["position"][bright].astype(float), asked, weights)
+    asked = np.stack([*shapes, light], axis=1)
+    weights = np.stack([shape_weights, is_lit], axis=1)
+    return SpotSample(by_camera(particles["position"]), asked, weights)
 
 
 def joined(samples: Sequence[SpotSample]) -> SpotSample:
     """Of several frames."""
-    return SpotSample(*map(np.concatenate, zip(*samples)))
+    return SpotSample(*(np.concatenate(each, axis=-1) for each in zip(*samples)))
 
 
 def fit_otf(sample: SpotSample, former: Otf, fixed: Sequence[bool]) -> Otf:
     """By weighted least squares. The cameras whose spot is ``fixed`` keep the former's."""
-    if sample.weights[..., LIGHT].sum(axis=0).min() < OTF.fewest:
+    if sample.weights[:, 1].sum(axis=1).min() < OTF.fewest:
         return former
-    degree = min(_degree_for(len(sample.positions)), former.degree + OTF.degree_step)
-    terms = monomials(sample.positions, degree)
-    coefficients = np.zeros((len(fixed), terms.shape[1], 4))
-    for camera, own in enumerate(coefficients):
-        asked = sample.asked[:, camera]
-        weights = sample.weights[:, camera]
-        if fixed[camera]:
-            own[0] = former.coefficients[camera, 0]
-            continue
-        own[:, SHAPE] = _least_squares(terms, degree, asked[:, SHAPE], weights[:, 0])
-        own[:, LIGHT:] = _least_squares(terms, degree, asked[:, LIGHT:], weights[:, LIGHT])
+    positions = sample.positions.T
+    degree = min(_degree_for(len(positions)), former.degree + OTF.degree_step)
+    terms = monomials(positions, degree)
+    shares = sample.weights / sample.weights.sum(axis=2, keepdims=True)
+    normals = _normal_matrices(positions, degree, shares)
+    parts = [
+        _least_squares(terms, degree, normals[:, kind], sample.asked[:, own], shares[:, kind])
+        for kind, own in enumerate((SHAPE, slice(LIGHT, None)))
+    ]
+    coefficients = np.concatenate(parts, axis=2)
+    for camera in np.flatnonzero(fixed):
+        coefficients[camera] = 0
+        coefficients[camera, 0] = former.coefficients[camera, 0]
 
-    values = np.array([product_on_one_thread(terms, own) for own in coefficients])
-    lowest, middle, highest = np.quantile(
-        values, [OTF.outer_share, 1 / 2, 1 - OTF.outer_share], axis=1
-    )
+    in_order = np.sort(polynomials_at(terms, coefficients).transpose(0, 2, 1).copy())
+    outer = round(OTF.outer_share * len(terms))
+    lowest, middle, highest = np.moveaxis(in_order[..., [outer, len(terms) // 2, -1 - outer]], 2, 0)
     lowest[:, LIGHT] = np.maximum(lowest[:, LIGHT], OTF.least_light * middle[:, LIGHT])
     for bounds in lowest, highest:
         bounds[:, [0, 2]] = bounds[:, [0, 2]].clip(NARROWEST_SPOT**2, WIDEST_SPOT**2)
@@ -113,9 +121,10 @@ def fit_otf(sample: SpotSample, former: Otf, fixed: Sequence[bool]) -> Otf:
     return Otf(used, coefficients[:, degrees <= used], lowest, highest)
 
 
-def differs(one: Otf, other: Otf, positions: Array) -> bool:
-    """Whether the spots at (n, 3) positions would change enough to be worth drawing again."""
-
+def differs(one: Otf, other: Otf, sample: SpotSample) -> bool:
+    """Whether the sample's spots would change enough to be worth drawing again."""
+    positions = sample.positions.T
+    positions = positions[:: sample_step(len(positions), OTF.compared)]
     ours = one.at(positions)[..., SHAPE]
     theirs = other.at(positions)[..., SHAPE]
     changes = (ours - theirs) / ((ours[..., :1] + ours[..., 2:]) / 2)
@@ -129,21 +138,41 @@ def _degree_for(particles: int) -> int:
     return max((each for each in degrees if len(powers_up_to(each)) <= terms), default=0)
 
 
-def _least_squares(terms: Array, degree: int, values: Array, weights: Array) -> Array:
-    """(terms, k) coefficients for (n, k) values, of the degree that is worth its terms."""
+def _normal_matrices(positions: Array, degree: int, weights: Array) -> Array:
+    """(..., terms, terms), for (..., n) weights.
+
+    The product of two monomials is a monomial, so few of the entries differ.
+    """
+    span = 2 * degree + 1
+    x, y, z = raised_to(positions, 2 * degree).swapaxes(0, 1)
+    of_y, of_z = np.nonzero(np.add.outer(range(span), range(span)) < span)
+    weighted = (weights[..., None, :] * x).reshape(-1, len(positions))
+    sums = np.zeros((len(weighted), span, span))
+    sums[:, of_y, of_z] = product_on_one_thread(weighted, (y[of_y] * z[of_z]).T)
+    codes = np.array(powers_up_to(degree)) @ [span * span, span, 1]
+    return sums.reshape(*weights.shape[:-1], -1).take(np.add.outer(codes, codes), axis=-1)
+
+
+def _least_squares(
+    terms: Array, degree: int, normals: Array, values: Array, shares: Array
+) -> Array:
+    """(cameras, terms, k) coefficients for (cameras, k, n) values, whose (cameras, n) weights
+    add up to 1. Each camera gets the degree that is worth its terms.
+    """
+    cameras, quantities, count = values.shape
     degrees = np.sum(powers_up_to(degree), axis=1)
-    shares = weights / weights.sum()
-    weighted = terms.T * shares
-    normal = product_on_one_thread(weighted, terms) + np.diag(np.where(degrees, OTF.ridge, 0))
-    right = product_on_one_thread(weighted, values)
+    weighted = values * shares[:, None]
+    right = product_on_one_thread(weighted.reshape(-1, count), terms)
+    right = right.reshape(cameras, quantities, -1).swapaxes(1, 2)
+    normals = normals + np.diag(np.where(degrees, OTF.ridge, 0))
 
     # With the terms in the order of their degree, one factor tells what each degree explains.
     order = np.argsort(degrees, kind="stable")
-    factor = np.linalg.cholesky(normal[np.ix_(order, order)])
-    parts = np.linalg.solve(factor, right[order])
+    factors = np.linalg.cholesky(normals[:, order[:, None], order])
+    parts = np.linalg.solve(factors, right[:, order])
     counts = np.bincount(degrees).cumsum()
-    explained = np.square(parts).sum(axis=1).cumsum()[counts - 1]
-    unexplained = (shares[:, None] * values * values).sum() - explained
-    costs = unexplained * (1 + OTF.term_cost * np.square(shares).sum() * counts)
-    parts[counts[np.argmin(costs)] :] = 0
-    return np.linalg.solve(factor.T, parts)[np.argsort(order)]
+    explained = np.square(parts).sum(axis=2).cumsum(axis=1)[:, counts - 1]
+    unexplained = np.einsum("ckn,ckn->c", weighted, values)[:, None] - explained
+    costs = unexplained * (1 + OTF.term_cost * np.square(shares).sum(axis=1)[:, None] * counts)
+    parts[np.arange(len(degrees)) >= counts[costs.argmin(axis=1), None]] = 0
+    return np.linalg.solve(factors.swapaxes(1, 2), parts)[:, np.argsort(order)]

@@ -39,10 +39,10 @@ def has_dark_particles(grey: Array) -> bool:
     """Whether an image's features are darker than their surroundings."""
     step = sample_step(grey.size // TILE**2, POLARITY.tiles)
     rows = np.flatnonzero(np.arange(len(grey)) // TILE % step == 0)
-    tiles = tiles_of(grey[rows]).reshape(-1, TILE**2).astype(float)
-    offsets = tiles - tiles.mean(axis=1, keepdims=True)
+    tiles = tiles_of(grey[rows]).reshape(-1, TILE**2)
+    offsets = tiles - tiles.mean(axis=1, keepdims=True, dtype=float)
     squares = offsets * offsets
-    thirds = (squares * offsets).mean(axis=1)
+    thirds = np.einsum("np,np->n", squares, offsets) / TILE**2
     limits = POLARITY.skewness * squares.mean(axis=1) ** (3 / 2)
     dark = np.count_nonzero(thirds < -limits)
     bright = np.count_nonzero(thirds > limits)

@@ -61,6 +61,7 @@ class Preprocessed:
     thresholds: Array  # the least peak in each tile, as the noise may be higher in some
     is_inverted: bool
     has_fixed_spot: bool
+    has_dark_particles: bool = False  # as the image is being used
     glow: Array | None = None  # a steep background, which has been taken off ``grey``
     blobs: Blobs | None = None  # large particles, for which ``grey`` holds spots
     look: Look | None = None  # of an image that has needed no repair, so others may follow it
@@ -113,7 +114,7 @@ def preprocess_frame(
 
 def inversion_warning(images: Sequence[Preprocessed]) -> str | None:
     """A warning if most images, as they are being used, show dark particles on a bright ground."""
-    wrong = [image for image in images if has_dark_particles(image.grey)]
+    wrong = [image for image in images if image.has_dark_particles]
     if len(wrong) <= len(images) / 2:
         return None
     if wrong[0].is_inverted:
@@ -196,6 +197,7 @@ def preprocess(
         thresholds=thresholds,
         is_inverted=bool(given.invert),
         has_fixed_spot=bool(given.spot),
+        has_dark_particles=has_dark_particles(grey),
         glow=glow,
         look=look if is_untouched else None,
     )
@@ -321,10 +323,17 @@ def _crosses_above_clutter(
 
 
 def _mark_saturated(grey: Array, places: Array, levels: Array) -> None:
-    """Set their lowest bits, and clear all others.
+    """Set their lowest bits, and clear all others."""
+    flat = grey.reshape(-1)
+    if len(places):
+        _raise_domes(grey, places, levels)
+    bits = flat.view(np.int32)
+    bits &= ~SATURATED
+    bits[places] |= SATURATED
 
-    Flat tops get a slight dome, so that they peak in the middle.
-    """
+
+def _raise_domes(grey: Array, places: Array, levels: Array) -> None:
+    """Flat tops get a slight dome, so that they peak in the middle."""
     flat = grey.reshape(-1)
     height, width = grey.shape
     y, x = np.divmod(places, width)
@@ -337,6 +346,3 @@ def _mark_saturated(grey: Array, places: Array, levels: Array) -> None:
     for _ in range(PREPROCESSING.dome_passes):
         light_around = sum(np.nan_to_num(flat[each] - floors).clip(0) for each in neighbours)
         flat[places] = tops + PREPROCESSING.dome * light_around
-    bits = flat.view(np.int32)
-    bits &= ~SATURATED
-    bits[places] |= SATURATED

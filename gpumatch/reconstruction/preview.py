@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..checks import Array
 from ..vectors import sample_step, unit
-from .fragments import whole_particles
+from .fragments import whole_spots
 from .ipr import Ipr
 from .options import NARROWEST_SPOT
 from .otf import principal_widths
@@ -40,7 +40,7 @@ def draw_preview(ipr: Ipr, frame: int) -> Figure:
     """Two cameras to a row."""
     layout = ipr.residuals.layout
     residual = ipr.residuals.residual()
-    _, spots = whole_particles(ipr)
+    spots = whole_spots(ipr)
     across = min(layout.cameras, 2)
     rows = math.ceil(layout.cameras / across)
     inches = (CAMERA_INCHES[0] * across, TITLE_INCHES + CAMERA_INCHES[1] * rows)

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..checks import Array
+from ..matching.frame import Candidates, OrderedFrame, RayArrays
 from .otf import Otf
 from .preprocessing import Preprocessed
-from .units import MARGIN, TILE, TYPICAL_PEAK
+from .ray_table import RayTable
+from .units import MARGIN, SEGMENT, STRIP, TILE, TYPICAL_PEAK
 
 DROPPED, MOVING, RESTING = range(3)
 
@@ -68,21 +71,16 @@ class ImageLayout:
         sensors["is_masked"] = [image.is_masked for image in images]
         self.pixels = int(pixels.sum())
 
+    def threads(self, camera: int) -> int:
+        """Those of a launch that gives a team each segment of one camera's image."""
+        sensor = self.sensors[camera]
+        return int(sensor["width"]) * int(sensor["height"]) * STRIP // SEGMENT
+
     def image_in(self, images: Array, camera: int) -> Array:
         """A view of one camera's pixels in the buffer of all."""
         first, pitch, width, height, *_ = self.sensors[camera].tolist()
         rows = images[first + MARGIN * pitch :][: height * pitch].reshape(height, pitch)
         return rows[:, MARGIN : MARGIN + width]
-
-    def peaks_by_camera(self, listed: Array) -> list[Array]:
-        """From (n, 6) rows of ``list_peaks``, each camera's column, row and cross, in order."""
-        listed = listed.take(listed[:, 0].argsort(), axis=0)
-        parts = np.split(listed, listed[:, 0].searchsorted(self.sensors["first"][1:]))
-        found = []
-        for sensor, own in zip(self.sensors, parts):
-            rows, columns = np.divmod(own[:, 0] - sensor["first"], sensor["pitch"])
-            found.append(np.column_stack([columns - MARGIN, rows - MARGIN, own[:, 1:]]))
-        return found
 
 
 @dataclass(frozen=True)
@@ -115,15 +113,31 @@ class Projection:
     half: Array  # of the volume, in units of its half diagonal
 
 
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """Those of all images, camera by camera, in any order. The arrays may lie on a device."""
+
+    counts: Array  # (cameras,)
+    places: ArrayLike  # (n, 2), from the centre of the first pixel
+    heights: ArrayLike  # (n,)
+    columns: ArrayLike  # (n,) uint8: each one's camera
+
+
+@dataclass(frozen=True, eq=False)
+class Newcomers:
+    """Matches that become particles. The sizes of the frame's rays are their peaks' heights."""
+
+    frame: OrderedFrame
+    matches: Candidates
+    centre: Array  # of the volume
+    unit: float  # its half diagonal
+    share: float  # of a match's lowest peak, which is its brightness
+    iteration: int
+
+
 def pixels_of_spots(spots: Array) -> Array:
     """(..., 2) places of ``SPOT`` records, counted from the centre of the first pixel."""
     return np.stack([spots["u"], spots["v"]], axis=-1).astype(float) - MARGIN
-
-
-def covariances_of(spots: Array) -> Array:
-    """(..., 3): the uu, uv and vv of ``SPOT`` records, which hold their inverses."""
-    uu, uv, vv = (spots[name].astype(float) for name in ("uu", "uv", "vv"))
-    return np.stack([vv, -uv, uu], axis=-1) / (uu * vv - uv * uv)[..., None]
 
 
 class Residuals(Protocol):
@@ -134,26 +148,33 @@ class Residuals(Protocol):
     def use(self, projection: Projection, otf: Otf) -> None:
         """Draw all spots with these from now on, the present ones too."""
 
-    def peaks(self, thresholds: Array) -> list[Array]:
-        """Each camera's (n, 7) columns, rows and crosses, given each tile's int32 threshold."""
+    @property
+    def count(self) -> int:
+        """Of the particles. The dropped ones count until the next ``tidy``."""
 
-    def add(self, particles: Array, intensities: Array) -> None:
-        """Subtract more ``PARTICLE`` records, with (n, cameras) float32 intensities."""
+    def peaks(self, thresholds: Array) -> Peaks:
+        """Those that reach their tile's int32 threshold."""
+
+    def rays(self, peaks: Peaks, table: RayTable) -> RayArrays:
+        """Through the peaks, with their heights as sizes."""
+
+    def add_matches(self, newcomers: Newcomers) -> None:
+        """Subtract more particles."""
+
+    def add_tracked(self, particles: Array, intensities: Array) -> None:
+        """The same for ``PARTICLE`` records, with (n, cameras) float32 intensities."""
 
     def shake(self, settings: ShakeSettings, batches: int) -> None:
         """One step of all particles. Each batch sees what those before it have done."""
 
-    def tidy(self, cells: float, reach: float, pixels: float) -> int:
-        """Forget dropped particles, sort the others by place, and drop duplicates.
-
-        Returns the count before the last.
-        """
+    def tidy(self, cells: float, reach: float, pixels: float) -> None:
+        """Forget dropped particles, sort the others by place, and drop duplicates."""
 
     def particles(self) -> tuple[Array, Array]:
-        """The ``PARTICLE`` records, and their (n, cameras) ``VIEW`` records."""
+        """The ``PARTICLE`` and the (n, cameras) ``VIEW`` records. They hold until the next step."""
 
-    def sample(self, step: int) -> tuple[Array, Array, Array]:
-        """The same for every so many particles, and their (n, cameras, 6) int32 moments."""
+    def sample(self, most: int) -> tuple[Array, Array, Array]:
+        """The same for at most so many of them, and their (n, cameras, 6) int32 moments."""
 
     def residual(self) -> Array:
         """The whole buffer of images."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..checks import Array
 from ..matches import Matches, Stats
-from ..rays import rays_per_camera
 from .fragments import whole_particles
 from .ipr import Ipr
 from .units import TYPICAL_PEAK
@@ -18,12 +17,11 @@ LIT = 0.1  # of a particle's brightness: the least peak of a camera that counts 
 
 def matches_of(ipr: Ipr, frame: int, began: float) -> Matches:
     """The particles, in the user's units and grey levels. The clock ``began`` with the frame."""
-    with ipr.timing("result"):
-        particles, spots = whole_particles(ipr)
+    with ipr.watch.timing("result"):
+        particles, peaks = whole_particles(ipr)
     rig = ipr.rig
-    peaks = spots[:, :, 2]
-    lit = peaks > LIT * particles["brightness"][:, None]
-    ids = np.where(lit, np.arange(len(particles))[:, None], -1)
+    lit = peaks > LIT * particles["brightness"]
+    ids = np.ascontiguousarray(np.where(lit, np.arange(len(particles)), -1).T)
     grey_per_unit = float(np.mean([image.typical for image in ipr.images])) / TYPICAL_PEAK
     return Matches(
         points=particles["position"].astype(float) * rig.unit + rig.centre,
@@ -32,21 +30,21 @@ def matches_of(ipr: Ipr, frame: int, began: float) -> Matches:
         cameras=np.arange(len(ipr.images)),
         ids=ids,
         frame=frame,
-        stats=_stats(ipr, lit.sum(axis=0) + rays_per_camera(ipr.last), time.perf_counter() - began),
-        brightness=grey_per_unit * (peaks * lit).sum(axis=1) / lit.sum(axis=1).clip(1),
+        stats=_stats(ipr, lit.sum(axis=1) + ipr.last.counts, time.perf_counter() - began),
+        brightness=grey_per_unit * (peaks * lit).sum(axis=0, dtype=float) / lit.sum(axis=0).clip(1),
     )
 
 
 def _stats(ipr: Ipr, spots_per_camera: Array, seconds: float) -> Stats:
     """Those of all iterations' matching, added up."""
-    iterations = [stats for stats in ipr.stats if stats]
+    iterations = ipr.stats
     stages: Counter[str] = Counter()
     for stats in iterations:
         stages.update(stats.seconds)
     return replace(
         iterations[0],
         rays_per_camera=tuple(spots_per_camera.tolist()),
-        seconds={**ipr.seconds, **stages, "total": seconds},
+        seconds={**ipr.watch.seconds(), **stages, "total": seconds},
         slabs=sum(stats.slabs for stats in iterations),
         visits=sum(stats.visits for stats in iterations),
         voxels=sum(stats.voxels for stats in iterations),

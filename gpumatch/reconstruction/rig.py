@@ -19,7 +19,7 @@ from ..matches import Matches
 from ..rays import Rays
 from ..vectors import dot, monomials, powers_up_to
 from ..volumes import Box
-from .detection import rays_of
+from .ray_table import RayTable, node_places
 from .residuals import Projection
 
 
@@ -79,6 +79,7 @@ class Rig:
         samples = [self._correspondences(label, box) for label in range(len(cameras))]
         matrices = [_pinhole_matrix(sample) for sample in samples]
         self.projection = _projection(samples, matrices, box.half / self.unit)
+        self.table = RayTable.of(list(map(self._node_rays, range(len(cameras)))), self.shapes)
         self.shifts = np.zeros((len(cameras), 2))  # of the images, in this frame
 
         self._matrices = matrices
@@ -101,17 +102,23 @@ class Rig:
         weakest = stretches.min().clip(RIG.least_depth_scale / self.pixel.max())
         self.depth = float(np.sqrt(len(cameras)) / weakest)
 
-    def rays(self, places: Sequence[Array], sizes: Sequence[Array]) -> Rays:
-        """The corrected rays through each image's (n, 2) places."""
-        rays = rays_of(
-            self.cameras, [own - shift for own, shift in zip(places, self.shifts)], sizes
-        )
-        return self.correction.apply(rays) if self.correction else rays
+    def _node_rays(self, label: int) -> Array:
+        """(n, 6): a camera's corrected origins and directions at the table's nodes, or NaN."""
+        camera = self.cameras[label]
+        places = node_places(self.shapes[label]) + model_of(camera).first_pixel
+        lines = np.hstack(rays_or_nan(camera, places))
+        sound = ~np.isnan(lines[:, 0])
+        if self.correction:
+            rays = Rays(lines[sound, :3], lines[sound, 3:], np.full(sound.sum(), label))
+            corrected = self.correction.apply(rays)
+            lines[sound] = np.hstack([corrected.origins, corrected.directions])
+        return lines
 
     def shifted(self, shifts: Array) -> "Rig":
         """This rig, whose images have moved by (cameras, 2) pixels."""
         moved = copy.copy(self)
         moved.shifts = shifts
+        moved.table = self.table.shifted(shifts)
         maps = self.projection.maps.astype(float)
         powers = powers_up_to(self.projection.degree)
         linear = [powers.index(power) for power in LINEAR_POWERS]

@@ -36,14 +36,13 @@ class SpotParameters:
     flattest: float = 1e-3  # the least curvature of a peak's logarithm
     first_quantile: float = 0.35  # of the widths; merged spots are wider, so the single lie low
     mode_shares: tuple[float, ...] = (0.6, 0.5, 0.4, 0.3, 0.3, 0.3)  # that narrow in on the mode
-    least_neighbour: float = 0.02  # of a peak, so that a three-point fit has a logarithm
+
     hot: float = 15  # times the noise: a peak so high would light its neighbours
     hot_neighbour: float = 0.02  # of it; a spot of 0.5 px gives each 13%, and the brightest more
     hot_noise: float = 2.5  # times the noise, which the brightest neighbour may have too
     hot_margin: float = 0.4  # of a spot's light beside its peak, as some spots are sharper
     hot_on_spots: float = 0.4  # per lone hot pixel; more such peaks are particles in sharp focus
     sharpest: float = 0.5  # px; spots that are narrower cannot be told from hot pixels
-    least_curvature: float = 1e-9  # in that fit, for a flat top
 
 
 SPOTS = SpotParameters()
@@ -66,12 +65,11 @@ def _crosses_in_rows(grey: Array, levels: Array, noises: Array, step: int) -> tu
     middle = searched[:, 1:-1]
     is_high = middle > sure[rows // TILE].repeat(TILE, axis=1)[:, 1 : grey.shape[1] - 1]
     tops_its_row = (middle > searched[:, 2:]) & (middle >= searched[:, :-2])
-    found, columns = np.nonzero(is_high & tops_its_row)
+    found, columns = np.divmod(np.flatnonzero(is_high & tops_its_row), middle.shape[1])
     y = rows[found]
     x = columns + 1
-    crosses = np.column_stack(
-        [grey[y, x], grey[y, x - 1], grey[y, x + 1], grey[y - 1, x], grey[y + 1, x]]
-    )
+    width = grey.shape[1]
+    crosses = grey.take((y * width + x)[:, None] + [0, -1, 1, -width, width])
     crosses -= levels[y // TILE, x // TILE, None]
     tops_its_column = (crosses[:, 0] >= crosses[:, 3]) & (crosses[:, 0] > crosses[:, 4])
     return crosses[tops_its_column].astype(float), searched.size
@@ -156,26 +154,13 @@ def spot_widths(crosses: Array, typical: float, saturation: float) -> tuple[floa
         clear = unsaturated
     if len(clear) < 3:
         return SPOTS.usual_width, SPOTS.usual_width
-    logs = np.log(clear)
-    curvatures = np.maximum(2 * logs[:, :1] - logs[:, [1, 3]] - logs[:, [2, 4]], SPOTS.flattest)
+    logs = np.log(np.ascontiguousarray(clear.T))
+    curvatures = np.maximum(2 * logs[0] - logs[1::2] - logs[2::2], SPOTS.flattest)
     log_widths = -np.log(curvatures) / 2
-    mode = np.quantile(log_widths, SPOTS.first_quantile, axis=0)
+    mode = np.quantile(log_widths, SPOTS.first_quantile, axis=1)
     for share in SPOTS.mode_shares:
-        by_distance = np.square(log_widths - mode).sum(axis=1).argsort()
-        mode = log_widths[by_distance[: max(3, int(share * len(log_widths)))]].mean(axis=0)
+        distances = np.square(log_widths[0] - mode[0]) + np.square(log_widths[1] - mode[1])
+        count = max(3, int(share * len(distances)))
+        mode = log_widths.take(distances.argpartition(count - 1)[:count], axis=1).mean(axis=1)
     across, down = np.exp(mode).clip(NARROWEST_SPOT, WIDEST_SPOT).tolist()
     return across, down
-
-
-def fit_peaks(peaks: Array) -> tuple[Array, Array]:
-    """(n, 2) places and (n,) heights, by a three-point Gaussian fit to rows of column, row and
-    cross.
-    """
-    crosses = peaks[:, 2:]
-    logs = np.log(np.maximum(crosses, SPOTS.least_neighbour * crosses[:, :1]))
-    before = logs[:, [1, 3]]
-    after = logs[:, [2, 4]]
-    curvatures = np.minimum(before - 2 * logs[:, :1] + after, -SPOTS.least_curvature)
-    offsets = (before - after) / 2 / curvatures
-    log_heights = logs[:, 0] + ((after - before) / 4 * offsets).sum(axis=1)
-    return peaks[:, :2] + offsets, np.exp(log_heights)

@@ -8,3 +8,6 @@ TILE = 16  # pixels between the nodes of a background; even a crowd leaves a few
 SEGMENT = 128  # pixels of a row that one team of threads walks along
 TYPICAL_PEAK = 4096  # so that rounding a pixel to a whole number loses nothing
 LARGEST_PEAK = 10**7  # so that many spots can overlap within 32 bits
+
+NO_PEAK = 2**28  # a threshold that no pixel reaches
+CACHE_CELLS = 12  # per half diagonal; new particles are sorted by these, for the cache

@@ -19,6 +19,7 @@ from ..reconstruction.job import ReconstructionJob, on_device
 from .active import Cloud
 from .finishing import LinkedFrame
 from .passes import KnownPoints, follow
+from .read_ahead import ReadAhead
 from .shake_the_box import ShakeTheBox
 from .soundness import shows_motion
 from .stretches import Stretch, linked_frames
@@ -58,6 +59,7 @@ class ImageStretch:
     stretch: Stretch
     source: ImageSource
     present: frozenset[int]  # the frames that the source has
+    reads_ahead: bool = True  # in another thread, which a user's own sequence may not bear
 
     @property
     def frame(self) -> int:
@@ -90,12 +92,15 @@ class TrackingJob:
     def run(self, engine: Engine, task: ImageStretch) -> tuple[TrackedStretch, FrameDiagnostics]:
         numbers = task.stretch.tracked
 
-        def images_of(index: int) -> Sequence[ArrayLike] | None:
-            report(f"tracking frame {numbers[index]}")
+        def read(index: int) -> Sequence[ArrayLike] | None:
             return task.source.images(numbers[index]) if numbers[index] in task.present else None
 
+        def images_of(index: int) -> Sequence[ArrayLike] | None:
+            report(f"tracking frame {numbers[index]}")
+            return frames(index) if task.reads_ahead else read(index)
+
         observer = ShakeTheBox(self.reconstruction, engine, images_of)
-        with engine.lock, on_device(engine):
+        with ReadAhead(read, len(numbers)) as frames, engine.lock, on_device(engine):
             clouds = follow(observer, len(numbers), _longest_step(self.max_step, task.stretch))
         shifts = {numbers[index]: own for index, own in observer.shifts.items()}
         tracked, diagnostics = _outcome(

@@ -62,7 +62,7 @@ class ShakeTheBox:
         self._job = job
         self._engine = engine
         self._images_of = images_of
-        self._images: list[Preprocessed] | None = None  # of the last frame
+        self._images = job.optics  # of the last frame
         self._otf = job.otf
         self._tracked_frames = 0
         self._confirmed = 0.0  # the share of the last frame's established predictions
@@ -187,25 +187,22 @@ def _add_predicted(ipr: Ipr, predictions: Predictions) -> None:
     """Nothing holds them there, so their positions owe nothing to the tracks' smoothness."""
     pixels = predictions.widths / float(ipr.rig.pixel.mean())
     rows = np.flatnonzero(pixels < STB.farthest * ipr.blur)
-    positions = (predictions.points[rows] - ipr.rig.centre) / ipr.rig.unit
-    by_place = np.lexsort(np.floor(IPR.cache_cells * positions.clip(-1, 1)).astype(np.int8).T)
-    rows = rows[by_place]
+
     intensities = predictions.intensities[rows]
     particles = np.zeros(len(rows), PARTICLE)
-    particles["position"] = positions[by_place]
+    particles["position"] = (predictions.points[rows] - ipr.rig.centre) / ipr.rig.unit
     particles["brightness"] = intensities.mean(axis=1)
     particles["state"] = MOVING
     particles["track"] = np.where(predictions.is_established[rows], rows + 1, -rows - 1)
     particles["iteration"] = np.where(predictions.is_established[rows], -2, -1)  # the older wins
 
-    ipr.residuals.add(particles, intensities)
-    ipr.count = len(particles)
+    ipr.residuals.add_tracked(particles, intensities)
 
 
 def _iterate(ipr: Ipr, tolerance: float, size: int, shaking: ShakeSettings) -> None:
     """An iteration of IPR, in which the particles at rest are woken only once."""
     ipr.last = ipr.detect()
-    ipr.add(ipr.match(tolerance, size))
+    ipr.residuals.add_matches(ipr.match(tolerance, size))
     for step in range(STB.shakes):
         prune = step >= IPR.shakes_of_grace
         wake = step == IPR.shakes_of_grace

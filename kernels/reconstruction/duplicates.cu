@@ -27,6 +27,13 @@ KERNEL count_kept(const u64* items, i64 count, i64* kept) {
   if (!thread_index()) *kept = first_from(items, count, 32, DROPPED_CODE);
 }
 
+// items (most) receives the indices of every so many of the first *kept particles, and then zeros.
+KERNEL choose_sample(const i64* kept, i64 most, u64* items) {
+  const i64 step = *kept / most + 1;
+  FOR_EACH (i, most)
+    items[i] = i * step < *kept ? i * step : 0;
+}
+
 // Whether two particles' spots are so near each other in every camera that sees both.
 INLINE bool look_alike(const ParticleView* ours, const ParticleView* theirs, i64 cameras,
                        float pixels) {
@@ -49,6 +56,8 @@ SPREAD_KERNEL find_duplicates(const Particle* particles, const ParticleView* vie
     const Particle p = particles[i];
     const float r = (float)reach;
     const float n = (float)cells;
+    is_duplicate[i] = false;
+    if (p.state == DROPPED) continue;
     bool found = false;
     for (int a = cell_of(p.x - r, n); a <= cell_of(p.x + r, n); a++)
       for (int b = cell_of(p.y - r, n); b <= cell_of(p.y + r, n); b++)

@@ -1,4 +1,4 @@
-// The residual images of a reconstruction: loading them, levelling them, and finding their peaks.
+// The residual images of a reconstruction: loading them, and levelling them.
 //
 // All cameras' images lie in one buffer, each inside a margin of ignored pixels. A pixel is an
 // integer, so spots add up to the same bits in any order. Its two lowest bits are flags, and light
@@ -96,40 +96,4 @@ SPREAD_KERNEL load_image(const int* grey, const float* background, double gain,
 INLINE StripInts telling_light(StripInts pixels) {
   const StripInts is_silent = (pixels >> 1 | (pixels & pixels >> 31)) & 1;
   return pixels & ~3 & (is_silent - 1);
-}
-
-INLINE int unflagged(int pixel) { return pixel & IGNORED ? 0 : pixel >> 2; }
-
-// Lists the pixels that reach their tile's threshold and top their four neighbours, in any order.
-// A row of peaks (capacity, 6) receives the pixel's place in the buffer, its light, and that to its
-// left, to its right, above it and under it. *length counts on past the capacity.
-SPREAD_KERNEL list_peaks(const int* images, const Sensor* camera, const int* thresholds,
-                         i64 capacity, u64* length, int* peaks) {
-  const Sensor sensor = *camera;
-  FOR_TEAMS (item, Segment::count(sensor.width, sensor.height)) {
-    const Segment segment(item, sensor.width);
-    const int* own = thresholds + sensor.first_tile + segment.y / TILE * sensor.columns;
-    const int* row = images + pixel_at(sensor, 0, segment.y);
-    for (int x = segment.first; x < segment.end; x += STRIP)
-      for (u32 high = columns_reaching(load_strip(row + x), 4 * own[x / TILE]); high;
-           high &= high - 1) {
-        const int* at = row + x + lowest_bit(high);
-        const int peak = unflagged(*at);
-        const int left = unflagged(at[-1]);
-        const int right = unflagged(at[1]);
-        const int above = unflagged(at[-sensor.pitch]);
-        const int under = unflagged(at[sensor.pitch]);
-        if (!((peak > 0) & (peak >= left) & (peak > right) & (peak >= above) & (peak > under)))
-          continue;
-        const i64 ticket = next_ticket(length);
-        if (ticket >= capacity) continue;
-        int* to = peaks + 6 * ticket;
-        to[0] = (int)(at - images);
-        to[1] = peak;
-        to[2] = left;
-        to[3] = right;
-        to[4] = above;
-        to[5] = under;
-      }
-  }
 }

@@ -102,27 +102,30 @@ INLINE void project(const float* map, int degree, const Sensor& sensor, const in
   view.spot.peak = is_seen ? clamped(view.intensity * view.gain, 0, LARGEST_PEAK) : 0;
 }
 
-// Gives new particles their views (count, cameras). A tracked particle has known intensities
-// (count, cameras). For another, those are a peak that each of its views has at least. `former` and
-// `changed` are for draw_spots, here and below.
-SPREAD_KERNEL place_particles(Particle* particles, const float* intensities, i64 count, i64 cameras,
-                              Space space, const Sensor* sensors, const float* maps,
-                              const float* otf, const int* images, ParticleView* views,
+// Puts the `given` particles in the order of the items, and gives them their views (count,
+// cameras). Tracked ones have known intensities (count, cameras). Another's brightness is a peak
+// that each of its views has at least. `former` and `changed` are for draw_spots, here and below.
+SPREAD_KERNEL place_particles(const Particle* given, MAYBE const float* intensities,
+                              const u64* items, i64 count, i64 cameras, Space space,
+                              const Sensor* sensors, const float* maps, const float* otf,
+                              const int* images, Particle* particles, ParticleView* views,
                               Spot* former, int* changed) {
   FOR_SHARE (i, count) {
-    const Particle p = particles[i];
+    const i64 row = index_of(items[i], 32);
+    const Particle p = given[row];
     ParticleView* own = views + i * cameras;
     float total_gain = 0;
     for (int c = 0; c < cameras; c++) {
       shape(otf + c * space.otf_size, space.otf_degree, p, own[c]);
       total_gain += own[c].gain;
     }
-    const float scale = p.track ? 1 : (float)cameras / total_gain;
+    const float scale = intensities ? 1 : (float)cameras / total_gain;
     for (int c = 0; c < cameras; c++) {
-      own[c].intensity = scale * intensities[i * cameras + c];
+      own[c].intensity = intensities ? intensities[row * cameras + c] : scale * p.brightness;
       project(maps + c * space.map_size, space.degree, sensors[c], images, p, own[c]);
       former[i * cameras + c] = {};
     }
+    particles[i] = p;
     particles[i].brightness = scale * p.brightness;
     changed[i] = true;
   }

@@ -85,6 +85,10 @@ MATCHER_FAULTS = {
 IMAGE_FAULTS = {
     "load_image": (".at(strip_columns())", ".at(0.0f)"),
     "list_peaks": ("to[2] = left", "to[2] = right"),
+    "fit_peaks": ("rise -= fall / 4", "rise -= fall / 2"),
+    "trace_peaks": ("* scale[2]", "* scale[2] * 1.001"),
+    "start_particles": ("birth.share * lowest", "lowest"),
+    "choose_sample": ("? i * step", "? i * step / 2"),
     "draw_spots": ("before, before.peak", "before, now.peak"),
     "place_particles": ("scale * p.brightness", "p.brightness / 2"),
     "reshape_spots": ("sqrtf(area / view.area)", "(area / view.area)"),

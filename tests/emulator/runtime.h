@@ -32,9 +32,9 @@ enum Access { LD, ST, ATOM };
 enum Trap { FINE, OUTSIDE, RACE };
 
 // Who has touched a word of four bytes in the launch with this stamp, and how: a bit for each
-// Access.
+// Access. Threads may store different bytes of a word, so those that are stored alone are noted.
 typedef struct {
-  u32 thread, stamp : 28, accesses : 3, shared : 1;
+  u32 thread, stamp : 24, bytes : 4, accesses : 3, shared : 1;
 } Shadow;
 
 static Launch* launch;
@@ -42,9 +42,16 @@ static u32 current;
 static jmp_buf trap;
 
 // The kernels have no barriers, so two threads conflict unless both only load, or both are atomic.
-static int races(Shadow* word, enum Access access) {
-  if (word->stamp != launch->stamp) *word = (Shadow){current, launch->stamp, 0, 0};
+// `byte` is the bit of a single one that is stored, or else zero.
+static int races(Shadow* word, enum Access access, u32 byte) {
+  if (word->stamp != launch->stamp) *word = (Shadow){current, launch->stamp, 0, 0, 0};
+  const int is_apart = byte && word->bytes && !(word->bytes & byte);
+  word->bytes = byte && (is_apart || !word->accesses) ? word->bytes | byte : 0;
   word->accesses |= 1 << access;
+  if (is_apart) {
+    if (word->thread != current) word->thread = ~0u;  // so that any further touch is a race
+    return 0;
+  }
   word->shared |= word->thread != current;
   return word->shared && word->accesses != 1 << LD && word->accesses != 1 << ATOM;
 }
@@ -88,8 +95,9 @@ static void* checked(u64 address, u64 size, enum Access access, int instruction)
   if (allocation >= launch->allocations || offset + size > launch->sizes[allocation] ||
       offset % size)
     longjmp(trap, OUTSIDE);
+  const u32 byte = size == 1 && access == ST ? 1 << offset % 4 : 0;
   for (u64 word = offset / 4; launch->shadows && 4 * word < offset + size; word++)
-    if (races((Shadow*)launch->shadows[allocation] + word, access)) longjmp(trap, RACE);
+    if (races((Shadow*)launch->shadows[allocation] + word, access, byte)) longjmp(trap, RACE);
   launch->traffic += size;
   launch->atomics += access == ATOM;
   return (char*)launch->hosts[allocation] + offset;

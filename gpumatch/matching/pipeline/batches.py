@@ -53,7 +53,7 @@ class Batches:
         whether those are all. They are not if the chain has set one of the ``alarms``.
         """
         tally = self._search.tally
-        found = []
+        found: list[tuple[Kept, Kept]] = []
         first = 0
         most = min(self._workers.capacity, longest_list)
         batch = leading

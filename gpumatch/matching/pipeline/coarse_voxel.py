@@ -7,13 +7,13 @@ and looks the other cameras' rays up. Where it does not pay, fine voxels take ov
 import itertools
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...checks import Array
-from ...devices.arguments import Buffer, Double
+from ...devices.arguments import KEPT_STRUCTS, Buffer, Double
 from ...devices.device import Device
 from ..search import Search
 from .batches import Batches
@@ -64,7 +64,7 @@ class OrderedRuns(NamedTuple):
     marks: Buffer
     spans: Buffer
     columns: Buffer
-    count: int  # of the visits
+    length: int  # of the visits
     leading: int  # those of the first sheet
 
 
@@ -145,7 +145,7 @@ class CoarseSearch:
             if runs is None:
                 is_whole = False
                 break
-            visits += runs.count
+            visits += runs.length
             # 4 to 6. Enumerate the tuples, and fit them.
             self._batches.fanout = max(self._batches.fanout, layout.pairs_per_ray)
             chain = partial(self._chain, device, slab, rows, runs, too_large)
@@ -326,4 +326,9 @@ class CoarseSearch:
 
 def _keys(table: SlabRays) -> Keys:
     """These kernels take only the table's layout from them."""
-    return Keys(table.counts, table.stride, (1, 1, 1))
+    return _one_voxel(tuple(table.counts), table.stride)
+
+
+@lru_cache(KEPT_STRUCTS)
+def _one_voxel(counts: tuple[int, ...], stride: int) -> Keys:
+    return Keys(counts, stride, (1, 1, 1))
