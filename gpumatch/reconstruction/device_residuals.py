@@ -48,9 +48,7 @@ class Space(Packed):
 
 
 class Shake(Packed):
-    @lru_cache(KEPT_STRUCTS)
-    def __new__(cls, settings: ShakeSettings) -> "Shake":
-        return cls.of(**vars(settings))
+    """The ``ShakeSettings``."""
 
 
 class Birth(Packed):
@@ -64,9 +62,17 @@ class Birth(Packed):
 
 
 class Batch(Packed):
-    @lru_cache(KEPT_STRUCTS)
-    def __new__(cls, first: int, step: int, count: int, cameras: int) -> "Batch":
-        return cls.of(first=first, step=step, count=count, cameras=cameras)
+    """Every so many of the particles."""
+
+
+@lru_cache(KEPT_STRUCTS)
+def _shake(settings: ShakeSettings) -> Shake:
+    return Shake.of(**vars(settings))
+
+
+@lru_cache(KEPT_STRUCTS)
+def _batch(first: int, step: int, count: int, cameras: int) -> Batch:
+    return Batch.of(first=first, step=step, count=count, cameras=cameras)
 
 
 class DeviceResiduals:
@@ -112,7 +118,7 @@ class DeviceResiduals:
             STRIP * count,
             views=views,
             **changes,
-            batch=Batch(first, step, count, self._cameras),
+            batch=_batch(first, step, count, self._cameras),
             sensors=self._sensors,
             images=self._images,
         )
@@ -230,7 +236,7 @@ class DeviceResiduals:
         device = self._device
         for first in range(min(batches, self.count)):
             count = len(range(first, self.count, batches))
-            batch = Batch(first, batches, count, self._cameras)
+            batch = _batch(first, batches, count, self._cameras)
             sums = PLACE_MOMENTS * self._cameras * count
             moments, roster_size = device.zeros("moments", "int32", sums + 1).split(sums, 1)
             roster = device.buffer("roster", "int32", count)
@@ -256,7 +262,7 @@ class DeviceResiduals:
                 views=self._views,
                 batch=batch,
                 space=self._space,
-                shake=Shake(settings),
+                shake=_shake(settings),
                 moments=moments,
                 roster=roster,
                 roster_size=roster_size,
@@ -358,7 +364,7 @@ class DeviceResiduals:
             "measure_shapes",
             STRIP * count,
             views=views,
-            batch=Batch(0, 1, count, self._cameras),
+            batch=_batch(0, 1, count, self._cameras),
             sensors=self._sensors,
             images=self._images,
             moments=moments,

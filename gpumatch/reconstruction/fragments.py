@@ -24,7 +24,7 @@ class FragmentParameters:
     least_share: float = 0.005  # close pairs per particle, beyond that
     fewest_pairs: int = 4
     sample: int = 2000  # particles whose neighbours are counted
-    stripes: int = 4  # in which they lie, so that most of the cloud need not be searched
+    stripes: int = 3  # in which they lie, so that most of the cloud need not be searched
 
 
 FRAGMENTS = FragmentParameters()
