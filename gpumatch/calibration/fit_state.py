@@ -1,6 +1,7 @@
 """A self-calibration as far as it has come, and its one step: match with it, and fit it again."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -138,14 +139,14 @@ class CalibrationFit:
 
     def _search(
         self, box: Array, tolerances: Array, size: int, displacement: float = 0
-    ) -> list[Found]:
+    ) -> Iterator[Found]:
         """Each frame's tuples.
 
         With few cameras these are all candidates, since choosing among them would favour the
         present fit.
         """
         settings = self.sample.settings(box, tolerances, size)
-        found = self.sample.search_frames(
+        return self.sample.search_frames(
             self.columns,
             settings,
             every=len(self.columns) == size,
@@ -153,7 +154,6 @@ class CalibrationFit:
             coefficients=self.coefficients,
             displacement=displacement,
         )
-        return list(found)
 
     def points_and_control(self) -> tuple[list[Array], list[Array]]:
         """Each frame's points under strict demands, and those that chance alone gives."""
@@ -176,18 +176,25 @@ class CalibrationFit:
                 return 4
         return self.size
 
-    def match_and_fit(self, box: Array) -> None:
-        """Match the corrected rays in a box, then weigh the tuples and fit them in turns."""
+    def match_and_fit(self, box: Array, *, is_final: bool = False) -> None:
+        """Match the corrected rays in a box, then weigh the tuples and fit them in turns.
+
+        The final tuples are drawn from all frames. Until then, the first that have enough will do.
+        """
         covered = np.prod(np.diff(box) / np.diff(self.sample.region.box))
         report(
             f"fitting {len(self.columns)} cameras to the particles in {covered:.0%} of the region"
         )
         tolerances = self.tolerances
-        found = self._search(box, tolerances, self._size_to_search())
-        tuples = self.sample.tuples([each.rows for each in found])
+        most = FIT.most_entries // len(self.noise)
+        rows = []
+        for found in self._search(box, tolerances, self._size_to_search()):
+            rows.append(found.rows)
+            if sum(map(len, rows)) >= most and not is_final:
+                break
+        tuples = self.sample.tuples(rows)
         if not len(tuples):
             raise NothingFound(NOT_FOUND)
-        most = FIT.most_entries // len(self.noise)
         self.tuples = tuples.take(np.sort(np.random.default_rng(0).permutation(len(tuples))[:most]))
         self.adjustment = Adjustment(self.tuples, self.sample.views)
         self._weigh(tolerances)
@@ -217,7 +224,7 @@ class CalibrationFit:
         least = FIT.least_noise * self.sample.radius
         self.noise = learn_noise(self.triangulation, weights, self.noise, least, model)
 
-    def converge(self, box: Array, steady: float) -> None:
+    def converge(self, box: Array, steady: float, *, is_final: bool = False) -> None:
         """Match and fit until the noise stops falling, and disparities change by under ``steady``
         times it.
 
@@ -226,7 +233,7 @@ class CalibrationFit:
         for _ in range(FIT.most_searches):
             noise_before = self.noise
             coefficients_before = self.coefficients
-            self.match_and_fit(box)
+            self.match_and_fit(box, is_final=is_final)
             before = self.adjustment.triangulate(coefficients_before, self.noise)
             changes = (
                 np.linalg.norm(self.triangulation.disparities - before.disparities, axis=2)

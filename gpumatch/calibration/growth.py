@@ -54,7 +54,7 @@ def grow_fit(sample: SampledFrames) -> CalibrationFit:
         raise GpumatchError(_why_nothing_is_found(sample))
     fit.box = occupied_box(*comparison, fit.box, float(fit.tolerances.max()))
     fit.match_and_fit(fit.box)
-    fit.converge(fit.box, GROWTH.finally_steady)
+    fit.converge(fit.box, GROWTH.finally_steady, is_final=True)
     return fit
 
 

@@ -172,7 +172,9 @@ def _volume(fit: CalibrationFit) -> Array:
     region = sample.region.box
     tolerances = fit.strict_tolerances
     widest = float(tolerances.max())
-    frames = [sample.corrected(rays, fit.coefficients) for rays in sample.all_frames]
+    frames = [
+        sample.corrected_frame(frame, fit.coefficients) for frame in range(len(sample.all_frames))
+    ]
     smallest = min(sample.needed, 4)
     largest = max(fit.usual_size, smallest)
     for size in range(largest, smallest - 1, -1):

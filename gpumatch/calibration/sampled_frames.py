@@ -19,7 +19,7 @@ from ..volumes import as_volume
 from .adjustment import RayTuples
 from .sampling import of_cameras, on_one_rig, within_budget
 from .shared_region import Bundle, shared_region
-from .views import View
+from .views import MovableRays, View
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,7 @@ class SampledFrames:
         self.views = [self._view(column, lines) for column in columns]
         self.radius = float(np.median([self.views[column].radius for column in self.filled]))
         self._described = [self._describe(rays) for rays in self.all_frames]
+        self._movable = [self._as_movable(rays) for rays in self.frames]
         self.spacing = np.array([self._spacing(column) for column in columns])
 
     def _lines(self, column: int) -> tuple[Array, Array]:
@@ -104,6 +105,19 @@ class SampledFrames:
             described[rows] = np.hstack(view.describe(rays.origins[rows], rays.directions[rows]))
         return described
 
+    def _as_movable(self, rays: Rays) -> list[MovableRays]:
+        """Each camera's rays, which follow each other in a frame."""
+        bounds = rays_per_camera(rays).cumsum()[:-1]
+        parts = np.split(rays.origins, bounds), np.split(rays.directions, bounds)
+        return list(map(MovableRays, self.views, *parts))
+
+    def corrected_frame(self, frame: int, coefficients: Array) -> Rays:
+        """As ``corrected``, for one of ``all_frames``."""
+        if frame >= len(self.frames):
+            return self.corrected(self.all_frames[frame], coefficients)
+        lines = map(MovableRays.corrected, self._movable[frame], coefficients)
+        return moved(self.frames[frame], *map(np.concatenate, zip(*lines)))
+
     def seen_by(self, frame: int, column: int) -> Array:
         """(n, 4): the places and slopes of one camera's rays."""
         return self._described[frame][rows_of_camera(self.frames[frame], column)]
@@ -120,7 +134,7 @@ class SampledFrames:
             places = self.seen_by(frame, column)[:, :2]
             if len(places):
                 some = places[:: sample_step(len(places), SAMPLE.spacing_rays)]
-                distances, _ = KDTree(places).query(some, [2])
+                distances, _ = KDTree(places, balanced_tree=False).query(some, [2])
                 gaps = np.append(gaps, distances[distances > 0])
         if not len(gaps):
             return radius
@@ -184,7 +198,9 @@ class SampledFrames:
         for frame, rays in enumerate(self.frames if chosen is None else self.all_frames):
             if chosen is not None:
                 rays = subset(rays, chosen[frame])
-            if coefficients is not None:
+            if coefficients is not None and chosen is None:
+                rays = self.corrected_frame(frame, coefficients)
+            elif coefficients is not None:
                 rays = self.corrected(rays, coefficients)
             if displacement:
                 rays = displaced(rays, displacement)
@@ -196,7 +212,7 @@ class SampledFrames:
     def tuples(self, rows_per_frame: Sequence[Array]) -> RayTuples:
         """The uncorrected rays in each frame's (m, cameras) rows."""
         described = np.concatenate(
-            [own[rows] for own, rows in zip(self._described, rows_per_frame)]
+            [own.take(rows, axis=0) for own, rows in zip(self._described, rows_per_frame)]
         )
         frames = np.repeat(np.arange(len(rows_per_frame)), list(map(len, rows_per_frame)))
         return RayTuples(

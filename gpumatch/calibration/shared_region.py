@@ -18,6 +18,7 @@ class RegionParameters:
     rays: int = 500  # of a camera, which outline its view to a few percent
     points: int = 9000  # in space, for the same
     points_in_volume: int = 3000  # more, evenly in a given volume, which crossings may not reach
+    points_at_once: int = 128  # whose distances from all rays stay in the cache
     narrowest: float = 1.5  # degrees; rays that are nearer to parallel tell no depth
     near_narrowest: float = 1.5  # times that angle's sine
     endless_share: float = 0.01  # of the points; if more are that narrow, the views never part
@@ -72,10 +73,14 @@ class Bundle:
         """(n,): which points are no farther from a ray than the gaps between the rays are wide."""
         offsets = points - self.start
         feet = self._feet - self.directions * dot(self._feet, self.directions)[:, None]
-        but_for_offsets = (
-            dot(feet, feet) - 2 * offsets @ feet.T - (offsets @ self.directions.T) ** 2
-        )
-        squared_gaps = but_for_offsets.min(axis=1) + dot(offsets, offsets)
+        nearest = np.empty(len(points))
+        for first in range(0, len(points), REGION.points_at_once):
+            some = offsets[first : first + REGION.points_at_once]
+            but_for_offsets = (
+                dot(feet, feet) - some @ (2 * feet.T) - (some @ self.directions.T) ** 2
+            )
+            nearest[first : first + len(some)] = but_for_offsets.min(axis=1)
+        squared_gaps = nearest + dot(offsets, offsets)
         squared_width = np.polyval(
             self._squared_width, offsets @ self.axis
         ) + REGION.rounding * dot(offsets, offsets)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
-from ..vectors import axes_across, principal_axis
+from ..vectors import axes_across, principal_axis, product_on_one_thread
 
 SHIFTS = 10  # the cubic's terms
 TERMS = 13  # those, and the tilt's three
@@ -87,3 +87,27 @@ class View:
         depths = (origins - self.origin) @ self.axes[2]
         speeds = directions @ self.axes[2]
         return origins + shifts + tilts * depths[:, None], directions + tilts * speeds[:, None]
+
+
+class MovableRays:
+    """One camera's rays, with what any correction of them needs. ``View.correct`` does the same
+    once, in a way that gives each ray the same bits among any others.
+    """
+
+    def __init__(self, view: View, origins: Array, directions: Array) -> None:
+        self._axes = view.axes[:2]
+        self._origins = origins
+        self._directions = directions
+        places, _ = view.describe(origins, directions)
+        self._of_origins = np.ascontiguousarray(
+            view.terms(places, (origins - view.origin) @ view.axes[2])
+        )
+        self._of_directions = view.terms(places, directions @ view.axes[2])[:, SHIFTS:].copy()
+
+    def corrected(self, coefficients: Array) -> tuple[Array, Array]:
+        """The (n, 3) origins and directions, for coefficients (2, TERMS)."""
+        moves = coefficients.T @ self._axes
+        return (
+            self._origins + product_on_one_thread(self._of_origins, moves),
+            self._directions + product_on_one_thread(self._of_directions, moves[SHIFTS:]),
+        )

@@ -23,7 +23,8 @@ class WeightParameters:
     ball_at_zero: float = 1.35
     ball_per_freedom: float = 0.25
     log_range: float = 200  # of the odds, so that they stay finite
-    steps: int = 25  # of expectation-maximisation for the particles' share, which is then steady
+    steps: int = 25  # of expectation-maximisation for the particles' share, at most
+    steady_share: float = 1e-5  # a change in it that ends them
     largest_share: float = 0.999  # of particles, so that a gross outlier is still a ghost
     least_left: float = 0.5  # of the disparities' variance, after the fit has taken up its part
     borrowed_rays: float = 10  # by which a camera with few of its own leans on the others' noise
@@ -49,8 +50,12 @@ def particle_probabilities(triangulation: Triangulation, width: float) -> Array:
         odds = np.exp(np.clip(log_odds, -WEIGHTS.log_range, WEIGHTS.log_range))
         share = 1 / 2
         for _ in range(WEIGHTS.steps):
-            own = share * odds / (share * odds + 1 - share)
-            share = min(float(own.mean()), WEIGHTS.largest_share)
+            weighted = share * odds
+            own = weighted / (weighted + (1 - share))
+            before = share
+            share = min(float(own.sum()) / len(own), WEIGHTS.largest_share)
+            if abs(share - before) < WEIGHTS.steady_share:
+                break
         probabilities[rows] = own
     return probabilities
 
