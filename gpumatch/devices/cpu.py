@@ -19,6 +19,7 @@ from .stopwatch import HostClock
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 VECTOR = 64  # bytes; kernels may touch two of these past the end of a buffer
+COPIED_BYTES = 4096  # up to which a copy is quicker than a view
 ITEMS_PER_THREAD = 8000  # fewer do not pay for starting one
 
 FEWEST_DIGIT_BITS = 7  # of a radix sort's pass; clearing so few bins costs nothing
@@ -171,6 +172,8 @@ class CpuDevice(HostClock, Device):
         return np.frombuffer(_copy(buffer, buffer.nbytes), buffer.dtype)
 
     def collect(self, buffer: Buffer) -> Array:
+        if buffer.nbytes <= COPIED_BYTES:
+            return self.read(buffer)
         self.flush()
         memory = buffer.owner
         return np.frombuffer(memory, buffer.dtype, buffer.length, buffer - _address(memory))

@@ -113,7 +113,8 @@ class CoarseSearch:
             size=SHEETS.sample,
             sample=sample,
         )
-        return Bundles(device.read(sample).reshape(-1, SHEETS.sample, 6), slab.centre, slab.half)
+        lines = device.read(sample).reshape(-1, SHEETS.sample, 6)
+        return Bundles(lines, slab.centre, slab.half, self._reaches.max())
 
     def parts_for_strays(self, bundles: Bundles, table: SlabRays) -> float | None:
         """Into how many parts a slab must be cut, or None if those would have too few rays."""

@@ -38,6 +38,8 @@ SHEETS = SheetParameters()
 UNITS = 65535  # as in the kernels
 CENTRE_ERROR = 2e-6  # the same
 CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
+CORNERS_AND_CENTRE = np.vstack([CORNERS, np.zeros(3)])
+AXES = np.eye(3)
 SHEET = np.dtype(
     [
         ("u", "f4", 4),
@@ -55,7 +57,7 @@ class Bundles:
     It is made from a (cameras, n, 6) sample of lines, in a slab with these half sides.
     """
 
-    def __init__(self, lines: Array, centre: Array, half: Array) -> None:
+    def __init__(self, lines: Array, centre: Array, half: Array, reach: float) -> None:
         self.half = half
         directions = lines[..., :3].astype(float)
         x, y, z = centre
@@ -80,10 +82,19 @@ class Bundles:
         turns = np.sqrt(np.square(misses - central[:, None]).sum(axis=2).max(axis=1))
         # How far a ray leaves the line from that centre, within the slab.
         self.strays = turns * (np.abs(self.axes) @ half)
-        gaps = np.square(places[:, :, None] - places[:, None]).sum(axis=3)
+        products = places @ places.swapaxes(1, 2)
+        squares = products.diagonal(axis1=1, axis2=2)
+        gaps = (squares[:, None] + squares[..., None] - 2 * products).clip(0)
         usual = np.sort(np.sort(gaps, axis=2)[..., SHEETS.neighbour], axis=1)[:, gaps.shape[1] // 2]
         # The area that the rays fill, as a camera sees it.
         self.areas = np.pi * usual * gaps.shape[1] / SHEETS.neighbour
+        # (cameras, 2, 3): orthonormal rows at right angles to each axis.
+        right = _unit(_cross(self.axes, AXES[np.abs(self.axes).argmin(axis=1)]))
+        self.across = np.stack([right, _cross(self.axes, right)], axis=1)
+        # (cameras, cameras): the largest cosine between their rays, within reach of the slab.
+        points = CORNERS_AND_CENTRE * (half + reach)
+        views = _unit(self.axes[:, None] + self.divergences[:, None, None] * points)
+        self.cosines = np.abs(np.einsum("ani,bni->abn", views, views)).max(axis=2)
 
     def are_crowded(self, cameras: Sequence[int]) -> bool:
         """Whether some of them fill only a small part of their view of the slab."""
@@ -106,71 +117,76 @@ def lay_out(
     bundles: Bundles, cameras: Sequence[int], counts: Sequence[int], reaches: Array
 ) -> SheetLayout | None:
     """None where the cameras are too near the slab, or too nearly in line with each other."""
-    corners = CORNERS * (bundles.half + reaches.max())
-    views = _unit(
-        bundles.axes[:, None]
-        + bundles.divergences[:, None, None] * np.vstack([corners, np.zeros(3)])
-    )
-    cosines = np.abs(np.einsum("ani,bni->abn", views, views)).max(axis=2)
-    first, second = min(itertools.combinations(cameras, 2), key=cosines.__getitem__)
-    if not cosines[first, second] < SHEETS.most_cosine:
+    first, second = min(itertools.combinations(cameras, 2), key=bundles.cosines.__getitem__)
+    cosine = float(bundles.cosines[first, second])
+    if not cosine < SHEETS.most_cosine:
         return None
     allowance = reaches[first] ** 2 + reaches[second] ** 2
-    cosine = cosines[first, second]
     largest = math.sqrt(allowance / (1 - cosine)) + CENTRE_ERROR / (1 - cosine**2)
     largest *= SHEETS.radius_margin
-    # These bound all points that are projected: those of rays, and the centres of balls.
-    corners = CORNERS * (bundles.half + reaches.max() + largest)
-
-    pair = bundles.axes[[first, second]]
-    normal = _unit(_cross(*pair))
-    inward = np.linalg.solve(pair @ pair.T, bundles.divergences[[first, second]]) @ pair
     members = [first, second, *(camera for camera in cameras if camera not in (first, second))]
-    sheets = np.zeros(len(members), SHEET)
-    runs = 0
-    visits = 0.0
-    for member, camera in enumerate(members):
-        is_later = member >= 2
-        w = bundles.divergences[camera] * bundles.axes[camera] if is_later else inward
-        across = _across(bundles.axes[camera]) if is_later else np.array([normal, np.zeros(3)])
-        distance = float(reaches[camera] + is_later * largest)
-        depths = 1 + corners @ w
-        nearer = SHEETS.bound_margin * math.sqrt(w @ w) * distance
-        if not depths.min() - nearer > SHEETS.least_depth:
-            return None
-        places = corners @ across.T / depths[:, None]
-        lowest = places.min(axis=0)
-        extent = float((places.max(axis=0) - lowest).max())
-        if is_later:
-            covered = 2 * distance + bundles.strays[camera]
-            columns = _columns(extent, covered, bundles.areas[camera], counts[camera])
-            visits += counts[camera] * (1 + covered * columns / extent) ** 2
-        else:
-            fine = extent / (SHEETS.window_cell * reaches[[first, second]].min())
-            columns = int(min(fine, counts[second], UNITS)) + 1
-            visits += counts[camera]
-            window = 2 * (reaches[second] + bundles.strays[second]) * columns / extent + 1
-        scale = UNITS / extent
-        u, v = scale * np.column_stack([across, -lowest])
-        stretch = (
-            SHEETS.bound_margin * scale * math.sqrt(1 + w @ w * np.square(places).sum(axis=1).max())
-        )
-        sheets[member] = (
-            u,
-            v,
-            w,
-            stretch,
-            distance,
-            nearer,
-            columns / (UNITS + 1),
-            camera,
-            columns,
-            runs,
-        )
-        runs += columns**2 if is_later else columns
+    projections = _projections(bundles, members, reaches, largest)
+    if projections is None:
+        return None
+    sheets, extents = projections
+
+    # The first two sheets have one row of cells, and the later ones a square.
+    fine = extents[0] / (SHEETS.window_cell * min(reaches[first], reaches[second]))
+    cells = int(min(fine, counts[second], UNITS)) + 1
+    columns = [cells, cells]
+    runs = [cells, cells]
+    visits = float(counts[first] + counts[second])
+    for camera, extent in zip(members[2:], extents[2:]):
+        covered = 2 * (reaches[camera] + largest) + bundles.strays[camera]
+        columns.append(_columns(extent, covered, bundles.areas[camera], counts[camera]))
+        runs.append(columns[-1] ** 2)
+        visits += counts[camera] * (1 + covered * columns[-1] / extent) ** 2
+    sheets["columns"] = columns
+    sheets["per_unit"] = sheets["columns"] / (UNITS + 1)
+    sheets["first_run"] = [0, *itertools.accumulate(runs[:-1])]
+
+    window = 2 * (reaches[second] + bundles.strays[second]) * cells / extents[0] + 1
     width = math.sqrt(bundles.areas[second])
     pairs_per_ray = counts[second] * min(1, 2 * (reaches[first] + reaches[second]) / width)
-    return SheetLayout(sheets, runs, largest, window, pairs_per_ray, visits)
+    return SheetLayout(sheets, sum(runs), largest, window, pairs_per_ray, visits)
+
+
+def _projections(
+    bundles: Bundles, members: list[int], reaches: Array, largest: float
+) -> tuple[Array, list[float]] | None:
+    """These cameras' ``SHEET`` records but for their cells, and each one's side as a length."""
+    ws = (bundles.divergences[:, None] * bundles.axes)[members]
+    across = bundles.across[members]
+    distances = reaches[members]
+    distances[2:] += largest
+
+    # The first two share a sheet with one axis.
+    pair = bundles.axes[members[:2]]
+    ws[:2] = np.linalg.solve(pair @ pair.T, bundles.divergences[members[:2]]) @ pair
+    across[:2, 0] = _unit(_cross(*pair))
+    across[:2, 1] = 0
+
+    # These bound all points that are projected: those of rays, and the centres of balls.
+    corners = (CORNERS * (bundles.half + reaches.max() + largest)).T
+    depths = 1 + ws @ corners
+    w_squares = np.square(ws).sum(axis=1)
+    nearer = SHEETS.bound_margin * np.sqrt(w_squares) * distances
+    if not (depths.min(axis=1) - nearer > SHEETS.least_depth).all():
+        return None
+    places = across @ corners / depths[:, None]
+    lowest = places.min(axis=2)
+    extents = (places.max(axis=2) - lowest).max(axis=1)
+    scales = UNITS / extents
+    farthest = np.square(places).sum(axis=1).max(axis=1)
+
+    sheets = np.zeros(len(members), SHEET)
+    sheets["u"], sheets["v"] = scales[:, None] * np.dstack([across, -lowest]).swapaxes(0, 1)
+    sheets["w"] = ws
+    sheets["stretch"] = SHEETS.bound_margin * scales * np.sqrt(1 + w_squares * farthest)
+    sheets["distance"] = distances
+    sheets["nearer"] = nearer
+    sheets["camera"] = members
+    return sheets, extents.tolist()
 
 
 def _columns(extent: float, covered: float, area: float, rays: int) -> int:
@@ -193,9 +209,3 @@ def _cross(one: Array, other: Array) -> Array:
 def _unit(vectors: Array) -> Array:
     """A camera without rays gets zeros."""
     return vectors / np.sqrt(np.square(vectors).sum(axis=-1, keepdims=True) + np.finfo(float).tiny)
-
-
-def _across(axis: Array) -> Array:
-    """(2, 3): orthonormal rows at right angles to a unit vector."""
-    right = _unit(_cross(axis, np.eye(3)[np.abs(axis).argmin()]))
-    return np.array([right, _cross(axis, right)])
