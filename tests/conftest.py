@@ -8,6 +8,7 @@ import pytest
 from gpumatch import GpumatchError
 from gpumatch.devices import cards
 
+from .emulator import mock_runtime
 from .emulator.standin import Machine
 
 OUTSIDE_DATA = Path(
@@ -15,14 +16,40 @@ OUTSIDE_DATA = Path(
 )
 
 
+MOCKED_MEMORY = 2**30
+
+
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+    parser.addoption(
+        "--real-cupy",
+        action="store_true",
+        help="run only the emulated_cuda tests, under the installed CuPy and a mock of CUDA",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--real-cupy"):
+        mock_runtime.install(MOCKED_MEMORY)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    status = yield
+    if config.getoption("--real-cupy"):
+        sys.stdout.flush()
+        os._exit(status)  # CuPy would call the mock while Python ends
+    return status
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--slow"):
-        config.hook.pytest_deselected(items=[each for each in items if "slow" in each.keywords])
-        items[:] = [each for each in items if "slow" not in each.keywords]
+    def is_wanted(item):
+        if config.getoption("--real-cupy") and "emulated_cuda" not in item.name:
+            return False
+        return config.getoption("--slow") or "slow" not in item.keywords
+
+    config.hook.pytest_deselected(items=[each for each in items if not is_wanted(each)])
+    items[:] = filter(is_wanted, items)
 
 
 @pytest.fixture
@@ -66,7 +93,7 @@ def why_no_gpu():
 @pytest.fixture(params=["numpy", "cpu", "emulated_cuda", "real_cuda"])
 def backend(request):
     """The behaviour suite is every test that takes this."""
-    if request.param == "emulated_cuda":
+    if request.param == "emulated_cuda" and not request.config.getoption("--real-cupy"):
         request.getfixturevalue("emulate")(shared_machine())
     if request.param == "real_cuda" and why_no_gpu():
         pytest.skip(f"needs a GPU: {why_no_gpu()}")

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import gpumatch
 from gpumatch import synthetic
@@ -10,6 +11,10 @@ from gpumatch import synthetic
 CUBE = [[-0.51, 0.51]] * 3
 COMMAND = [sys.executable, "-m", "gpumatch"]
 HEADER = "frame,camera,ray,ox,oy,oz,dx,dy,dz"
+
+
+# For a test with the `backend` fixture, whose scenes would take minutes in NumPy or the executor.
+at_full_speed = pytest.mark.parametrize("backend", ["cpu", "real_cuda"], indirect=True)
 
 
 def random_scene(seed, cameras=None):

@@ -112,6 +112,8 @@ class Rig:
             rays = Rays(lines[sound, :3], lines[sound, 3:], np.full(sound.sum(), label))
             corrected = self.correction.apply(rays)
             lines[sound] = np.hstack([corrected.origins, corrected.directions])
+        # A model's own origins may jump along the rays, from one pixel to the next.
+        lines[:, :3] = _feet(self.centre, lines[:, :3], lines[:, 3:])
         return lines
 
     def shifted(self, shifts: Array) -> "Rig":

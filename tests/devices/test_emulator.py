@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from contextlib import nullcontext
 from functools import reduce
 from pathlib import Path
 
@@ -49,6 +50,17 @@ def test_unknown_opcodes_and_fusable_arithmetic_are_refused(nvrtc, statement, op
         ptx.translate(
             ptx.parse(kernel_source.compile_for("compute_75", code, options).ptx)["kernel"]
         )
+
+
+@pytest.mark.parametrize(("place", "races"), [("threadIdx.x", False), ("threadIdx.x / 2", True)])
+def test_threads_may_store_the_bytes_of_one_word_but_not_the_same_byte(nvrtc, place, races):
+    code = f'extern "C" __global__ void kernel(char* x) {{ x[{place}] = 1; }}'
+    kernel = kernels_of(code, kernel_source.OPTIONS)["kernel"]
+    machine = Machine()
+    array = machine.cupy.empty(8, np.uint8)
+    with pytest.raises(Fault, match="in a race") if races else nullcontext():
+        machine.launch(kernel, (1,), (8,), (array,))
+        assert array.get().tolist() == [1] * 8
 
 
 def parameters_of(function):

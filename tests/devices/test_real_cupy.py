@@ -53,11 +53,14 @@ def under_real_cupy():
         assert len(on_card) > 140
         assert_identical(on_card, on_cpu, ("ids", "points"))
 
-        def without_waiting(device, buffer):
+        def without_waiting(device, buffer, read=CudaDevice.read):
+            """For the candidates alone, as wrong counts could crash."""
+            if buffer.nbytes < 8 * len(SCENE.rays):
+                return read(device, buffer)
             return device._view(buffer).get(stream=cupy.cuda.Stream.null)
 
         assert candidates("cuda") == candidates("cpu")
-        with mock.patch.object(CudaDevice, "collect", without_waiting):
+        with mock.patch.object(CudaDevice, "read", without_waiting):
             assert candidates("cuda") != candidates("cpu")
         runtime.cudaDeviceSynchronize()
 

@@ -192,6 +192,9 @@ def install(memory):
     """CuPy takes its CUDA functions from capsules of cuda-python's, so these are replaced."""
     from cuda.bindings import cydriver, cyruntime
 
+    if "cupy" in sys.modules:
+        raise RuntimeError("CuPy is imported already, perhaps by a plugin of pytest's")
+
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
         ("PyCapsule_GetName", ctypes.pythonapi)
     )

@@ -79,6 +79,7 @@ class Machine:
         self.stream = 0
         self.counts = Counter()
         self.places = set()  # places: each (card, stream) that got work
+        self.launches = Counter()  # per kernel
         self.blocks = {}  # per kernel, in its largest launch
         self.cupy = _Module(self)
 
@@ -162,6 +163,7 @@ class Machine:
             [*tables, *threads, pointers.ctypes.data, *shadows, watched, 0, 0, 0], np.uint64
         )
         self.work("launches")
+        self.launches[kernel.name] += 1
         self.blocks[kernel.name] = max(grid[0], self.blocks.get(kernel.name, 0))
         trap = ptx.build(kernel)(ctypes.c_void_p(launch.ctypes.data))
         self.counts["bytes that kernels load and store"] += int(launch[-3])

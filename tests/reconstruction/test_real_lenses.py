@@ -13,34 +13,37 @@ from gpumatch.reconstruction.job import ImageFrame, ReconstructionJob, settings_
 from gpumatch.reconstruction.options import OpticsOptions
 from gpumatch.reconstruction.otf import SHAPE, principal_widths
 
+from ..helpers import at_full_speed
 from .test_reconstruct import SCENE, imaged, score
 
 REAL = imaged(2250, zoom=0.3, lens="real")
 
 
-def job_for(scene, cameras=None, **optics):
+def job_for(scene, cameras=None, backend="cpu", **optics):
     cameras = cameras or scene.cameras
-    settings = settings_for(len(cameras), scene.volume, None, backend="cpu")
+    settings = settings_for(len(cameras), scene.volume, None, backend=backend)
     options = [OpticsOptions(**optics)] * len(cameras)
     return ReconstructionJob(settings, cameras, None, options), Engine(settings)
 
 
-def diagnosed(scene, cameras=None):
-    job, engine = job_for(scene, cameras)
+def diagnosed(scene, cameras=None, backend="cpu"):
+    job, engine = job_for(scene, cameras, backend)
     return job.run(engine, ImageFrame(0, scene.images))
 
 
 @pytest.mark.parametrize(
     ("lens", "particles"), [("real", 2250), ("curved", 2250), ("airy", 2250), ("discs", 1100)]
 )
-def test_spots_that_change_through_the_volume(lens, particles):
-    result = score(imaged(particles, zoom=0.3, lens=lens))
+@at_full_speed
+def test_spots_that_change_through_the_volume(lens, particles, backend):
+    result = score(imaged(particles, zoom=0.3, lens=lens), backend=backend)
     assert result.found > 0.98
     assert result.ghosts < 0.01
 
 
-def test_the_learnt_spots_are_the_lens_s():
-    job, engine = job_for(REAL)
+@at_full_speed
+def test_the_learnt_spots_are_the_lens_s(backend):
+    job, engine = job_for(REAL, backend=backend)
     otf = job.learn_otf(engine, [REAL.images])
     ahead = REAL.poses[0][1][2] / np.linalg.norm(REAL.volume[:, 1])
     depths = np.array([0, 0.25, 0.45])
@@ -49,8 +52,9 @@ def test_the_learnt_spots_are_the_lens_s():
     assert widths == pytest.approx(1.07 * cores, rel=0.1)  # the halo widens them a little
 
 
-def test_a_given_spot_stays_round_and_the_same():
-    job, engine = job_for(SCENE, spot=0.7)
+@at_full_speed
+def test_a_given_spot_stays_round_and_the_same(backend):
+    job, engine = job_for(SCENE, spot=0.7, backend=backend)
     otf = job.reconstruct(engine, SCENE.images).otf
     assert otf.width_range(np.full(3, 0.5)) == pytest.approx((0.7, 0.7))
 
@@ -70,9 +74,10 @@ def noisy_region(image, random):
 
 
 @pytest.mark.parametrize("spoil", [glow, hot_pixels, noisy_region])
-def test_backgrounds_are_taken_off(spoil):
+@at_full_speed
+def test_backgrounds_are_taken_off(spoil, backend):
     random = np.random.default_rng(0)
-    result = score(SCENE, [spoil(image, random) for image in SCENE.images])
+    result = score(SCENE, [spoil(image, random) for image in SCENE.images], backend=backend)
     assert result.found > 0.97
     assert result.ghosts < 0.015
 
@@ -88,17 +93,19 @@ def with_shifts(scene, shifts):
 
 
 @pytest.mark.parametrize("scene", [SCENE, REAL], ids=["ideal", "real"])
-def test_a_knocked_camera_is_followed_and_the_cloud_stays(scene):
+@at_full_speed
+def test_a_knocked_camera_is_followed_and_the_cloud_stays(scene, backend):
     shifts = np.array([[0, 0], [0, 0], [2.5, -1.5], [0, 0]])
-    matches, diagnostics = diagnosed(scene, with_shifts(scene, shifts))
+    matches, diagnostics = diagnosed(scene, with_shifts(scene, shifts), backend=backend)
     assert diagnostics.shifts == pytest.approx(shifts, abs=0.15)
     assert synthetic.score_positions(scene, matches.points).found > 0.98
 
 
 @pytest.mark.parametrize("cameras", [3, 4])
-def test_steady_cameras_get_no_shift(cameras):
+@at_full_speed
+def test_steady_cameras_get_no_shift(cameras, backend):
     scene = synthetic.imaged_scene(500, synthetic.RIGS["one_sided"][:cameras], zoom=0.3)
-    assert not diagnosed(scene)[1].shifts.any()
+    assert not diagnosed(scene, backend=backend)[1].shifts.any()
 
 
 def discs(particles, diameter, least_gap):
@@ -117,9 +124,10 @@ def discs(particles, diameter, least_gap):
 
 
 @pytest.mark.parametrize(("diameter", "is_dark"), [(10, False), (24, True), (40, False)])
-def test_large_particles_are_found_once(diameter, is_dark):
+@at_full_speed
+def test_large_particles_are_found_once(diameter, is_dark, backend):
     scene, images = discs(7, diameter, diameter + 4)
-    result = score(scene, [255 - image for image in images] if is_dark else images)
+    result = score(scene, [255 - image for image in images] if is_dark else images, backend=backend)
     assert (result.found, result.ghosts) == (1, 0)
 
 
@@ -137,11 +145,26 @@ def test_large_particles_that_overlap_are_reported():
     ],
     ids=["crowded", "streaks"],
 )
-def test_many_ghosts_are_announced_with_their_cause(scene, cause):
+@at_full_speed
+def test_many_ghosts_are_announced_with_their_cause(scene, cause, backend):
     with pytest.warns(GpumatchWarning, match=f"may be ghosts.*{cause}"):
-        assert score(scene()).ghosts > 0.1
+        assert score(scene(), backend=backend).ghosts > 0.1
 
 
-def test_few_ghosts_are_estimated_as_few():
+@at_full_speed
+def test_few_ghosts_are_estimated_as_few(backend):
     with warnings.catch_warnings(action="error"):
-        assert diagnosed(REAL)[1].ghosts < 0.02
+        assert diagnosed(REAL, backend=backend)[1].ghosts < 0.02
+
+
+@pytest.mark.parametrize("gain", [1, 3])
+def test_a_recordings_optics_serve_the_frames_that_look_alike_and_no_others(gain):
+    job, engine = job_for(SCENE)
+    shared = job.with_optics_of(SCENE.images)
+    images = [gain * image for image in SCENE.images]
+    ipr = shared.reconstruct(engine, images)
+    assert [own.levels is its.levels for own, its in zip(ipr.images, shared.optics)] == [
+        gain == 1
+    ] * 4
+    matches, _ = shared.run(engine, ImageFrame(0, images))
+    assert synthetic.score_positions(SCENE, matches.points).found > 0.995

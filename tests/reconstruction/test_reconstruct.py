@@ -16,7 +16,7 @@ from gpumatch.io.images.formats import Page, read_image
 from gpumatch.reconstruction.options import OpticsOptions
 from gpumatch.reconstruction.preprocessing import preprocess
 
-from ..helpers import assert_identical
+from ..helpers import assert_identical, at_full_speed
 
 imaged = cache(synthetic.imaged_scene)
 SCENE = imaged(1100, zoom=0.3)
@@ -31,9 +31,10 @@ def score(scene, images=None, **options):
     ("particles", "rig", "spot"),
     [(4500, "tetrahedral", 0.6), (1350, "one_sided", 0.9), (400, "in_line", 1.5)],
 )
-def test_crowded_frames_and_wide_spots(particles, rig, spot):
+@at_full_speed
+def test_crowded_frames_and_wide_spots(particles, rig, spot, backend):
     scene = imaged(particles, rig, spot=spot, zoom=0.3)
-    result = score(scene)
+    result = score(scene, backend=backend)
     optics = preprocess("image", scene.images[0], OpticsOptions())
     assert result.found >= 0.99
     assert result.ghosts < 0.01
@@ -71,35 +72,50 @@ def glare(camera, image):
     ],
     ids=["eight_bits", "hidden", "masked", "float_gains", "colour"],
 )
-def test_kinds_of_image(change):
-    result = score(SCENE, [change(camera, image) for camera, image in enumerate(SCENE.images)])
+@at_full_speed
+def test_kinds_of_image(change, backend):
+    result = score(
+        SCENE, [change(camera, image) for camera, image in enumerate(SCENE.images)], backend=backend
+    )
     assert result.found > 0.98
     assert result.ghosts < 0.015
 
 
-def test_a_streaked_particle_is_reported_once_and_close_neighbours_twice():
+@at_full_speed
+def test_a_streaked_particle_is_reported_once_and_close_neighbours_twice(backend):
     points = imaged(300, zoom=0.3).points
     along = [points[:60] + step * SCENE.pixel * np.array([0.8, 0.6, 0]) for step in (-2, -1, 1, 2)]
     streaked = synthetic.imaged_scene(np.vstack([points, *along]), zoom=0.3)
-    found = gpumatch.reconstruct(streaked.images, streaked.cameras, streaked.volume).points
+    found = gpumatch.reconstruct(
+        streaked.images, streaked.cameras, streaked.volume, backend=backend
+    ).points
     assert len(found) < 308
     assert (KDTree(found).query(points)[0] < SCENE.pixel).mean() > 0.98
     pair = synthetic.imaged_scene(np.vstack([points, points[:1] + 1.7 * SCENE.pixel]), zoom=0.3)
-    assert score(pair).found == 1
+    assert score(pair, backend=backend).found == 1
     sheet = synthetic.imaged_scene(imaged(800, zoom=0.3).points * [1, 1, 0], "one_sided", zoom=0.3)
-    assert score(sheet).found > 0.95
+    assert score(sheet, backend=backend).found > 0.95
 
 
-def test_the_optics_can_be_overridden():
+@at_full_speed
+def test_the_optics_can_be_overridden(backend):
     pattern = np.random.default_rng(0).uniform(0, 200, SCENE.images[0].shape)
     assert (
-        score(SCENE, [image + pattern for image in SCENE.images], background=pattern + 20).found
+        score(
+            SCENE,
+            [image + pattern for image in SCENE.images],
+            background=pattern + 20,
+            backend=backend,
+        ).found
         > 0.99
     )
     assert (
-        score(SCENE, background=20, noise=3, spot=0.6, gain=[150] * 4, saturation=1e4).found > 0.99
+        score(
+            SCENE, background=20, noise=3, spot=0.6, gain=[150] * 4, saturation=1e4, backend=backend
+        ).found
+        > 0.99
     )
-    assert 0.1 < score(SCENE, threshold=150).found < 0.6
+    assert 0.1 < score(SCENE, threshold=150, backend=backend).found < 0.6
     left = np.indices(pattern.shape)[1] < 192
     assert (
         0.5
@@ -135,12 +151,15 @@ def test_detect_agrees_with_the_true_pixels():
     assert np.median(rays.sizes) == pytest.approx(150, rel=0.1)
 
 
-def test_a_calibration_that_is_off_is_named_and_can_be_corrected():
+@at_full_speed
+def test_a_calibration_that_is_off_is_named_and_can_be_corrected(backend):
     cameras = synthetic.miscalibrated(SCENE, 1)
     with pytest.warns(GpumatchWarning, match="--calibrate"):
-        gpumatch.reconstruct(SCENE.images, cameras, SCENE.volume)
+        gpumatch.reconstruct(SCENE.images, cameras, SCENE.volume, backend=backend)
     correction = gpumatch.calibrate(gpumatch.detect(SCENE.images, cameras))
-    points = gpumatch.reconstruct(SCENE.images, cameras, 1.03 * SCENE.volume, correction).points
+    points = gpumatch.reconstruct(
+        SCENE.images, cameras, 1.03 * SCENE.volume, correction, backend=backend
+    ).points
     result = synthetic.score_positions(SCENE, points, align=True)
     assert result.found > 0.99
     assert result.ghosts < 0.01
@@ -155,13 +174,17 @@ def test_a_calibration_that_is_off_is_named_and_can_be_corrected():
         lambda r, n: np.zeros(n),
     ],
 )
-def test_pure_noise_gives_nothing_and_a_warning(noise):
+@at_full_speed
+def test_pure_noise_gives_nothing_and_a_warning(noise, backend):
     random = np.random.default_rng(0)
     with pytest.warns(GpumatchWarning, match="almost no spots"):
         assert (
             len(
                 gpumatch.reconstruct(
-                    [noise(random, (384, 384)) for _ in range(4)], SCENE.cameras, SCENE.volume
+                    [noise(random, (384, 384)) for _ in range(4)],
+                    SCENE.cameras,
+                    SCENE.volume,
+                    backend=backend,
                 )
             )
             == 0

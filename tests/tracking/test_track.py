@@ -11,6 +11,8 @@ import gpumatch
 from gpumatch import GpumatchWarning, synthetic
 from gpumatch.synthetic.moving import true_rows_of
 
+from ..helpers import at_full_speed
+
 moving = cache(synthetic.moving_scene)
 SCENE = moving(600, 9, zoom=0.25, step=1.5)
 
@@ -58,43 +60,52 @@ def test_the_score_counts_lost_points_and_swapped_tracks():
     ],
     ids=["real lens", "three cameras", "drift"],
 )
-def test_other_lenses_rigs_and_flows(arguments, found):
+@at_full_speed
+def test_other_lenses_rigs_and_flows(arguments, found, backend):
 
     scene = synthetic.moving_scene(frames=10, zoom=0.25, step=1.5, **arguments)
-    score = synthetic.score_tracks(scene, track(scene))
+    score = synthetic.score_tracks(scene, track(scene, backend=backend))
     assert score.found > found
     assert score.ghosts < 0.003
     assert score.wrong < 0.005
 
 
 @pytest.mark.slow
-def test_tracks_resolve_a_crowd_that_single_frames_cannot_and_the_first_frames_too():
+@at_full_speed
+def test_tracks_resolve_a_crowd_that_single_frames_cannot_and_the_first_frames_too(backend):
     scene = moving(3600, 12, zoom=0.15, step=0.8)
     with pytest.warns(GpumatchWarning, match="too crowded"):
         alone = gpumatch.reconstruct(scene.frames[0], scene.cameras, scene.volume)
-    tracks = track(scene)
+    tracks = track(scene, backend=backend)
     true_rows = true_rows_of(scene, tracks)
     gaps, _ = KDTree(alone.points).query(scene.truth.points[:3600])
     assert (true_rows[tracks.frames == 0] >= 0).sum() > 1.15 * (gaps < scene.pixel).sum()
     assert (true_rows < 0).mean() < 0.005
 
 
-def test_two_dark_frames_are_bridged():
+@at_full_speed
+def test_two_dark_frames_are_bridged(backend):
     scene = moving(600, 14, zoom=0.25, step=1)
     dark = [np.random.default_rng(0).normal(20, 3, image.shape) for image in scene.frames[0]]
     tracks = track(
-        scene, [dark if number in (8, 9) else own for number, own in enumerate(scene.frames)]
+        scene,
+        [dark if number in (8, 9) else own for number, own in enumerate(scene.frames)],
+        backend=backend,
     )
     assert tracks.bridged[np.isin(tracks.frames, (8, 9))].all()
     assert synthetic.score_tracks(scene, tracks).linked > 0.93
 
 
-def test_a_camera_that_is_knocked_midway_is_followed():
+@at_full_speed
+def test_a_camera_that_is_knocked_midway_is_followed(backend):
     frames = [
         [np.roll(image, 2 * (label == 1 and number > 5), axis=1) for label, image in enumerate(own)]
         for number, own in enumerate(SCENE.frames)
     ]
-    assert synthetic.score_tracks(SCENE, track(SCENE, frames, min_cameras=4)).linked > 0.96
+    assert (
+        synthetic.score_tracks(SCENE, track(SCENE, frames, min_cameras=4, backend=backend)).linked
+        > 0.96
+    )
 
 
 def test_threads_change_no_bit():
@@ -108,10 +119,11 @@ def test_every_back_end_gives_the_same_tracks(backend):
     assert_same_tracks(tracks, track(scene, backend="cpu"))
 
 
-def test_frames_that_have_nothing_in_common_give_a_warning_and_no_tracks():
+@at_full_speed
+def test_frames_that_have_nothing_in_common_give_a_warning_and_no_tracks(backend):
     frames = [synthetic.imaged_scene(600, zoom=0.25, seed=seed).images for seed in range(6)]
     with pytest.warns(GpumatchWarning, match="not consecutive in time"):
-        assert len(track(SCENE, frames)) == 0
+        assert len(track(SCENE, frames, backend=backend)) == 0
 
 
 @pytest.mark.parametrize(
