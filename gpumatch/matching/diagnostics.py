@@ -3,6 +3,7 @@
 It is summed over a run, so that tiny frames count too.
 """
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -102,10 +103,12 @@ def diagnose(
     if frame.missing == len(rays):
         return FrameDiagnostics([Diagnostic("volume", NO_RAY_IN_VOLUME)])
 
-    found = FrameDiagnostics()
     labels = rays.rig[frame.columns].tolist()
-    found.rays.update(dict(zip(labels, np.diff(frame.starts).tolist())))
-    found.counts.update(rays=len(rays), missing=frame.missing, repeated=frame.repeated)
+    per_camera = (frame.starts[1:] - frame.starts[:-1]).tolist()
+    found = FrameDiagnostics(
+        counts=Counter({"rays": len(rays), "missing": frame.missing, "repeated": frame.repeated}),
+        rays=Counter(dict(zip(labels, per_camera))),
+    )
     if not len(matches):
         return found
     present = matches.rays >= 0
@@ -127,15 +130,17 @@ def _count_bad_geometry(
     depth.
     """
     counts = {"looked at": len(rows)}
-    # A ray stands in for the absent.
-    rows = np.where(rows < 0, rows.max(axis=1, keepdims=True), rows)
-    directions = unit(rays.directions[rows])
+    absent = rows < 0
+    if absent.any():  # another of the match's rays stands in
+        rows = np.where(absent, rows.max(axis=1, keepdims=True), rows)
+    directions = unit(rays.directions.take(rows, axis=0))
     if start_at_cameras(rays):
-        depths = dot(points[:, None] - rays.origins[rows], directions)
+        depths = dot(points[:, None] - rays.origins.take(rows, axis=0), directions)
         counts["behind"] = int((depths < 0).any(axis=1).sum())
     if not settings.min_angle:
         cosines = np.abs(dot(directions, directions[:, :1])).min(axis=1)
-        counts["narrow"] = int((cosines > np.cos(np.radians(DIAGNOSTICS.narrow_angle))).sum())
+        is_narrow = cosines > math.cos(math.radians(DIAGNOSTICS.narrow_angle))
+        counts["narrow"] = int(np.count_nonzero(is_narrow))
     return counts
 
 

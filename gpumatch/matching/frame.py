@@ -20,6 +20,7 @@ ROW_BITS = 26
 CODE_BITS = 30  # as in kernels/matching/order.cu
 
 LEAST_DIRECTION = 0.02  # a voxel's sides follow the mean direction, and none may shrink to nothing
+NO_RAY = np.array([-1], np.int32)  # at the end of a table, where the row -1 finds it
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,8 +189,8 @@ def publish(
 ) -> Matches:
     """Turn ray numbers back into the user's rows and cameras."""
     rows = np.full((len(found), len(rays.rig)), -1, np.int64)
-    rows[:, frame.columns] = np.append(frame.rows, np.int32(-1)).take(found.rows)
-    ids = np.append(rays.ids, -1).take(rows)
+    rows[:, frame.columns] = np.concatenate([frame.rows, NO_RAY]).take(found.rows)
+    ids = np.concatenate([rays.ids, NO_RAY]).take(rows)
     points = found.fits[:, :3].copy()
     errors = found.fits[:, 3].copy()
     return Matches(points, errors, rows, rays.rig, ids, rays.frame or 0, confidence, stats)

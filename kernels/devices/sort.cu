@@ -96,9 +96,14 @@ INLINE i64 first_from(const u64* items, i64 count, i64 index_bits, u64 key) {
 }
 
 // starts (keys + 1) receives where each key begins among sorted items with 32 bits of index.
+// An item is the start of its own key, and of the unused keys before it.
 SPREAD_KERNEL find_starts(const u64* items, i64 count, i64 keys, i64* starts) {
-  FOR_SHARE (key, keys + 1)
-    starts[key] = first_from(items, count, 32, key);
+  FOR_SHARE (i, count + 1) {
+    const i64 previous = i > 0 ? (i64)(items[i - 1] >> 32) : -1;
+    const i64 own = i < count ? (i64)(items[i] >> 32) : keys;
+    for (i64 key = previous + 1; key <= own; key++)
+      starts[key] = i;
+  }
 }
 
 // Copies rows of `width` numbers in the order of the items. A team takes a row.

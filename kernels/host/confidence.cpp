@@ -9,6 +9,7 @@
 // the odds of `sharing` for each ray that they have in common.
 
 #include <cmath>
+#include <numeric>
 #include <tuple>
 
 #include "tools.h"
@@ -48,6 +49,28 @@ struct CandidateRows {
   }
 };
 
+// Sorted by their first match, then by their second, then by falling odds. A match has few rivals,
+// so they are dealt to the matches before any are compared.
+std::vector<Rival> by_match(const std::vector<Rival>& rivals, const double* odds, i64 matches) {
+  std::vector<size_t> starts(matches + 1);
+  for (const Rival& rival : rivals)
+    starts[rival.first + 1]++;
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+
+  std::vector<size_t> ends = starts;
+  std::vector<Rival> sorted(rivals.size());
+  for (const Rival& rival : rivals)
+    sorted[ends[rival.first]++] = rival;
+
+  const auto comes_before = [&](const Rival& a, const Rival& b) {
+    if (a.second != b.second) return a.second < b.second;
+    return std::tie(odds[b.candidate], a.candidate) < std::tie(odds[a.candidate], b.candidate);
+  };
+  for (i64 match = 0; match < matches; match++)
+    std::sort(sorted.begin() + starts[match], sorted.begin() + ends[match], comes_before);
+  return sorted;
+}
+
 std::vector<Rival> find_rivals(const CandidateRows& table, const double* odds, i64 count, i64 rays,
                                const i64* accepted, i64 matches) {
   std::vector<int> owner(rays + 1, -1);
@@ -73,12 +96,7 @@ std::vector<Rival> find_rivals(const CandidateRows& table, const double* odds, i
     if (!third && first >= 0 && accepted[first] != i)
       rivals.push_back({std::min(first, second), std::max(first, second), (int)i});
   }
-  std::sort(rivals.begin(), rivals.end(), [&](const Rival& a, const Rival& b) {
-    if (a.first != b.first || a.second != b.second)
-      return std::tie(a.first, a.second) < std::tie(b.first, b.second);
-    return std::tie(odds[b.candidate], a.candidate) < std::tie(odds[a.candidate], b.candidate);
-  });
-  return rivals;
+  return by_match(rivals, odds, matches);
 }
 
 }  // namespace

@@ -34,7 +34,7 @@ MATCHER_FAULTS = {
     "rank_in_runs": (">> shift) + 1)", ">> shift) + 1) / 2"),
     "place_in_runs": ("= keys[i]", "= keys[i] | 1"),
     "follow_digits": ("items[(u32)digits[i]]", "items[i]"),
-    "find_starts": ("32, key)", "32, key + 1)"),
+    "find_starts": ("starts[key] = i;", "starts[key] = i - (i > 0);"),
     "take_rows": ("= row[c]", "= row[0]"),
     "code_rays": ("<< 1 |", "<< 2 |"),
     "settle_rays": ("count, index_bits, settled", "count - 1, index_bits, settled"),

@@ -34,13 +34,12 @@ class TupleGrower:
         self, search: Search, workers: WorkerThreads, reaches: Buffer, fitter: Fitter
     ) -> None:
         self.search = search
-
         self.reaches = reaches
         self.fitter = fitter
         self.taken_by: int = ABSENT
         if search.taken_by is not None:
             self.taken_by = workers.devices[0].upload(np.ascontiguousarray(search.taken_by))
-        self.equal_weights = bool((search.frame.weights == 1).all())
+        self.equal_weights = set(search.frame.weights.tolist()) == {1}
         self.batches = Batches(search, workers, fitter)
 
     def run(self, device: Device, runs: Runs, leading: int) -> None:

@@ -81,7 +81,9 @@ def _edges_by_ray(device: Device, rows: Buffer, rays: int) -> tuple[Buffer, Buff
     starts = device.buffer("starts", "int64", rays + 2)
     device.launch("code_edges", rows.length, rows=rows, count=rows.length, items=items)
     edges = device.sort(items, 32, 32 + rays.bit_length())
-    device.launch("find_starts", rays, items=edges, count=rows.length, keys=rays + 1, starts=starts)
+    device.launch(
+        "find_starts", rows.length, items=edges, count=rows.length, keys=rays + 1, starts=starts
+    )
     return edges, starts
 
 

@@ -306,7 +306,7 @@ class SharedVoxelJob:
             "deal_rows", count, rows=rows, count=count, width=width, piles=piles, items=items
         )
         items = device.sort(items, 32, 32 + piles.bit_length())
-        device.launch("find_starts", piles, items=items, count=count, keys=piles, starts=starts)
+        device.launch("find_starts", count, items=items, count=count, keys=piles, starts=starts)
         device.launch(
             "take_rows",
             count,

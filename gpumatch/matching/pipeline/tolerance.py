@@ -81,11 +81,10 @@ class ToleranceJob:
         device = workers.devices[0]
         half = search.settings.box.half.tolist()
         centre = search.settings.box.centre.tolist()
-        self.half, self.scale, self.reach = grid.search_units(
-            half, centre, float(frame.tolerances.max())
-        )
+        coarsest = max(frame.tolerances.tolist())
+        self.half, self.scale, self.reach = grid.search_units(half, centre, coarsest)
         # Every camera gets the margin of the coarsest.
-        reaches = frame.tolerances + (self.reach - frame.tolerances.max())
+        reaches = frame.tolerances + (self.reach - coarsest)
         reaches = (reaches * self.scale).astype(np.float32)
         self.reaches = device.upload(reaches)
         self.direction = frame.direction

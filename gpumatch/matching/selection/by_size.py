@@ -31,10 +31,13 @@ class BySize:
         """Whether all sizes have been searched already."""
         return self._pool is not None
 
+    def _uses(self, accepted: Candidates) -> Array:
+        """Per ray, the matches that it serves."""
+        return np.bincount(accepted.rows.ravel() + 1, minlength=len(self.frame) + 1)[1:]
+
     def spent(self, accepted: Candidates) -> Array:
         """Per ray, whether its quota is used up; then False, for the -1 of an absent camera."""
-        uses = np.bincount(accepted.rows.ravel() + 1, minlength=len(self.frame) + 1)
-        return np.append(uses[1:] >= self.settings.max_matches_per_ray, False)
+        return np.append(self._uses(accepted) >= self.settings.max_matches_per_ray, False)
 
     def still_free(self, found: Candidates, accepted: Candidates) -> Candidates:
         """Those of ``found`` whose rays all have quota left."""
@@ -48,7 +51,7 @@ class BySize:
             )
         if not len(accepted):
             return self._find(size, self._all_rays, held=held)
-        chosen = self._all_rays[~self.spent(accepted)[:-1]]
+        chosen = self._all_rays[self._uses(accepted) < self.settings.max_matches_per_ray]
         if len(chosen) < size:
             return self.nothing
         taken_by = None
