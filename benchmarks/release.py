@@ -3,23 +3,21 @@
 Two processes take turns, so both meet the same machine.
 """
 
+import argparse
 import importlib
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
-from gpumatch import Matcher, synthetic
-from gpumatch.devices import cpu, host_library
+from gpumatch import Rays, synthetic
 
-from .common import Row, parse_options, print_table
+from .common import Row, imaged, parse_options, print_table
 
 # Particles, ratio and rig, then the options.
 WORK: dict[str, tuple[int, float, str, dict[str, Any]]] = {
@@ -35,7 +33,7 @@ WORK: dict[str, tuple[int, float, str, dict[str, Any]]] = {
 }
 # For each line that it reads, it matches once and prints the seconds, a checksum and the peak
 # memory.
-RUNNER = """
+MATCHING = """
 import ast, resource, sys, time, zlib, gpumatch, numpy
 path, particles, options = ast.literal_eval(sys.argv[1])
 scene = numpy.load(path)
@@ -50,6 +48,19 @@ for _ in sys.stdin:
     checksum = zlib.crc32(matches.points.tobytes() + matches.rays.tobytes())
     print(seconds, checksum, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 977, flush=True)
 """
+# For each line, it self-calibrates and prints the seconds and the disparity that is left. With
+# `inspects`, it then finds the volume and the tolerance, as a command does.
+CALIBRATING = """
+import ast, sys, time, gpumatch, numpy
+paths, inspects, options = ast.literal_eval(sys.argv[1])
+frames = [gpumatch.Rays(**numpy.load(path), frame=number) for number, path in enumerate(paths)]
+for _ in sys.stdin:
+    began = time.perf_counter()
+    correction = gpumatch.calibrate(frames, **options)
+    if inspects:
+        gpumatch.inspect([correction.apply(rays) for rays in frames], **options)
+    print(time.perf_counter() - began, correction.after.mean(), flush=True)
+"""
 
 
 def build_release(folder: Path, commit: Path) -> Path:
@@ -59,17 +70,10 @@ def build_release(folder: Path, commit: Path) -> Path:
     return folder / "bin/python"
 
 
-def compare(
-    pythons: list[Path], work: tuple[int, float, str, dict[str, Any]], folder: str, turns: int
-) -> Row:
-    particles, ratio, rig, options = work
-    if rig == "glass":
-        scene = importlib.import_module("tests.matching.rigs").scene_with(rig, particles, ratio)
-    else:
-        scene = synthetic.scene(particles, ratio, rig)
-    rays = {name: getattr(scene.rays, name) for name in ("origins", "directions", "cameras")}
-    np.savez(f"{folder}/scene.npz", volume=scene.volume, tolerance=scene.tolerance, **rays)
-    task = repr((f"{folder}/scene.npz", particles, options))
+def take_turns(
+    pythons: list[Path], script: str, task: object, folder: str, turns: int
+) -> tuple[Row, list[float], list[float]]:
+    """The seconds of both and their ratio, then what else each has printed last."""
     pipes: dict[str, Any] = {
         "stdin": subprocess.PIPE,
         "stdout": subprocess.PIPE,
@@ -77,7 +81,7 @@ def compare(
         "bufsize": 1,
     }
     runners: list[Any] = [
-        subprocess.Popen([each, "-c", RUNNER, task], cwd=folder, **pipes) for each in pythons
+        subprocess.Popen([each, "-c", script, repr(task)], cwd=folder, **pipes) for each in pythons
     ]
 
     def turn(runner: Any) -> list[float]:
@@ -89,43 +93,45 @@ def compare(
         runner.communicate()
     seconds = (statistics.median(each[0] for each in side) for side in (before, now))
     ratio = statistics.median(old[0] / new[0] for old, new in zip(before, now))
-    return (
-        *seconds,
-        ratio,
-        round(before[-1][2]),
-        round(now[-1][2]),
-        "yes" if before[-1][1] == now[-1][1] else "no",
-    )
+    return (*seconds, ratio), before[-1][1:], now[-1][1:]
 
 
-def share_under_lock(particles: int) -> float:
-    """At most this share of one thread's time holds Python's lock: all that is outside the compiled
-    library.
-    """
-    scene = synthetic.scene(particles)
-    kernels, run = cpu._entries()
-    released = [0.0]
+def _arrays(rays: Rays) -> dict[str, Any]:
+    return {name: getattr(rays, name) for name in ("origins", "directions", "cameras")}
 
-    def timed(function: Any) -> Any:
-        def call(*arguments: Any) -> Any:
-            began = time.perf_counter()
-            result = function(*arguments)
-            released[0] += time.perf_counter() - began
-            return result
 
-        return call
+def matching_rows(pythons: list[Path], folder: str, options: argparse.Namespace) -> Iterator[Row]:
+    path = f"{folder}/scene.npz"
+    for name, (full_count, ratio, rig, more) in WORK.items():
+        particles = options.scaled(full_count)
+        if rig == "glass":
+            scene = importlib.import_module("tests.matching.rigs").scene_with(rig, particles, ratio)
+        else:
+            scene = synthetic.scene(particles, ratio, rig)
+        np.savez(path, volume=scene.volume, tolerance=scene.tolerance, **_arrays(scene.rays))
 
-    with (
-        mock.patch.object(cpu, "_entries", lambda: (kernels, timed(run))),
-        mock.patch.object(host_library, "call", timed(host_library.call)),
-    ):
-        matcher = Matcher(scene.volume, scene.tolerance, min_cameras=4, backend="cpu", threads=1)
-        matcher.match(scene.rays)
-        released[0] = 0.0
-        began = time.perf_counter()
-        for _ in range(5):
-            matcher.match(scene.rays)
-        return 1 - released[0] / (time.perf_counter() - began)
+        task = (path, particles, more | {"threads": options.threads})
+        turns = 3 if options.small or particles > 100_000 else 15
+        times, (old_bits, old_mb), (bits, mb) = take_turns(pythons, MATCHING, task, folder, turns)
+        yield name, *times, round(old_mb), round(mb), "yes" if old_bits == bits else "no"
+
+
+def calibration_rows(
+    pythons: list[Path], folder: str, options: argparse.Namespace
+) -> Iterator[Row]:
+    """On three frames of 12,500 particles, through cameras that are 2 px off."""
+    for rig in "tetrahedral", "one_sided":
+        scenes = [imaged(options, 12_500, rig, seed=seed) for seed in range(3)]
+        cameras = synthetic.miscalibrated(scenes[0], 2)
+        paths = [f"{folder}/frame_{number}.npz" for number in range(len(scenes))]
+        for path, scene in zip(paths, scenes):
+            np.savez(path, **_arrays(scene.rays(cameras)))
+
+        for inspects in False, True:
+            task = (paths, inspects, {"backend": "cpu", "threads": options.threads})
+            times, [old], [new] = take_turns(pythons, CALIBRATING, task, folder, 3)
+            name = rig + ", then the volume" * inspects
+            yield name, *times, old / scenes[0].pixel, new / scenes[0].pixel
 
 
 def main() -> None:
@@ -139,31 +145,17 @@ def main() -> None:
             options.release or build_release(Path(folder, "release"), options.commit),
             Path(sys.executable),
         ]
-
-        def rows() -> Iterator[Row]:
-            for name, (particles, ratio, rig, more) in WORK.items():
-                work = (options.scaled(particles), ratio, rig, more | {"threads": options.threads})
-                yield (
-                    name,
-                    *compare(
-                        pythons, work, folder, 3 if options.small or particles > 100_000 else 9
-                    ),
-                )
-
-        header = (
-            "Work",
-            "Release, s",
-            "Now, s",
-            "Times as fast",
-            "Release, MB",
-            "Now, MB",
-            "Same bits",
+        times = ("Release, s", "Now, s", "Times as fast")
+        print_table(
+            f"Matching, beside {options.commit or options.release}",
+            ("Work", *times, "Release, MB", "Now, MB", "Same bits"),
+            matching_rows(pythons, folder, options),
         )
-        print_table(f"Beside {options.commit or options.release}", header, rows())
-    print(
-        "\nShare of one thread's time outside the compiled library: "
-        f"{share_under_lock(options.scaled(50_000)):.1%}"
-    )
+        print_table(
+            "Self-calibration",
+            ("Rig", *times, "Disparity, px: release", "Now"),
+            calibration_rows(pythons, folder, options),
+        )
 
 
 if __name__ == "__main__":
