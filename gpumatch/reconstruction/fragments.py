@@ -24,7 +24,7 @@ class FragmentParameters:
     least_share: float = 0.005  # close pairs per particle, beyond that
     fewest_pairs: int = 4
     sample: int = 2000  # particles whose neighbours are counted
-    stripes: int = 3  # in which they lie, so that most of the cloud need not be searched
+    balls: int = 6  # in which they lie, so that most of the cloud need not be searched
 
 
 FRAGMENTS = FragmentParameters()
@@ -92,7 +92,7 @@ def fragment_reach(points: Array) -> float:
 
     if len(points) < 2:
         return 0
-    around, is_sampled = _stripes(points)
+    around, is_sampled = _sample(points)
     radii = np.array([*FRAGMENTS.close, *FRAGMENTS.distant])
     pairs = KDTree(around, balanced_tree=False).query_pairs(radii[-1], output_type="ndarray")
     first, second = pairs.T
@@ -109,22 +109,24 @@ def fragment_reach(points: Array) -> float:
     return FRAGMENTS.close[crowded[-1] + 1] if len(crowded) else 0
 
 
-def _stripes(points: Array) -> tuple[Array, Array]:
-    """Those of (n, 3) points in or near a few stripes across the cloud, and which are in them."""
+def _sample(points: Array) -> tuple[Array, Array]:
+    """Those of (n, 3) points in or near a few balls all over the cloud, and which are in them."""
     if len(points) <= FRAGMENTS.sample:
         return points, np.ones(len(points), bool)
-    along = points[:, points[:: sample_step(len(points), FRAGMENTS.sample)].std(axis=0).argmax()]
-    middles = (np.arange(FRAGMENTS.stripes) + 1 / 2) / FRAGMENTS.stripes * len(points)
-    half = FRAGMENTS.sample // FRAGMENTS.stripes // 2
-    in_order = np.sort(along)
+    some = points[:: sample_step(len(points), FRAGMENTS.sample)]
+    along = some[:, some.std(axis=0).argmax()]
+    ranks = (np.arange(FRAGMENTS.balls) + 1 / 2) / FRAGMENTS.balls * len(some)
+    centres = some[along.argsort()[ranks.astype(int)]]
+
+    held = FRAGMENTS.sample // FRAGMENTS.balls
+    columns = np.ascontiguousarray((points - centres[0]).T, np.float32)
     is_inside = np.zeros(len(points), bool)
     is_near = is_inside.copy()
-    reach = FRAGMENTS.distant[-1]
-    for middle in middles.astype(int):
-        first = in_order[middle - half]
-        last = in_order[middle + half - 1]
-        is_inside |= (along >= first) & (along <= last)
-        is_near |= (along >= first - reach) & (along <= last + reach)
+    for centre in (centres - centres[0]).astype(np.float32):
+        squares = np.square(columns - centre[:, None]).sum(axis=0)
+        radius = np.sqrt(np.partition(squares, held)[held])
+        is_inside |= squares < radius**2
+        is_near |= squares <= (radius + FRAGMENTS.distant[-1]) ** 2
     return points[is_near], is_inside[is_near]
 
 

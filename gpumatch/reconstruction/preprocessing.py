@@ -268,12 +268,15 @@ def _as_negative(
 
 def _saturation(grey: Array, dtype: np.dtype[Any]) -> float:
     """The highest grey level, if pixels pile up there."""
-    top = float(np.fmax.reduce(grey, axis=None))
+    tops = np.fmax.reduce(grey, axis=1)
+    top = float(np.fmax.reduce(tops))
     if dtype.kind != "f" and top == np.iinfo(dtype).max:
         return top
     if not top > 0:
         return math.inf
-    high = grey[grey >= PREPROCESSING.near_top * top]
+    near_top = PREPROCESSING.near_top * top
+    high_rows = grey[tops >= near_top]
+    high = high_rows[high_rows >= near_top]
     piled = np.count_nonzero(high == top)
     if (
         PREPROCESSING.fewest_piled <= piled < PREPROCESSING.most_piled * grey.size
