@@ -34,7 +34,7 @@ WORK: dict[str, tuple[int, float, str, dict[str, Any]]] = {
 # For each line that it reads, it matches once and prints the seconds, a checksum and the peak
 # memory.
 MATCHING = """
-import ast, resource, sys, time, zlib, gpumatch, numpy
+import ast, re, sys, time, zlib, gpumatch, numpy
 path, particles, options = ast.literal_eval(sys.argv[1])
 scene = numpy.load(path)
 rays = gpumatch.Rays(scene["origins"], scene["directions"], scene["cameras"])
@@ -46,7 +46,8 @@ for _ in sys.stdin:
         matches = matcher.match(rays)
     seconds = (time.perf_counter() - began) / calls
     checksum = zlib.crc32(matches.points.tobytes() + matches.rays.tobytes())
-    print(seconds, checksum, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 977, flush=True)
+    [peak] = re.findall("VmHWM:(.*) kB", open("/proc/self/status").read())
+    print(seconds, checksum, int(peak) / 977, flush=True)
 """
 # For each line, it self-calibrates and prints the seconds and the disparity that is left. With
 # `inspects`, it then finds the volume and the tolerance, as a command does.
