@@ -90,7 +90,9 @@ def _cuda_backend(number: int | None, memory_limit: int | None) -> Backend:
 def _agrees_with_cpu(cupy: Any, number: int) -> bool:
     """Checked once per card and process."""
     on_card = Pipeline("cuda", partial(CudaDevice, cupy, number), 1, TRIAL.memory_limit)
-    on_card.device.fewest_coarse_rays = 1  # so that both searches are tried
+    # So that both searches are tried.
+    on_card.device.fewest_coarse_rays = 1
+    on_card.device.shallowest_coarse = 0
     return _trial(on_card) == _trial(cpu_backend(1, None))
 
 

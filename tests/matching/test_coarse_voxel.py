@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import gpumatch
+from gpumatch import synthetic
 from gpumatch.devices.device import Device
 from gpumatch.matching.pipeline import coarse_voxel, sheets
 
@@ -23,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
 def outcomes(monkeypatch):
     """Sheets are tried on any rays, however they stray. This lists whether they served."""
     monkeypatch.setattr(Device, "fewest_coarse_rays", 1)
+    monkeypatch.setattr(Device, "shallowest_coarse", 0)
     monkeypatch.setattr(
         coarse_voxel, "COARSE", replace(coarse_voxel.COARSE, stray=np.inf, outlier=np.inf)
     )
@@ -126,3 +128,13 @@ def test_by_default_sheets_serve_where_they_pay(kind, is_coarse):
     )
     assert_identical(found, fine)
     assert (found.stats.visits < fine.stats.visits / 5) == is_coarse
+
+
+@pytest.mark.parametrize(("depth", "is_coarse"), [(0.01, False), (0.3, True)])
+def test_a_thin_volume_is_left_to_fine_voxels(depth, is_coarse):
+    sides = np.array([1, 1, depth])
+    scene = synthetic.scene(np.random.default_rng(0).uniform(-0.5, 0.5, (6000, 3)) * sides, 0.09)
+    volume = np.outer(sides, [-0.55, 0.55])
+    found = gpumatch.match(scene.rays, volume, scene.tolerance, min_cameras=4, backend="cpu")
+    assert len(found) > 5800
+    assert (found.stats.voxels == found.stats.slabs) == is_coarse

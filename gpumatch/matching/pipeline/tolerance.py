@@ -95,7 +95,7 @@ class ToleranceJob:
         self.all_visits = 0.0  # as expected
         self.grower = TupleGrower(search, workers, self.reaches, self.fitter)
         self.coarse = None
-        if rule.divisions is None and max(self.table.counts) >= device.fewest_coarse_rays:
+        if rule.divisions is None and self._repays_sheets(device):
             self.coarse = CoarseSearch(search, workers, reaches, self.fitter)
 
     def run(self) -> list[tuple[Kept, Kept]]:
@@ -154,6 +154,15 @@ class ToleranceJob:
                 device, Runs(table, keys, box, ownership, visits, firsts, ends), leading
             )
         return []
+
+    def _repays_sheets(self, device: Device) -> bool:
+        """Whether there are many rays, and each would visit many fine voxels."""
+        if max(self.table.counts) < device.fewest_coarse_rays:
+            return False
+        sides = [2 * side for side in self.half]
+        shape = self._shape(sides, self.table)
+        share = grid.share_per_voxel(sides, shape, self.direction, self.reach)
+        return share * math.prod(shape) >= device.shallowest_coarse
 
     def _keeps_most(self, slab: Slab) -> bool:
         """Whether the slab is the whole volume, and few rays miss that."""
