@@ -36,7 +36,10 @@ def counts(options: argparse.Namespace) -> Iterator[Row]:
         yield f"{particles:,}", timing.seconds, power, round(timing.peak_mb), percent(timing.score)
 
 
-def cliffs(options: argparse.Namespace) -> Iterator[Row]:
+def awkward_scenes(
+    options: argparse.Namespace,
+) -> dict[str, tuple[synthetic.Scene, dict[str, Any]]]:
+    """Each with the volume to search, if that is not its own. The first is the usual one."""
     random = np.random.default_rng(0)
     count = options.scaled(50_000)
     even = synthetic.scene(count, 0.09)
@@ -52,8 +55,12 @@ def cliffs(options: argparse.Namespace) -> Iterator[Row]:
     for cameras in 8, 16:
         scene = synthetic.scene(count, 0.09, random.normal(size=(cameras, 3)), missed=0.2)
         cases[f"{cameras} cameras, 20% missed"] = (scene, {})
+    return cases
+
+
+def cliffs(options: argparse.Namespace) -> Iterator[Row]:
     first = None
-    for name, (scene, more) in cases.items():
+    for name, (scene, more) in awkward_scenes(options).items():
         timing = alone(measure, scene, 1, threads=options.threads, **more)
         first = first or timing.seconds / len(scene.rays)
         yield (

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ import numpy as np
 from gpumatch import Rays, synthetic
 
 from .common import Row, imaged, parse_options, print_table
+from .growth import awkward_scenes
 
 # Particles, ratio and rig, then the options.
 WORK: dict[str, tuple[int, float, str, dict[str, Any]]] = {
@@ -101,18 +103,26 @@ def _arrays(rays: Rays) -> dict[str, Any]:
     return {name: getattr(rays, name) for name in ("origins", "directions", "cameras")}
 
 
-def matching_rows(pythons: list[Path], folder: str, options: argparse.Namespace) -> Iterator[Row]:
-    path = f"{folder}/scene.npz"
+def matching_work(
+    options: argparse.Namespace,
+) -> Iterator[tuple[str, synthetic.Scene, dict[str, Any]]]:
     for name, (full_count, ratio, rig, more) in WORK.items():
         particles = options.scaled(full_count)
         if rig == "glass":
             scene = importlib.import_module("tests.matching.rigs").scene_with(rig, particles, ratio)
         else:
             scene = synthetic.scene(particles, ratio, rig)
-        np.savez(path, volume=scene.volume, tolerance=scene.tolerance, **_arrays(scene.rays))
+        yield name, scene, more
+    for name, (scene, changes) in awkward_scenes(options).items():
+        yield f"50,000 at 0.09, {name}", replace(scene, **changes), {"min_cameras": 3}
 
-        task = (path, particles, more | {"threads": options.threads})
-        turns = 3 if options.small or particles > 100_000 else 15
+
+def matching_rows(pythons: list[Path], folder: str, options: argparse.Namespace) -> Iterator[Row]:
+    path = f"{folder}/scene.npz"
+    for name, scene, more in matching_work(options):
+        np.savez(path, volume=scene.volume, tolerance=scene.tolerance, **_arrays(scene.rays))
+        task = (path, len(scene.points), more | {"threads": options.threads})
+        turns = 3 if options.small or len(scene.points) > 100_000 else 15
         times, (old_bits, old_mb), (bits, mb) = take_turns(pythons, MATCHING, task, folder, turns)
         yield name, *times, round(old_mb), round(mb), "yes" if old_bits == bits else "no"
 
