@@ -91,16 +91,17 @@ def measure(scene: synthetic.Scene, repeats: int = 3, **options: Any) -> Timing:
     rule = {} if "rule" in options else {"tolerance": scene.tolerance}
     options = {"volume": scene.volume, "backend": "cpu", **rule, **options}
     matcher = Matcher(**options)
-    calls = [
-        _clock(options["backend"] == "cuda", lambda: matcher.match(scene.rays))
-        for _ in range(repeats + 1)
-    ]
+    calls = []
+    for _ in range(repeats + 1):
+        seconds, cpu_seconds, matches = _clock(
+            options["backend"] == "cuda", lambda: matcher.match(scene.rays)
+        )
+        calls.append((seconds, cpu_seconds, matches.stats))
     later = sorted(calls[1:] or calls, key=lambda call: call[0])
-    matches = later[len(later) // 2][2]
-    assert matches.stats
-    seconds, cpu_seconds = (statistics.median(each) for each in list(zip(*later))[:2])
+    seconds, cpu_seconds, stats = later[len(later) // 2]
+    assert stats
     return Timing(
-        calls[0][0], seconds, cpu_seconds, matches.stats, synthetic.score(scene, matches), peak_mb()
+        calls[0][0], seconds, cpu_seconds, stats, synthetic.score(scene, matches), peak_mb()
     )
 
 

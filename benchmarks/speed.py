@@ -15,6 +15,7 @@ from . import openlpt
 from .common import (
     SCENES,
     Row,
+    Timing,
     alone,
     has_gpu,
     measure,
@@ -25,17 +26,31 @@ from .common import (
     seconds_of,
 )
 
+TURNS = 3  # of each program, so that both meet the same machine
+CALLS = 15  # of ours in a turn, which is far shorter than the peer's
+
+
+def median_of(turns: list[Timing]) -> Timing:
+    return sorted(turns, key=lambda turn: turn.seconds)[len(turns) // 2]
+
 
 @cache
-def peer(scene: synthetic.Scene, threads: int) -> tuple[float, synthetic.Score]:
-    runs = [alone(openlpt.match, scene, threads) for _ in range(3)]
-    return statistics.median(seconds for seconds, _ in runs), synthetic.score(scene, runs[0][1])
+def take_turns(
+    scene: synthetic.Scene, threads: int, backend: str
+) -> tuple[float, synthetic.Score, Timing]:
+    """The peer's median seconds and its score, and our median turn."""
+    ours = []
+    theirs = []
+    for _ in range(TURNS):
+        ours.append(alone(measure, scene, CALLS, min_cameras=4, threads=threads, backend=backend))
+        seconds, matches = alone(openlpt.match, scene, threads)
+        theirs.append(seconds)
+    return statistics.median(theirs), synthetic.score(scene, matches), median_of(ours)
 
 
 def against_the_peer(scenes: list[synthetic.Scene], threads: int, backend: str) -> Iterator[Row]:
     for scene, (_, disturbance, rig) in zip(scenes, SCENES):
-        seconds, score = peer(scene, threads)
-        ours = alone(measure, scene, min_cameras=4, threads=threads, backend=backend)
+        seconds, score, ours = take_turns(scene, threads, backend)
         name = f"{len(scene.points):,} {rig.replace('_', ' ')}, {disturbance}"
         yield (
             name,
@@ -59,11 +74,18 @@ def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Iterator[Ro
             "rule": SharedVoxel(scene.tolerance, divisions)
         },
     }
+    peer_seconds, _, _ = take_turns(scene, options.threads, "cpu")
+    usual = {"min_cameras": 4, "threads": options.threads}
+    turns: dict[str, list[Timing]] = {name: [] for name in cases}
+    for _ in range(TURNS):
+        for name, case in cases.items():
+            calls = 1 if "rule" in case else CALLS  # the shared-voxel rule takes many seconds
+            turns[name].append(alone(measure, scene, calls, **usual | case))
     first = None
-    for name, case in cases.items():
-        ours = alone(measure, scene, **{"min_cameras": 4, "threads": options.threads} | case)
+    for name in cases:
+        ours = median_of(turns[name])
         first = first or ours.seconds
-        times = (ours.seconds, ours.seconds / first, peer(scene, options.threads)[0] / ours.seconds)
+        times = (ours.seconds, ours.seconds / first, peer_seconds / ours.seconds)
         yield (
             name,
             *times,
@@ -76,10 +98,10 @@ def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Iterator[Ro
 
 def profile(scene: synthetic.Scene, threads: int) -> None:
     rays = scene.rays
-    seconds = measure(scene, 5, min_cameras=4, threads=threads).stats.seconds
+    _, _, ours = take_turns(scene, threads, "cpu")
     stages = {
         "checks": seconds_of(lambda: Rays(rays.origins, rays.directions, rays.cameras)),
-        **seconds,
+        **ours.stats.seconds,
     }
     print_table(
         "Milliseconds per stage", list(stages), [[round(1000 * each) for each in stages.values()]]
