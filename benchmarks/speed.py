@@ -6,7 +6,7 @@ Each is timed in a process of its own.
 import argparse
 import statistics
 from collections.abc import Iterator
-from functools import cache
+from dataclasses import dataclass
 from typing import Any
 
 from gpumatch import Rays, SharedVoxel, synthetic
@@ -28,45 +28,75 @@ from .common import (
 
 TURNS = 3  # of each program, so that both meet the same machine
 CALLS = 15  # of ours in a turn, which is far shorter than the peer's
+USUAL = "best first, 4 cameras"
+Cases = dict[str, dict[str, Any]]  # by name, the options that differ from the usual ones
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The median turn of the peer, and of each of our cases, on one scene."""
+
+    peer_seconds: float
+    peer_score: synthetic.Score
+    ours: dict[str, Timing]
 
 
 def median_of(turns: list[Timing]) -> Timing:
     return sorted(turns, key=lambda turn: turn.seconds)[len(turns) // 2]
 
 
-@cache
-def take_turns(
-    scene: synthetic.Scene, threads: int, backend: str
-) -> tuple[float, synthetic.Score, Timing]:
-    """The peer's median seconds and its score, and our median turn."""
-    ours = []
-    theirs = []
+def compare(scene: synthetic.Scene, cases: Cases, threads: int) -> Comparison:
+    """The peer and all cases take turns."""
+    usual = {"min_cameras": 4, "threads": threads}
+    peer_seconds = []
+    turns: dict[str, list[Timing]] = {name: [] for name in cases}
     for _ in range(TURNS):
-        ours.append(alone(measure, scene, CALLS, min_cameras=4, threads=threads, backend=backend))
-        seconds, matches = alone(openlpt.match, scene, threads)
-        theirs.append(seconds)
-    return statistics.median(theirs), synthetic.score(scene, matches), median_of(ours)
+        seconds, peer_matches = alone(openlpt.match, scene, threads)
+        peer_seconds.append(seconds)
+        for name, case in cases.items():
+            calls = 1 if "rule" in case else CALLS  # the shared-voxel rule takes many seconds
+            turns[name].append(alone(measure, scene, calls, **usual | case))
+    return Comparison(
+        statistics.median(peer_seconds),
+        synthetic.score(scene, peer_matches),
+        {name: median_of(each) for name, each in turns.items()},
+    )
 
 
-def against_the_peer(scenes: list[synthetic.Scene], threads: int, backend: str) -> Iterator[Row]:
-    for scene, (_, disturbance, rig) in zip(scenes, SCENES):
-        seconds, score, ours = take_turns(scene, threads, backend)
+def print_scenes(
+    backend: str, scenes: list[synthetic.Scene], comparisons: list[Comparison]
+) -> None:
+    header = [
+        "Scene",
+        "OpenLPT s",
+        "First call s",
+        "Later calls s",
+        "Times faster",
+        "OpenLPT found / wrong",
+        "Ours",
+    ]
+    print_table(f"The {backend} back end", header, scene_rows(scenes, comparisons))
+
+
+def scene_rows(scenes: list[synthetic.Scene], comparisons: list[Comparison]) -> Iterator[Row]:
+    for scene, comparison, (_, disturbance, rig) in zip(scenes, comparisons, SCENES):
+        ours = comparison.ours[USUAL]
         name = f"{len(scene.points):,} {rig.replace('_', ' ')}, {disturbance}"
         yield (
             name,
-            seconds,
+            comparison.peer_seconds,
             ours.first,
             ours.seconds,
-            round(seconds / ours.seconds),
-            percent(score),
+            round(comparison.peer_seconds / ours.seconds),
+            percent(comparison.peer_score),
             percent(ours.score),
         )
 
 
-def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Iterator[Row]:
+def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Cases:
     divisions = 758 // (10 if options.small else 1)
-    cases: dict[str, dict[str, Any]] = {
-        "best first, 4 cameras": {},
+    return {
+        USUAL: {},
         "best first, 3 cameras": {"min_cameras": 3},
         "joint, 4 cameras": {"select": "joint"},
         "joint, 3 cameras": {"select": "joint", "min_cameras": 3},
@@ -74,21 +104,15 @@ def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Iterator[Ro
             "rule": SharedVoxel(scene.tolerance, divisions)
         },
     }
-    peer_seconds, _, _ = take_turns(scene, options.threads, "cpu")
-    usual = {"min_cameras": 4, "threads": options.threads}
-    turns: dict[str, list[Timing]] = {name: [] for name in cases}
-    for _ in range(TURNS):
-        for name, case in cases.items():
-            calls = 1 if "rule" in case else CALLS  # the shared-voxel rule takes many seconds
-            turns[name].append(alone(measure, scene, calls, **usual | case))
-    first = None
-    for name in cases:
-        ours = median_of(turns[name])
-        first = first or ours.seconds
-        times = (ours.seconds, ours.seconds / first, peer_seconds / ours.seconds)
+
+
+def variant_rows(comparison: Comparison) -> Iterator[Row]:
+    for name, ours in comparison.ours.items():
         yield (
             name,
-            *times,
+            ours.seconds,
+            ours.seconds / comparison.ours[USUAL].seconds,
+            comparison.peer_seconds / ours.seconds,
             round(ours.peak_mb),
             f"{ours.stats.visits:,}",
             f"{ours.stats.candidates:,}",
@@ -96,9 +120,8 @@ def variants(scene: synthetic.Scene, options: argparse.Namespace) -> Iterator[Ro
         )
 
 
-def profile(scene: synthetic.Scene, threads: int) -> None:
+def profile(scene: synthetic.Scene, ours: Timing) -> None:
     rays = scene.rays
-    _, _, ours = take_turns(scene, threads, "cpu")
     stages = {
         "checks": seconds_of(lambda: Rays(rays.origins, rays.directions, rays.cameras)),
         **ours.stats.seconds,
@@ -111,19 +134,13 @@ def profile(scene: synthetic.Scene, threads: int) -> None:
 def main() -> None:
     options = parse_options(__doc__)
     scenes = [synthetic.scene(options.scaled(count), noise, rig) for count, noise, rig in SCENES]
-    for backend in ["cpu", "cuda"] if has_gpu() else ["cpu"]:
-        header = [
-            "Scene",
-            "OpenLPT s",
-            "First call s",
-            "Later calls s",
-            "Times faster",
-            "OpenLPT found / wrong",
-            "Ours",
-        ]
-        print_table(
-            f"The {backend} back end", header, against_the_peer(scenes, options.threads, backend)
-        )
+    headline = compare(scenes[0], variants(scenes[0], options), options.threads)
+    others = [compare(scene, {USUAL: {}}, options.threads) for scene in scenes[1:]]
+    print_scenes("cpu", scenes, [headline, *others])
+    if has_gpu():
+        on_card = {USUAL: {"backend": "cuda"}}
+        print_scenes("cuda", scenes, [compare(scene, on_card, options.threads) for scene in scenes])
+
     header = [
         "Options",
         "s",
@@ -134,13 +151,13 @@ def main() -> None:
         "Candidates",
         "Found / wrong",
     ]
-    print_table("The headline frame", header, variants(scenes[0], options))
+    print_table("The headline frame", header, variant_rows(headline))
     usual = {"min_cameras": 3, "threads": options.threads}
     print(
         "\nWith default options, joint takes "
         f"{ratio(scenes[0], usual | {'select': 'joint'}, usual):.2f} times as long."
     )
-    profile(scenes[0], options.threads)
+    profile(scenes[0], headline.ours[USUAL])
 
     scene = synthetic.scene(options.scaled(10_000))
     rule = SharedVoxel(scene.tolerance, 37 if options.small else 368)
