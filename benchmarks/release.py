@@ -141,7 +141,7 @@ def calibration_rows(
         for inspects in False, True:
             task = (paths, inspects, {"backend": "cpu", "threads": options.threads})
             times, [old], [new] = take_turns(pythons, CALIBRATING, task, folder, 3)
-            name = rig + ", then the volume" * inspects
+            name = f"{rig}, then the volume" if inspects else rig
             yield name, *times, old / scenes[0].pixel, new / scenes[0].pixel
 
 

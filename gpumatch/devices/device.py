@@ -22,8 +22,8 @@ class Device(ABC):
     longest_list: int  # of tuples, beyond which a slab is better enumerated in batches
     # Of a camera; with fewer, fine voxels are done before sheets are made.
     fewest_coarse_rays = 2000
-    # Fine voxels that a ray would visit; in a shallower volume they cost less than sheets do.
-    shallowest_coarse = 4.5
+    # Of a ray, to fine voxels; with fewer, as in a thin volume, those cost less than sheets do.
+    fewest_visits_for_coarse = 4.5
     coarse_rays: int  # of a camera in a coarse voxel, beyond which a cut pays
     coarse_list: int  # as ``longest_list``, in a coarse voxel
     rays_per_voxel: int  # per camera; fewer mean more visits, and more mean longer scans

@@ -92,7 +92,7 @@ def _agrees_with_cpu(cupy: Any, number: int) -> bool:
     on_card = Pipeline("cuda", partial(CudaDevice, cupy, number), 1, TRIAL.memory_limit)
     # So that both searches are tried.
     on_card.device.fewest_coarse_rays = 1
-    on_card.device.shallowest_coarse = 0
+    on_card.device.fewest_visits_for_coarse = 0
     return _trial(on_card) == _trial(cpu_backend(1, None))
 
 

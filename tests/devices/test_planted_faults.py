@@ -173,7 +173,7 @@ def agrees(machine, images=False):
             )
     backend = Pipeline("cuda", partial(CudaDevice, machine.cupy, 0), 1, 2**20)
     backend.device.fewest_coarse_rays = 1
-    backend.device.shallowest_coarse = 0
+    backend.device.fewest_visits_for_coarse = 0
     return all(got == right for got, right in zip(results_of(backend), expected()))
 
 

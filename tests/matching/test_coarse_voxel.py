@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
 def outcomes(monkeypatch):
     """Sheets are tried on any rays, however they stray. This lists whether they served."""
     monkeypatch.setattr(Device, "fewest_coarse_rays", 1)
-    monkeypatch.setattr(Device, "shallowest_coarse", 0)
+    monkeypatch.setattr(Device, "fewest_visits_for_coarse", 0)
     monkeypatch.setattr(
         coarse_voxel, "COARSE", replace(coarse_voxel.COARSE, stray=np.inf, outlier=np.inf)
     )

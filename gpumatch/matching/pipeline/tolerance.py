@@ -162,7 +162,8 @@ class ToleranceJob:
         sides = [2 * side for side in self.half]
         shape = self._shape(sides, self.table)
         share = grid.share_per_voxel(sides, shape, self.direction, self.reach)
-        return share * math.prod(shape) >= device.shallowest_coarse
+        visits_per_ray = share * math.prod(shape)
+        return visits_per_ray >= device.fewest_visits_for_coarse
 
     def _keeps_most(self, slab: Slab) -> bool:
         """Whether the slab is the whole volume, and few rays miss that."""
