@@ -12,7 +12,9 @@ REPEAT_SECONDS = 0.2  # between repeats of a Ctrl-C that may have got lost
 
 
 def _is_ours() -> bool:
-    """Only the main thread can set a handler, and a job that was told to ignore Ctrl-C goes on
+    """Whether this thread may handle Ctrl-C.
+
+    Only the main thread can set a handler, and a job that was told to ignore Ctrl-C goes on
     ignoring it.
     """
     return threading.current_thread() is threading.main_thread() and callable(

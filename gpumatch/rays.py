@@ -218,7 +218,7 @@ def annotated(
 
 
 def moved(rays: Rays, origins: Array, directions: Array) -> Rays:
-    """The same rows on other lines, which must be sound."""
+    """Put a frame's rays on other lines, which must be sound."""
     changed = copy.copy(rays)
     origins.flags.writeable = directions.flags.writeable = False
     vars(changed).update(origins=origins, directions=directions)

@@ -83,7 +83,7 @@ def tracks_from(columns: Any) -> Tracks:
 
 
 def no_tracks() -> Tracks:
-    """With no rows, but the right types."""
+    """Tracks with no rows, but the right types."""
     numbers = np.empty(0, np.int64)
     vectors = np.empty((0, 3))
     return Tracks(numbers, numbers, vectors, vectors, vectors, vectors, np.empty(0, bool))
@@ -97,7 +97,7 @@ def lengths_after(lengths: Array, more: Tracks) -> Array:
 
 
 def rows_of_tracks(tracks: Tracks, rows: Array) -> Tracks:
-    """Those with these numbers, in this order."""
+    """The rows with these numbers, in this order."""
     return Tracks(*(getattr(tracks, field.name).take(rows, axis=0) for field in fields(Tracks)))
 
 

@@ -24,7 +24,7 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 
 @dataclass(frozen=True)
 class TuningParameters:
-    """Of the search for the fastest grid."""
+    """How the fastest grid is sought."""
 
     first_step: float = 1.6  # in the divisions; a longer one could land on a very slow grid
     precision: float = 0.08  # in the logarithm of the divisions; timings cannot tell finer ones

@@ -16,7 +16,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def lengths_of(vectors: Array) -> Array:
-    """Of (..., 3) vectors."""
+    """The lengths of (..., 3) vectors."""
     return np.sqrt(dot(vectors, vectors))
 
 

@@ -31,7 +31,7 @@ _ODD = np.cumprod(np.full(9, 0x9E3779B97F4A7C15, np.uint64))
 
 
 def digest_rays(rays: Rays, with_sizes: bool) -> int:
-    """The same in any order of the rows."""
+    """A checksum of a frame's rays, which is the same in any order of the rows."""
     columns = [rays.cameras, rays.ids, *rays.origins.T, *rays.directions.T]
     if with_sizes and rays.sizes is not None:
         columns.append(rays.sizes)
@@ -71,7 +71,7 @@ def _outer_checksum(run: Run, output: Path) -> bytes:
 
 
 def _frame_files(index: Path) -> list[Path]:
-    """Those that a ParaView index names."""
+    """The frames' files that a ParaView index names."""
     names = (Path(each.get("file", "")).name for each in ElementTree.parse(index).iter("DataSet"))
     return [frame_folder(index) / name for name in names]
 

@@ -70,7 +70,7 @@ def run_in_worker(
 
 
 def own_engine(settings: Settings) -> Engine:
-    """For a thread that works for gpumatch alone, and so has no other card to return to."""
+    """Open an engine in a thread that works for gpumatch alone, and so may keep its card."""
     if settings.device is not None:
         cards.move_to(settings.device)
     return Engine(settings)

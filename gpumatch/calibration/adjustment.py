@@ -67,7 +67,7 @@ class RayTuples:
         )
 
     def without(self, columns: Sequence[int]) -> "RayTuples":
-        """Those that still have two rays, once these cameras' are taken out."""
+        """The tuples that still have two rays, once these cameras' are taken out."""
         rows = self.rows.copy()
         rows[:, list(columns)] = -1
         return replace(self, rows=rows).take((rows >= 0).sum(axis=1) >= 2)
@@ -209,7 +209,7 @@ def _tuples_first(values: Array) -> Array:
 
 
 def _inverses(matrices: Array) -> Array:
-    """Of (3, 3, tuples) positive matrices, by Cholesky's factors, which need no pivoting."""
+    """Invert (3, 3, tuples) positive matrices, by Cholesky's factors, which need no pivoting."""
     factor = np.zeros_like(matrices)
     inverse = np.zeros_like(matrices)  # of the factor
     least = np.finfo(float).eps * np.trace(matrices)

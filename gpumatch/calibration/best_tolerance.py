@@ -21,7 +21,7 @@ from .sampling import of_cameras
 
 @dataclass(frozen=True)
 class ToleranceParameters:
-    """Of the search for the peak of the excess. Tolerances are shares of the widest."""
+    """How the peak of the excess is sought. Tolerances are shares of the widest."""
 
     narrowest: float = 1e-2
     steps: int = 100  # from there, 5% apart
@@ -47,7 +47,10 @@ STEPS = np.geomspace(TOLERANCE.narrowest, 1, TOLERANCE.steps)
 def best_tolerance(
     sample: SampledFrames, group: Sequence[int], box: Array, widest: float
 ) -> float | None:
-    """For the matches of all cameras in ``group``. None if they never clearly outnumber chance."""
+    """The tolerance at which the matches of all cameras in ``group`` exceed chance most.
+
+    None if they never clearly outnumber chance.
+    """
     frames = [of_cameras(rays, group)[0] for rays in sample.frames]
     best = None
     for _ in range(TOLERANCE.attempts):

@@ -34,7 +34,7 @@ class DisparityField(NamedTuple):
 
 
 def draw_disparity_map(result: SelfCalibration, cameras: Sequence[Camera]) -> Figure:
-    """In pixels if the cameras are known, or else on a plane that faces each."""
+    """Draw the disparities, in pixels if the cameras are known, or else on a facing plane."""
     columns = result.fit.columns
     units = "px" if cameras else "units"
     figure = Figure(
@@ -80,7 +80,7 @@ def _draw_arrows(
 
 
 def _field(result: SelfCalibration, column: int, camera: Camera | None) -> DisparityField:
-    """In the camera's pixels, if it is given."""
+    """One camera's disparities, in its pixels if the camera is given."""
     rows = np.flatnonzero(result.fit.rays_of_particles[:, column])
     before = result.model.before.disparities[rows, column]
     after = result.model.after.disparities[rows, column]

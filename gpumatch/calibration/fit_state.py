@@ -19,7 +19,7 @@ from .weights import learn_noise, particle_probabilities, robust_weights
 
 @dataclass(frozen=True)
 class FitParameters:
-    """Of the tolerance, and of the fits between two searches."""
+    """How the tolerance is set, and how often the fit is repeated between two searches."""
 
     width: float = 4.5  # a tolerance over the noise, which keeps nearly all particles
     least_width: float = 2.5  # the same in a crowd, where keeping most must do
@@ -77,7 +77,7 @@ class CalibrationFit:
         self.size = 3  # of the smallest tuples
 
     def copy(self) -> "CalibrationFit":
-        """One that can be changed, and dropped if the change proves false."""
+        """A fit that can be changed, and dropped if the change proves false."""
         other = copy.copy(self)
         other.coefficients = self.coefficients.copy()
         other.noise = self.noise.copy()
@@ -86,7 +86,7 @@ class CalibrationFit:
 
     @property
     def unseen_cameras(self) -> list[int]:
-        """Those that have rays, but share no particles with the others so far."""
+        """The cameras that have rays, but share no particles with the others so far."""
         return [column for column in self.sample.filled if column not in self.columns]
 
     @property
@@ -166,7 +166,9 @@ class CalibrationFit:
         return [each.points for each in real], [each.points for each in chance]
 
     def _size_to_search(self) -> int:
-        """In a crowd, most triples are ghosts.
+        """The fewest rays that a tuple needs.
+
+        In a crowd, most triples are ghosts.
 
         Four cameras that share a view are then all required.
         """

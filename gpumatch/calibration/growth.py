@@ -140,14 +140,16 @@ def _widen(fit: CalibrationFit, box: Array, taken: Sequence[int]) -> Array:
 
 
 def _growth_factor(fit: CalibrationFit, half: float) -> float:
-    """Of a box with this half side."""
+    """The factor by which a box with this half side may grow."""
     if half > 2 * fit.sample.radius:
         return GROWTH.growth_past_the_views
     return GROWTH.growth_in_a_crowd if fit.crowded else GROWTH.growth
 
 
 def _drop_a_suspect_camera(fit: CalibrationFit) -> bool:
-    """In a slow flow, one camera's stray rays can make a peak with three that agree.
+    """Drop a camera that is much noisier than the rest, and tell whether one was dropped.
+
+    In a slow flow, one camera's stray rays can make a peak with three that agree.
 
     It then only looks noisy.
 

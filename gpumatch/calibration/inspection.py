@@ -29,7 +29,7 @@ from .sampling import unused
 
 @dataclass(frozen=True)
 class InspectionParameters:
-    """Of the proposed tolerance, and of the advice. Widths are in units of the noise."""
+    """How a tolerance is proposed, and when advice is given. Widths are in units of the noise."""
 
     least_width: float = 2.3  # the radius of a ball with that spread
     least_width_of_pairs: float = 3.2  # they meet by chance so often that their excess peaks early
@@ -199,7 +199,7 @@ def _volume(fit: CalibrationFit) -> Array:
 
 
 def _tolerance(fit: CalibrationFit, agreement: Agreement, box: Array) -> tuple[float, Array]:
-    """That of the finest cameras if they suffice, and each camera's multiple of it."""
+    """The tolerance of the finest cameras if they suffice, and each camera's multiple of it."""
     group = _best_group(fit, agreement)
     noise = agreement.noise[group].max(initial=0)
     widest = max(INSPECTION.widest_width * noise, fit.tolerances[group].max(initial=0))

@@ -92,7 +92,10 @@ class SampledFrames:
         return np.vstack(origins), unit(np.vstack(directions))
 
     def _view(self, column: int, lines: list[tuple[Array, Array]]) -> View:
-        """Through the middle of what the camera sees. One without rays borrows another's."""
+        """A camera's view, through the middle of what it sees.
+
+        One without rays borrows another's.
+        """
         own = self.region.points[self.region.seen[:, column]]
         centre = np.median(own if len(own) else self.region.points, axis=0)
         return View.of(*lines[column if column in self.filled else self.filled[0]], centre)
@@ -112,7 +115,7 @@ class SampledFrames:
         return list(map(MovableRays, self.views, *parts))
 
     def corrected_frame(self, frame: int, coefficients: Array) -> Rays:
-        """As ``corrected``, for one of ``all_frames``."""
+        """One of ``all_frames``, moved by (cameras, 2, TERMS) coefficients."""
         if frame >= len(self.frames):
             return self.corrected(self.all_frames[frame], coefficients)
         lines = map(MovableRays.corrected, self._movable[frame], coefficients)
@@ -155,7 +158,7 @@ class SampledFrames:
     def settings(
         self, box: Array, tolerances: Array | float, needed: int, most: int = SAMPLE.most_candidates
     ) -> Settings:
-        """For a search in a (3, 2) box, with one tolerance or each camera's."""
+        """The matcher's settings for a (3, 2) box, with one tolerance or each camera's."""
         distances = np.broadcast_to(tolerances, self.rig.shape).tolist()
         per_camera = tuple(zip(self.rig.tolist(), distances)) if len(set(distances)) > 1 else ()
         return replace(

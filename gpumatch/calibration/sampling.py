@@ -58,7 +58,10 @@ def sample_recording(
 
 
 def sample_stream(stream: Iterable[object]) -> list[Rays]:
-    """Its length is unknown, so whenever too many frames are held, every other one goes."""
+    """A few frames from across a stream.
+
+    Its length is unknown, so whenever too many frames are held, every other one goes.
+    """
     kept: list[Rays] = []
     latest = None
     step = 1

@@ -157,7 +157,7 @@ def _starts(
 def _other_groups(
     cameras: list[int], group: tuple[int, ...], least: int
 ) -> Iterator[tuple[int, ...]]:
-    """Those that get round a bad camera in the first group."""
+    """The groups of cameras that get round a bad one in the first group."""
     if len(cameras) > 4:
         yield tuple(cameras[-4:])
     if len(group) == 4:
@@ -243,7 +243,7 @@ def _triangulate(tuples: RayTuples, views: Sequence[View]) -> tuple[Array, Array
 
 
 def _admitted_volume(basis: Array, reach: float) -> float:
-    """Of the disparities, on a (2 cameras, d) basis, that keep every ray within reach.
+    """The volume of the disparities, on a (2 cameras, d) basis, that keep all rays in reach.
 
     By Monte Carlo.
     """

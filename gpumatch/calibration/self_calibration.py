@@ -45,7 +45,10 @@ class SelfCalibration:
     warnings: list[str]
 
     def rms_per_camera(self, vectors: Array) -> Array:
-        """Of (tuples, cameras, 2) vectors, over the particles. NaN for a camera that sees none."""
+        """Each camera's RMS of (tuples, cameras, 2) vectors, over the particles.
+
+        NaN for a camera that sees none.
+        """
         counted = self.fit.rays_of_particles
         with np.errstate(invalid="ignore"):
             squares = (np.square(vectors).sum(axis=2) * counted).sum(axis=0)

@@ -14,7 +14,7 @@ from .adjustment import MODELS, Triangulation
 
 @dataclass(frozen=True)
 class WeightParameters:
-    """Of the mixture of particles and ghosts."""
+    """How the mixture of particles and ghosts is fitted."""
 
     tails: int = 5  # the Student's degrees of freedom; spots that overlap give such heavy tails
     # The disparities that a tolerance admits fill about a ball. Its squared radius, in tolerances,

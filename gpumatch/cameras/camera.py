@@ -92,7 +92,7 @@ def windowed(camera: Camera, origin: tuple[int, int]) -> Camera:
 
 
 def rays_or_nan(camera: Camera, pixels: Array) -> tuple[Array, Array]:
-    """As ``Camera.rays``, with NaN for a pixel that has no ray."""
+    """The rays through some pixels, with NaN for a pixel that has none."""
 
     def origins_and_directions(u: Array, v: Array) -> Array:
         origins, directions = camera._model.lines(u, v)
@@ -103,7 +103,7 @@ def rays_or_nan(camera: Camera, pixels: Array) -> tuple[Array, Array]:
 
 
 def pixels_or_nan(camera: Camera, points: Array) -> Array:
-    """As ``Camera.project``, with NaN for a point that the camera cannot see."""
+    """The pixels of some points, with NaN for a point that the camera cannot see."""
     return _in_chunks(lambda *axes: camera._model.pixels(np.array(axes)), points, 2)
 
 

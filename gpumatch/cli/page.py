@@ -19,7 +19,7 @@ JOINED_FRAMES = 200  # up to which the counts are joined by a line
 
 
 def new_page(title: str) -> tuple["Figure", Any, list["Axes"]]:
-    """With 3D axes on the left, and three charts on the right."""
+    """A figure with 3D axes on the left, and three charts on the right."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=PAGE_INCHES, layout="constrained")
@@ -43,7 +43,7 @@ def frame_cloud(axes: Any, points: Array, title: str) -> None:
 
 
 def draw_counts(axes: "Axes", frames: Sequence[int], counts: Sequence[int], what: str) -> None:
-    """So many of something in each frame."""
+    """Chart how many of something each frame has."""
     axes.plot(frames, counts, "." if len(frames) > JOINED_FRAMES else ".-")
     axes.set(xlabel="frame", ylabel=what, ylim=(0, HEADROOM * max(counts)))
     axes.locator_params(axis="x", integer=True, nbins=5)

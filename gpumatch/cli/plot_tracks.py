@@ -36,7 +36,7 @@ class TrackOverview:
 
 
 def overview_of(blocks: Iterable[TrackBlock]) -> TrackOverview:
-    """From one reading, in memory that grows by a number a track."""
+    """Sum up tracks in one reading, in memory that grows by a number a track."""
     frames = [np.empty(0, np.int64)]
     counts = [np.empty(0, np.int64)]
     lengths = np.zeros(0, np.int64)

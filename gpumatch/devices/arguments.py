@@ -89,7 +89,7 @@ def _subclass(name: str) -> type[Buffer]:
 
 
 class Absent(int):
-    """In place of a buffer that the kernel marks as MAYBE."""
+    """An argument in place of a buffer that the kernel marks as MAYBE."""
 
 
 ABSENT = Absent(0)

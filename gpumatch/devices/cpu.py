@@ -196,7 +196,7 @@ class CpuDevice(HostClock, Device):
 
 
 def _address(memory: Any) -> int:
-    """Of a writable array. This is quicker than its ``ctypes.data``."""
+    """The address of a writable array. This is quicker than its ``ctypes.data``."""
     return ctypes.addressof(ctypes.c_char.from_buffer(memory))
 
 

@@ -68,7 +68,7 @@ class Device(ABC):
         return parts
 
     def zeros(self, name: str, dtype: Kind, length: int) -> Buffer:
-        """As ``buffer``, cleared."""
+        """A named buffer, as from ``buffer``, that is cleared."""
         buffer = self.buffer(name, dtype, length)
         self.clear(buffer)
         return buffer
@@ -100,7 +100,7 @@ class Device(ABC):
         """
 
     def team_threads(self, count: int) -> int:
-        """For a launch that gives a team each of so many light items."""
+        """The threads of a launch that gives a team each of so many light items."""
         return count * (TEAM if self.width > 1 else 1)
 
     @abstractmethod
@@ -133,20 +133,23 @@ class Device(ABC):
         """A copy on the host."""
 
     def collect(self, buffer: Buffer) -> Array:
-        """As ``read``, for a buffer from ``allocate`` that no kernel will write again."""
+        """Fetch a buffer from ``allocate`` that no kernel will write again."""
         return self.read(buffer)
 
     def collect_together(self, *buffers: Buffer) -> list[Array]:
-        """With one wait. The arrays hold until a kernel writes those buffers again."""
+        """Fetch several buffers with one wait.
+
+        The arrays hold until a kernel writes those buffers again.
+        """
         return [self.collect(buffer) for buffer in buffers]
 
     @abstractmethod
     def now(self) -> Any:
-        """As a ``stopwatch.Clock``."""
+        """A mark of the present time, as a ``stopwatch.Clock`` gives it."""
 
     @abstractmethod
     def seconds_between(self, marks: list[tuple[Any, Any]]) -> list[float]:
-        """The same."""
+        """The seconds from each first mark to the second."""
 
     @abstractmethod
     def restart_clock(self) -> None:

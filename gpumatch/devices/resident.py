@@ -31,7 +31,7 @@ def buffer_on(device: Device, values: ArrayLike) -> Buffer:
 
 
 def on_host(*arrays: ArrayLike) -> list[Array]:
-    """With one wait, if they all lie on one device."""
+    """Fetch some arrays, with one wait if they all lie on one device."""
     resident = [each for each in arrays if isinstance(each, OnDevice)]
     if len(resident) < len(arrays) or len({each.device for each in resident}) != 1:
         return [np.asarray(each) for each in arrays]

@@ -14,11 +14,11 @@ class Clock(Protocol):
         """A mark after all work so far."""
 
     def seconds_between(self, marks: list[tuple[Any, Any]]) -> list[float]:
-        """From each first mark to the second. This may wait for them."""
+        """The seconds from each first mark to the second. This may wait for them."""
 
 
 class HostClock:
-    """For work that is done when its call returns."""
+    """The clock for work that is done when its call returns."""
 
     def now(self) -> float:
         return time.perf_counter()
@@ -43,7 +43,7 @@ class Stopwatch:
         self._marks.append((start, self._clock.now()))
 
     def seconds(self) -> dict[str, float]:
-        """Of each stage so far."""
+        """The time that each stage has taken so far."""
         totals: dict[str, float] = defaultdict(float)
         for stage, seconds in zip(self._stages, self._clock.seconds_between(self._marks)):
             totals[stage] += seconds

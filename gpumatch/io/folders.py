@@ -43,7 +43,7 @@ class Folder:
         ]
 
     def entry(self, folder: Path, name: str) -> Path | None:
-        """In its own letter case if possible, or else in any."""
+        """A folder's entry of this name, in the same letter case if possible, or else in any."""
         if name == ".." or name in self.names(folder):
             return folder / name
         alike = [each for each in self.names(folder) if each.casefold() == name.casefold()]
@@ -79,7 +79,7 @@ class Folder:
         return next((path for path in found if path and path.is_file()), None)
 
     def require(self, written: str, named_in: Path) -> Path:
-        """As ``find``, with an error that blames the file in which the path was written."""
+        """Find a path, or raise an error that blames the file in which it was written."""
         if not (path := self.find(written)):
             raise BadFile(f"{named_in} names {written[:200]!r}, which is not in {self.root}")
         return path

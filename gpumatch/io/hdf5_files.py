@@ -63,7 +63,7 @@ class Hdf5Writer:
             self._raw.commit()
 
     def close(self) -> None:
-        """If a write has failed, go back to the last whole step."""
+        """Close the file, and go back to the last whole step if a write has failed."""
         with held(), self._raw:
             failed_before = self._raw.error
             try:

@@ -48,7 +48,7 @@ class Recording:
         raise NotImplementedError
 
     def files_of(self, number: int) -> Sequence[Path]:
-        """Those that reading this frame opens."""
+        """The files that reading this frame opens."""
         return self.files
 
     def forget(self) -> None:

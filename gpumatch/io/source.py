@@ -35,7 +35,7 @@ class Source:
             raise
 
     def fingerprint(self) -> str:
-        """Of the input's bytes."""
+        """A checksum of the input's bytes."""
         return " ".join(
             [*self.watch.checksums(self.recording.files), *filter(None, [self.recording.variant])]
         )

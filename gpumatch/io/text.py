@@ -22,7 +22,10 @@ NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|nan", re.ASCII)
 
 
 def read_lines(path: Path, most: float = LARGEST_FILE) -> list[str]:
-    """In any usual encoding, and with any line ends. A file of over ``most`` bytes is refused."""
+    """A file's lines, in any usual encoding and with any line ends.
+
+    A file of over ``most`` bytes is refused.
+    """
     lines: list[str] = []
     size = 0
     for block in blocks_of_lines(path):
@@ -35,7 +38,7 @@ def read_lines(path: Path, most: float = LARGEST_FILE) -> list[str]:
 
 @contextmanager
 def blamed_on(place: object) -> Iterator[None]:
-    """For building a camera, whose checks do not know the file."""
+    """Name the file in an error from building a camera, whose checks do not know it."""
     try:
         with np.errstate(all="ignore"):
             yield

@@ -38,7 +38,7 @@ class Watch:
         self._stamps |= {path: _stamp(path) for path in paths if path not in self._stamps}
 
     def checksums(self, paths: Iterable[Path]) -> list[str]:
-        """Of the files' bytes, which from now on must stay the same too."""
+        """The checksums of some files' bytes, which from now on must stay the same too."""
         sums = {path: checksum(path) for path in paths}
         self.check(sums)
         self._checksums |= sums

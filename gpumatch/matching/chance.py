@@ -19,7 +19,7 @@ CONTROL = ControlParameters()
 
 
 def control_displacement(size: int) -> float:
-    """In tolerances, for tuples of ``size`` rays."""
+    """How many tolerances the control moves the rays, for tuples of ``size`` rays."""
     return CONTROL.for_pairs if size == 2 else CONTROL.for_more_rays
 
 

@@ -126,9 +126,7 @@ def diagnose(
 def _count_bad_geometry(
     rays: Rays, points: Array, rows: Array, settings: Settings
 ) -> dict[str, int]:
-    """Of matches with (m, 3) points and (m, cameras) rows: those behind a camera, and with no
-    depth.
-    """
+    """Count the matches that lie behind a camera, and those that have no depth."""
     counts = {"looked at": len(rows)}
     absent = rows < 0
     if absent.any():  # another of the match's rays stands in

@@ -26,7 +26,7 @@ class Tolerance:
     per_camera: tuple[tuple[int, float], ...] = ()  # labels and their tolerances
 
     def of_cameras(self, labels: Array) -> Array | None:
-        """These cameras' tolerances, if they have their own."""
+        """The tolerances of some cameras, if they have their own."""
         if not self.per_camera:
             return None
         given = dict(self.per_camera)

@@ -210,7 +210,7 @@ def choose_rule(
 def _tolerance_per_camera(
     given: Mapping[int, float], grid: tuple[int, int, int] | None
 ) -> Tolerance:
-    """From a mapping of camera labels to distances."""
+    """The rule for a mapping of camera labels to distances."""
     if not given:
         raise ValueError("tolerance is an empty mapping: give a distance for each camera")
     distances = {}

@@ -183,7 +183,7 @@ def _quantiles(in_order: Array, counts: Array, share: float) -> Array:
 
 
 def _median_of_neighbours(values: Array, usable: Array) -> Array:
-    """Of each tile's 3 by 3 usable ones. With none of those, it is the median of all."""
+    """The median of each tile's 3 by 3 usable ones. With none of those, it is the median of all."""
     padded = np.pad(np.where(usable, values, np.nan), 1, "edge")
     windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3))
     nine = np.sort(windows.reshape(*values.shape, 9), axis=2)

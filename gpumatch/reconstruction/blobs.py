@@ -51,7 +51,7 @@ class Blobs:
 
     @property
     def width(self) -> float:
-        """Of the spots that stand for them."""
+        """The width of the spots that stand for the blobs."""
         return float(np.clip(np.median(self.diameters) / BLOB.diameters_per_width, *BLOB.widths))
 
     def as_spots(self, shape: tuple[int, ...]) -> Array:
@@ -118,7 +118,7 @@ def _may_hold_blobs(grey: Array) -> bool:
 
 
 def _background(grey: Array) -> Array:
-    """At each pixel, between the medians of blocks."""
+    """The background at each pixel, between the medians of blocks."""
     from scipy import ndimage
 
     filled = np.where(np.isnan(grey), np.nanmedian(grey[:: BLOB.stride]), grey)

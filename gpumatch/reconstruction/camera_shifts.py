@@ -102,7 +102,7 @@ def _cluster(disparities: Array, slopes: Array) -> Array | None:
 
 
 def _distances_from_mode(points: Array, members: Array) -> Array:
-    """Of all points, after a mean shift that starts among the members."""
+    """All points' distances from their mode, after a mean shift from among the members."""
     for _ in range(SHIFT.steps):
         offsets = points - points[members].mean(axis=0)
         distances = np.sqrt(np.einsum("ni,ni->n", offsets, offsets))
@@ -111,7 +111,7 @@ def _distances_from_mode(points: Array, members: Array) -> Array:
 
 
 def _shifts_from(disparities: Array, slopes: Array) -> Array | None:
-    """Those of one camera if that explains the true tuples, or else the smallest that do."""
+    """The shift of one camera if that explains the true tuples, or else the smallest that do."""
     axes = _visible_axes(slopes)
     points = np.einsum("ni,ij->nj", disparities, axes)
     middle = np.median(points, axis=0)

@@ -77,7 +77,7 @@ def _trial(device: Device) -> list[bytes]:
 
 
 def _image(places: Array, random: np.random.Generator) -> Array:
-    """Of (n, 2) places from -1/2 to 1/2."""
+    """An image of spots at (n, 2) places from -1/2 to 1/2."""
     across, down = np.exp(
         -0.5 * ((np.arange(SIDE) - SIDE * (places.T[..., None] + 0.5)) / SPOT) ** 2
     )

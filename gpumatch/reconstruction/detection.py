@@ -35,7 +35,7 @@ def rays_of(
     sizes: Sequence[Array],
     frame: int | None = None,
 ) -> Rays:
-    """Through each image's (n, 2) places.
+    """The rays through each image's (n, 2) places.
 
     Those without a ray, as outside a calibration, are left out.
     """

@@ -17,7 +17,7 @@ PIXELS_PER_PEAK = 32  # that the list of peaks has room for at first; a crowded 
 
 
 class PeakFinder:
-    """For one frame's ``images``, which lie as ``layout`` and its copy ``sensors`` say."""
+    """Finds the peaks in a frame's ``images``, which lie as ``layout`` and ``sensors`` say."""
 
     def __init__(
         self, device: Device, layout: ImageLayout, sensors: Buffer, images: Buffer
@@ -30,13 +30,16 @@ class PeakFinder:
         self._uploads: dict[str, tuple[Array, Buffer]] = {}
 
     def _upload_once(self, name: str, values: Array) -> Buffer:
-        """For as long as this name has the same array."""
+        """Upload an array, and keep it for as long as its name has the same one."""
         if name not in self._uploads or self._uploads[name][0] is not values:
             self._uploads[name] = values, self._device.upload(values)
         return self._uploads[name][1]
 
     def find(self, thresholds: Array, also: Sequence[Buffer]) -> tuple[Peaks, list[Array]]:
-        """As ``Residuals.peaks``. Its one wait ``also`` fetches some other buffers."""
+        """Find the peaks that reach their tile's threshold.
+
+        Its one wait ``also`` fetches some other buffers.
+        """
         device = self._device
         cameras = self._layout.cameras
         lengths = device.counters("peaks", cameras)[0]
@@ -82,7 +85,7 @@ class PeakFinder:
         return peaks, others
 
     def rays(self, peaks: Peaks, table: RayTable) -> RayArrays:
-        """As ``Residuals.rays``."""
+        """Trace the rays through the peaks."""
         device = self._device
         count = int(peaks.counts.sum())
         origins = device.allocate("float64", 3 * count)

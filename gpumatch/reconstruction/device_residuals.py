@@ -309,7 +309,7 @@ class DeviceResiduals:
         self._draw(self._views, 0, 1, changes)
 
     def _by_place(self, particles: Buffer, cells: float) -> Buffer:
-        """Their sorted items. Those of dropped ones come last."""
+        """The particles' items, sorted by place. Those of dropped ones come last."""
         device = self._device
         count = particles.length // PARTICLE_WORDS
         items = device.buffer("items", "uint64", count)

@@ -110,7 +110,7 @@ def fragment_reach(points: Array) -> float:
 
 
 def _sample(points: Array) -> tuple[Array, Array]:
-    """Those of (n, 3) points in or near a few balls all over the cloud, and which are in them."""
+    """The (n, 3) points in or near a few balls all over the cloud, and which are in them."""
     if len(points) <= FRAGMENTS.sample:
         return points, np.ones(len(points), bool)
     some = points[:: sample_step(len(points), FRAGMENTS.sample)]

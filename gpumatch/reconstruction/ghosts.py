@@ -91,7 +91,7 @@ def diagnose_reconstruction(ipr: Ipr) -> FrameDiagnostics:
 
 
 def _image_warnings(ipr: Ipr) -> list[Diagnostic]:
-    """Those that concern the images themselves."""
+    """The warnings that concern the images themselves."""
     if inverted := inversion_warning(ipr.images):
         return [Diagnostic("inverted", inverted)]
     if ipr.count <= GHOST.few_particles * ipr.first.counts.min() and _is_dark(ipr):

@@ -118,7 +118,7 @@ class Ipr:
 
     @property
     def count(self) -> int:
-        """Of the particles."""
+        """The number of particles."""
         return self.residuals.count
 
     def look(self) -> None:
@@ -180,7 +180,7 @@ class Ipr:
         return ask_spots(*self.sample())
 
     def _run_strictly(self, iterations: int) -> None:
-        """With nearly all cameras, until the particles and the peaks stop changing."""
+        """Iterate with nearly all cameras, until the particles and the peaks stop changing."""
         most = self.most_cameras
 
         shaking = self.shaking_for(STRICT, most, self.threshold)
@@ -213,7 +213,7 @@ class Ipr:
         return iterations >= IPR.patience and has_few and keeps_peaks
 
     def _run_leniently(self) -> None:
-        """With over half of the cameras, for as long as that adds particles."""
+        """Iterate with over half of the cameras, for as long as that adds particles."""
         fewest = self.fewest_cameras
         shaking = self.shaking_for(LENIENT, fewest, self._faintest())
         for _ in range(IPR.most_lenient):
@@ -223,7 +223,8 @@ class Ipr:
                 break
 
     def shaking_for(self, base: ShakeSettings, lit: int, faintest: float) -> ShakeSettings:
-        """For these images, where ``lit`` cameras must show a particle that all of them see."""
+        """Adapt a shake to these images, where ``lit`` cameras must show a particle in full view.
+        """
         return replace(
             base,
             longest_step=base.longest_step * self.blur,
@@ -283,7 +284,7 @@ class Ipr:
             self.residuals.shake(replace(shaking, wake=wake, prune=prune), IPR.batches)
 
     def drop_duplicates(self, tolerance: float) -> None:
-        """Those whose spots lie together in every camera."""
+        """Drop the younger of two particles whose spots lie together in every camera."""
         pixels = max(1, IPR.duplicate_distance * tolerance) * self.blur
         reach = pixels * self.rig.depth / self.rig.unit
         cells = min(IPR.most_cells, IPR.duplicate_cell / reach)

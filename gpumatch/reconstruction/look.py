@@ -9,7 +9,7 @@ from ..checks import Array
 
 @dataclass(frozen=True)
 class LookParameters:
-    """Of the sample, and of the likeness that it must show."""
+    """How an image is sampled, and how like another it must be."""
 
     stride: int = 4  # px
     blocks: int = 8  # along each side, in each of which the background must be the same
@@ -24,7 +24,7 @@ LOOK = LookParameters()
 
 @dataclass(frozen=True, eq=False)
 class Look:
-    """Of one image."""
+    """A few statistics of one image."""
 
     shape: tuple[int, ...]
     levels: Array  # of the blocks
@@ -39,7 +39,7 @@ class Look:
 
 
 def look_of(grey: Array) -> Look:
-    """Of a float32 image. Masked pixels count as black."""
+    """The statistics of a float32 image. Masked pixels count as black."""
     sample = grey[:: LOOK.stride, :: LOOK.stride].copy()
     sample[np.isnan(sample)] = 0
     blocks = min(LOOK.blocks, *sample.shape)
@@ -54,5 +54,5 @@ def look_of(grey: Array) -> Look:
 
 
 def checksum_of(grey: Array) -> int:
-    """Of all pixels of a float32 image."""
+    """A checksum of all pixels of a float32 image."""
     return int(grey.view(np.uint32).sum(dtype=np.uint32))

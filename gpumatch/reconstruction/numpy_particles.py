@@ -107,7 +107,7 @@ class Imaging:
 
 
 class NormalEquations:
-    """Those of a Gauss-Newton step in position, for n particles."""
+    """The equations of a Gauss-Newton step in position, for n particles."""
 
     def __init__(self, count: int) -> None:
         self.matrix = np.zeros((3, 3, count), np.float32)  # only its upper triangle is used

@@ -69,7 +69,7 @@ def trace_peaks(places: Array, columns: Array, table: RayTable) -> tuple[Array, 
 
 
 def start_particles(newcomers: Newcomers) -> Array:
-    """Their ``PARTICLE`` records."""
+    """The ``PARTICLE`` records of new matches."""
     matches = newcomers.matches
     heights = np.append(newcomers.frame.rays[:, 7], np.inf)[matches.rows]
     particles = np.zeros(len(matches), PARTICLE)

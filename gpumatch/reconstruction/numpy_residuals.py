@@ -32,7 +32,7 @@ CELL_BITS = 10  # of a cell's code, for each axis
 
 
 class NumpyResiduals:
-    """Its methods are those of ``Residuals``."""
+    """The ``Residuals`` in plain NumPy."""
 
     def __init__(self, images: Sequence[Preprocessed]) -> None:
         self.layout = ImageLayout(images)
@@ -129,7 +129,7 @@ class NumpyResiduals:
 
 
 def _cell_codes(positions: Array, cells: float) -> Array:
-    """Of (n, 3) positions: their cells' indices, with the bits interleaved."""
+    """The indices of the cells of (n, 3) positions, with their bits interleaved."""
     indices = ((positions + 1) * np.float32(cells)).clip(0, 2**CELL_BITS - 1).astype(int)
     codes = np.zeros(len(positions), int)
     for bit in range(CELL_BITS):

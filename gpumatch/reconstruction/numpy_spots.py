@@ -20,7 +20,7 @@ LARGEST_MOMENT = 2e8
 
 
 def floats(values: Array) -> Array:
-    """As the kernels convert a whole number."""
+    """Convert whole numbers as the kernels do."""
     return values.astype(np.float32)
 
 

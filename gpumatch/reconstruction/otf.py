@@ -30,7 +30,7 @@ class Otf:
 
     @classmethod
     def uniform(cls, widths: Sequence[tuple[float, float]]) -> Self:
-        """With each camera's standard deviations along u and v, everywhere."""
+        """An OTF with each camera's standard deviations along u and v, everywhere."""
         values = np.array([[u * u, 0, v * v, np.pi * u * v] for u, v in widths])
         return cls(0, values[:, None], values, values)
 

@@ -51,7 +51,10 @@ class SpotSample(NamedTuple):
 
 
 def ask_spots(particles: Array, views: Array, moments: Array) -> SpotSample:
-    """From ``Residuals.sample``. Each takes one Gauss-Newton step, with its own peak left free."""
+    """What the spots of ``Residuals.sample`` show of their shapes.
+
+    Each takes one Gauss-Newton step, with its own peak left free.
+    """
     brightness = np.where(particles["state"] == DROPPED, 0, particles["brightness"])
     least = np.sort(brightness)[int(OTF.bright * len(brightness))] if len(brightness) else 0
     bright = np.flatnonzero((brightness >= least) & (brightness > 0))
@@ -88,12 +91,15 @@ def ask_spots(particles: Array, views: Array, moments: Array) -> SpotSample:
 
 
 def joined(samples: Sequence[SpotSample]) -> SpotSample:
-    """Of several frames."""
+    """Join the samples of several frames."""
     return SpotSample(*(np.concatenate(each, axis=-1) for each in zip(*samples)))
 
 
 def fit_otf(sample: SpotSample, former: Otf, fixed: Sequence[bool]) -> Otf:
-    """By weighted least squares. The cameras whose spot is ``fixed`` keep the former's."""
+    """Fit the OTF by weighted least squares.
+
+    The cameras whose spot is ``fixed`` keep the former's.
+    """
     if sample.weights[:, 1].sum(axis=1).min() < OTF.fewest:
         return former
     positions = sample.positions.T

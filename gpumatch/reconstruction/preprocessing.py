@@ -29,7 +29,7 @@ MOST_IN_ALL = 2**30  # pixels of one frame
 
 @dataclass(frozen=True)
 class PreprocessingParameters:
-    """Of the threshold for peaks, and of the pixels that tell nothing."""
+    """How the threshold for peaks is set, and which pixels tell nothing."""
 
     noise_margin: float = 4.5  # times the noise; a megapixel then has a few false peaks
     faintest: float = 0.1  # of the typical peak; a spot's misfit leaves about as much
@@ -68,12 +68,12 @@ class Preprocessed:
 
     @property
     def threshold(self) -> float:
-        """That of the quietest tiles."""
+        """The threshold in the quietest tiles."""
         return float(self.thresholds.min())
 
     @property
     def scale(self) -> float:
-        """From grey levels to the residual images' units."""
+        """The factor from grey levels to the residual images' units."""
         return TYPICAL_PEAK / self.typical
 
     @property
@@ -88,7 +88,7 @@ class Preprocessed:
 
     @property
     def least_peaks(self) -> Array:
-        """The same for each tile, as int32."""
+        """Each tile's threshold in the residual images' units, as int32."""
         return np.rint(self.thresholds * self.scale).clip(1, LARGEST_PEAK).astype(np.int32).ravel()
 
 

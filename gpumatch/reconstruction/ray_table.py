@@ -21,7 +21,7 @@ STENCIL = 2  # nodes, beyond which a place's ray depends on none
 
 @dataclass(frozen=True, eq=False)
 class RayTable:
-    """As the kernel ``trace_peaks`` takes it."""
+    """The rays on a grid of pixels, as the kernel ``trace_peaks`` takes them."""
 
     nodes: Array  # (cameras, NODES, NODES, 6): origins and directions
     scales: Array  # (cameras, 2, 2): a factor and a term that turn u, and v, into nodes
@@ -29,7 +29,7 @@ class RayTable:
 
     @classmethod
     def of(cls, rays: Sequence[Array], shapes: Sequence[tuple[int, ...]]) -> "RayTable":
-        """From each camera's (n, 6) rays through ``node_places``, or NaN where it has none."""
+        """Tabulate each camera's (n, 6) rays through ``node_places``, which are NaN for none."""
         grids = [each.reshape(NODES, NODES, 6) for each in rays]
         scales = np.array([[(1 / spacing, 0) for spacing in _spacings(shape)] for shape in shapes])
         return cls(
@@ -39,7 +39,7 @@ class RayTable:
         )
 
     def shifted(self, shifts: Array) -> "RayTable":
-        """For images that have moved by (cameras, 2) pixels."""
+        """The table for images that have moved by (cameras, 2) pixels."""
         factors = self.scales[..., 0]
         return replace(self, scales=np.dstack([factors, -shifts * factors]))
 
@@ -56,7 +56,7 @@ def node_places(shape: tuple[int, ...]) -> Array:
 
 
 def _tiles_with_rays(grid: Array, shape: tuple[int, ...]) -> Array:
-    """Those that have one at a corner."""
+    """The tiles that have a ray at a corner."""
     across, down = (
         np.rint(np.arange(0, side + TILE, TILE) / spacing).clip(0, NODES - 1).astype(int)
         for side, spacing in zip(shape[::-1], _spacings(shape))

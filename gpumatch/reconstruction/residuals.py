@@ -72,7 +72,7 @@ class ImageLayout:
         self.pixels = int(pixels.sum())
 
     def threads(self, camera: int) -> int:
-        """Those of a launch that gives a team each segment of one camera's image."""
+        """The threads of a launch that gives a team each segment of one camera's image."""
         sensor = self.sensors[camera]
         return int(sensor["width"]) * int(sensor["height"]) * STRIP // SEGMENT
 
@@ -115,7 +115,7 @@ class Projection:
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """Those of all images, camera by camera, in any order. The arrays may lie on a device."""
+    """The peaks of all images, camera by camera, in any order. The arrays may lie on a device."""
 
     counts: Array  # (cameras,)
     places: ArrayLike  # (n, 2), from the centre of the first pixel
@@ -150,19 +150,19 @@ class Residuals(Protocol):
 
     @property
     def count(self) -> int:
-        """Of the particles. The dropped ones count until the next ``tidy``."""
+        """The number of particles. The dropped ones count until the next ``tidy``."""
 
     def peaks(self, thresholds: Array) -> Peaks:
-        """Those that reach their tile's int32 threshold."""
+        """Find the peaks that reach their tile's int32 threshold."""
 
     def rays(self, peaks: Peaks, table: RayTable) -> RayArrays:
-        """Through the peaks, with their heights as sizes."""
+        """Trace the rays through the peaks, with their heights as sizes."""
 
     def add_matches(self, newcomers: Newcomers) -> None:
         """Subtract more particles."""
 
     def add_tracked(self, particles: Array, intensities: Array) -> None:
-        """The same for ``PARTICLE`` records, with (n, cameras) float32 intensities."""
+        """Subtract predicted ``PARTICLE`` records, with (n, cameras) float32 intensities."""
 
     def shake(self, settings: ShakeSettings, batches: int) -> None:
         """One step of all particles. Each batch sees what those before it have done."""
@@ -174,7 +174,7 @@ class Residuals(Protocol):
         """The ``PARTICLE`` and the (n, cameras) ``VIEW`` records. They hold until the next step."""
 
     def sample(self, most: int) -> tuple[Array, Array, Array]:
-        """The same for at most so many of them, and their (n, cameras, 6) int32 moments."""
+        """The records of at most so many particles, and their (n, cameras, 6) int32 moments."""
 
     def residual(self) -> Array:
         """The whole buffer of images."""

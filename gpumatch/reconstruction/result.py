@@ -36,7 +36,7 @@ def matches_of(ipr: Ipr, frame: int, began: float) -> Matches:
 
 
 def _stats(ipr: Ipr, spots_per_camera: Array, seconds: float) -> Stats:
-    """Those of all iterations' matching, added up."""
+    """Add up the statistics of all iterations' matching."""
     iterations = ipr.stats
     stages: Counter[str] = Counter()
     for stats in iterations:

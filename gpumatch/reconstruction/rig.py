@@ -59,7 +59,7 @@ class Correspondences(NamedTuple):
 
 
 class Rig:
-    """For images of the given (height, width).
+    """The cameras of a reconstruction, for images of the given (height, width).
 
     Kernels count from the volume's centre, in half diagonals.
     """
@@ -117,7 +117,7 @@ class Rig:
         return lines
 
     def shifted(self, shifts: Array) -> "Rig":
-        """This rig, whose images have moved by (cameras, 2) pixels."""
+        """The rig for images that have moved by (cameras, 2) pixels."""
         moved = copy.copy(self)
         moved.shifts = shifts
         moved.table = self.table.shifted(shifts)
@@ -214,7 +214,7 @@ def _slopes(matrix: Array, points: Array) -> Array:
 
 
 def _projection(samples: list[Correspondences], matrices: list[Array], half: Array) -> Projection:
-    """With the lowest degree that serves all cameras."""
+    """Fit the projection with the lowest degree that serves all cameras."""
     for degree in RIG.degrees:
         fits = [_numerators(sample, matrix, degree) for sample, matrix in zip(samples, matrices)]
         if max(error for _, error in fits) < RIG.close_enough:

@@ -58,7 +58,7 @@ def sure_crosses(grey: Array, levels: Array, noises: Array) -> tuple[Array, int]
 
 
 def _crosses_in_rows(grey: Array, levels: Array, noises: Array, step: int) -> tuple[Array, int]:
-    """As ``sure_crosses``, in every so many rows."""
+    """The sure peaks' crosses of five pixels, in every so many rows."""
     rows = np.arange(1, len(grey) - 1, step)
     sure = (levels + SPOTS.sure * noises).astype(np.float32)
     searched = grey[1:-1:step]
@@ -121,7 +121,7 @@ def clutter_level(peaks: Array, noise: float, pixels: int) -> float:
 
 
 def glare(grey: Array, levels: Array, clutter: float) -> Array:
-    """In a sparse image, the pixels of the tiles that are thick with peaks: walls that glitter."""
+    """The pixels of a sparse image's tiles that are thick with peaks: walls that glitter."""
     from scipy import ndimage
 
     is_top = tiles_of(grey == ndimage.maximum_filter(np.nan_to_num(grey), 3))

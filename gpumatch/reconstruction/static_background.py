@@ -48,7 +48,7 @@ def with_static_background(options: OpticsOptions, frames: Sequence[Array]) -> O
 
 
 def static_background(frames: Sequence[Array]) -> tuple[Array | None, bool]:
-    """Its grey levels above the smooth background, or None, and whether it follows the pulses.
+    """The light that stands still above the smooth background, and whether it follows the pulses.
 
     The least of a few frames also holds particles that crawl, and in a crowd, chance ones. So only
     steady light counts.
@@ -110,7 +110,7 @@ def _steady_light(lights: list[Array], first: Preprocessed) -> Array:
 
 
 def _smooth_background(image: Preprocessed) -> Array:
-    """Its level at each pixel."""
+    """The smooth background's level at each pixel."""
     from scipy import ndimage
 
     height, width = image.grey.shape

@@ -35,7 +35,7 @@ Pose = tuple[Array, Array, Array]  # K, R and t
 
 @dataclass(frozen=True)
 class SceneOptics:
-    """As ``imaged_scene`` explains them."""
+    """The optics of a scene, which ``imaged_scene`` explains."""
 
     spot: float
     noise: float

@@ -85,7 +85,10 @@ def moving_scene(
 
 
 def true_tracks(flow: Turbulence, start: Array, frames: int) -> Tracks:
-    """Of particles that start at (n, 3) points. The rows are in the order of the frames."""
+    """The tracks of particles that start at (n, 3) points.
+
+    The rows are in the order of the frames.
+    """
     points, ids = flow.carry(start, frames)
     return Tracks(
         ids=ids.ravel(),
@@ -126,7 +129,7 @@ def score_tracks(scene: MovingScene, tracks: Tracks) -> TrackScore:
 
 
 def true_rows_of(scene: MovingScene, tracks: Tracks) -> Array:
-    """For each tracked point, the row of the true one whose nearest it is within a pixel, or -1."""
+    """The row of the true point within a pixel of each tracked one that is nearest, or -1."""
     from scipy.spatial import KDTree
 
     true_rows = np.full(len(tracks), -1)

@@ -14,7 +14,7 @@ from ..checks import Array
 
 @dataclass(frozen=True)
 class LensParameters:
-    """Of a lens that is stopped down as far as a lab's light allows, behind a tilted window."""
+    """A lens that is stopped down as far as a lab's light allows, behind a tilted window."""
 
     defocus: float = 1.6  # px of standard deviation, per unit of depth
     astigmatism: float = 0.25  # the depth of each axis's focus, before and beyond the centre

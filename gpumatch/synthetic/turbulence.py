@@ -11,7 +11,7 @@ from .ideal import HALF_SIDE
 
 @dataclass(frozen=True)
 class TurbulenceParameters:
-    """Of a spectrum like Kolmogorov's."""
+    """A spectrum like Kolmogorov's."""
 
     modes: int = 48
     wave_numbers: tuple[float, float] = (1, 12)  # waves across the cube

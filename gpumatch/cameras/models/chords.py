@@ -59,6 +59,6 @@ class Chords(CameraModel):
 
 
 def _volume_spanned(corner: Array, chord: Array) -> float:
-    """By a chord, and the two edges from the first of (3, 3) points to the others."""
+    """The volume between a chord and the two edges from the first of (3, 3) points."""
     edges = corner[:, 1:] - corner[:, :1]
     return abs(float(np.cross(*edges.T) @ chord))

@@ -96,7 +96,7 @@ class Pinhole(CameraModel):
 
 
 def opencv_lens(distortion: Any) -> Lens:
-    """From OpenCV's distortion coefficients, or from None."""
+    """The lens that OpenCV's distortion coefficients describe, if there are any."""
     if distortion is None:
         return Lens()
     values = checks.host_array("distortion", distortion).ravel()

@@ -90,8 +90,9 @@ class Planes(Chords):
         return self._planes[0].points(pixels), self._planes[-1].points(pixels)
 
     def lines(self, u: Array, v: Array, anywhere: bool = False) -> Lines:
-        """With ``anywhere``, a pixel outside the dots has a line too, for Newton's
-        method to pass.
+        """The line through each pixel.
+
+        With ``anywhere``, a pixel outside the dots has a line too, for Newton's method to pass.
         """
         pixels = np.array([u, v])
         held = np.array([plane.holds(pixels) for plane in self._planes])

@@ -36,7 +36,7 @@ LISTED = (".txt", ".lst", ".list", ".csv", "")  # the suffixes that a list of im
 
 @dataclass
 class CameraFrames:
-    """In the order of time."""
+    """One camera's frames, in the order of time."""
 
     name: str
     pages: dict[int, Page]  # by number
@@ -64,9 +64,7 @@ def names_images(path: Path) -> bool:
 
 
 def image_files(given: Path) -> tuple[list[Path], list[str]]:
-    """Those of a file, a folder or a pattern, in natural order; and what to say of those passed
-    over.
-    """
+    """The images of a file, folder or pattern, in natural order, and remarks on those left out."""
     if given.is_file():
         return [given], []
     if given.is_dir():
@@ -115,7 +113,7 @@ def _of_one_kind(formats: dict[Path, ImageFormat]) -> list[Path]:
 
 
 def frames_of_files(name: str, paths: Sequence[Path]) -> CameraFrames:
-    """Of files in natural order, which hold one image each, or are the parts of a stack."""
+    """The frames in naturally ordered files, which are single images or parts of a stack."""
     if len(paths) == 1 or _are_stacks(paths):
         return _frames_of_stacks(name, _parts_in_order(paths))
     timeline = timeline_of(paths)
@@ -124,7 +122,7 @@ def frames_of_files(name: str, paths: Sequence[Path]) -> CameraFrames:
 
 
 def _are_stacks(paths: Sequence[Path]) -> bool:
-    """By the first and the last that can be read.
+    """Whether some files are stacks, judged by the first and the last that can be read.
 
     A stack among single images is refused when it is read.
     """
@@ -156,7 +154,9 @@ def _parts_in_order(paths: Sequence[Path]) -> list[Path]:
 
 
 def _frames_of_stacks(name: str, paths: Sequence[Path]) -> CameraFrames:
-    """They keep the camera's own numbers, if those rise through all parts.
+    """The frames in the parts of a stack.
+
+    They keep the camera's own numbers, if those rise through all parts.
 
     Else they count from 0.
     """
@@ -180,7 +180,9 @@ def _frames_of_stacks(name: str, paths: Sequence[Path]) -> CameraFrames:
 
 
 def frames_of_list(path: Path, folders: Sequence[Folder], wanted: Wanted) -> CameraFrames:
-    """Of a text file with one image's path on each line. Frames are in its order, and count from 0.
+    """The frames in a text file with one image's path on each line.
+
+    Frames are in its order, and count from 0.
 
     A path may have been written on another machine, so its end is sought in ``folders`` first.
     """
@@ -202,9 +204,7 @@ def frames_of_list(path: Path, folders: Sequence[Folder], wanted: Wanted) -> Cam
 
 
 def frames_of_davis(given: Sequence[Path], cameras: int) -> list[CameraFrames]:
-    """Those of so many cameras, from a ``.set`` or from ``.im7`` files, which hold all cameras
-    each.
-    """
+    """Each camera's frames, from a ``.set`` or from ``.im7`` files that hold all cameras."""
     name = given[0] if len(given) == 1 else given[0].parent
     paths = list(given)
     if len(paths) == 1 and paths[0].suffix.lower() == ".set":

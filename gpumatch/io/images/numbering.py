@@ -64,7 +64,10 @@ def usual_step(times: Sequence[Value]) -> Value:
 
 
 def timeline_of(paths: Sequence[Path]) -> Timeline:
-    """Of files in natural order. It is an error if their names allow several orders."""
+    """Put naturally ordered files into the order of time.
+
+    It is an error if their names allow several orders.
+    """
     names = [path.name for path in paths]
     pulses = _pulses(names)
     if pulses is None:
@@ -95,7 +98,7 @@ def _pulses(names: Sequence[str]) -> list[tuple[str, int]] | None:
 
 
 def _timeline(names: Sequence[str], paths: Sequence[Path]) -> Timeline:
-    """Of names that have no pulses."""
+    """The timeline of names that have no pulses."""
     everything = list(range(len(names)))
     fields = _fields(names, paths)
     if not fields:  # one file, or names with nothing in common
@@ -116,7 +119,7 @@ def _timeline(names: Sequence[str], paths: Sequence[Path]) -> Timeline:
 
 
 def _by_values(values: Sequence[Value]) -> Timeline:
-    """By one field, which is different in each name."""
+    """The timeline by one field, which is different in each name."""
     order = sorted(range(len(values)), key=values.__getitem__)
     times = sorted(values)
     are_numbers = all(isinstance(time, int) and abs(time) < LARGEST_NUMBER for time in times)
@@ -125,7 +128,7 @@ def _by_values(values: Sequence[Value]) -> Timeline:
 
 @dataclass(frozen=True)
 class NameField:
-    """One that changes from name to name."""
+    """A run of digits that changes from name to name."""
 
     values: Sequence[Value]
     in_clock: bool  # whether it is an hour, a minute or a second
@@ -155,7 +158,7 @@ def _counter(fields: Sequence[NameField], paths: Sequence[Path]) -> NameField | 
 
 
 def _fields(names: Sequence[str], paths: Sequence[Path]) -> list[NameField]:
-    """Those that change, with their signs, and with decimal fractions joined to their numbers."""
+    """The fields that change, with their signs, and with decimal fractions joined on."""
     parts = [DIGITS.split(name) for name in names]  # text, digits, text, and so on
     shapes = [tuple(text.lower().rstrip("+-") for text in own[::2]) for own in parts]
     usual, count = Counter(shapes).most_common(1)[0]
@@ -209,7 +212,10 @@ def _clock_columns(name: str) -> set[int]:
 
 
 def _signs(texts: Sequence[str], digits: Sequence[str], is_first: bool) -> list[int]:
-    """Of the numbers after these texts. A dash that all names have after a word only parts them."""
+    """The signs of the numbers after these texts.
+
+    A dash that all names have after a word only parts them.
+    """
     dashes = [len(text) - len(text.rstrip("-")) for text in texts]
     if min(dashes) < max(dashes):
         return [-1 if own == max(dashes) else 1 for own in dashes]

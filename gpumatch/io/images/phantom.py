@@ -51,7 +51,7 @@ BT709 = GammaCurve()
 
 
 class CineStack(ImageStack):
-    """Its frames have the camera's numbers, which count from the trigger."""
+    """A cine, whose frames have the camera's numbers, which count from the trigger."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)

@@ -26,7 +26,10 @@ LARGEST_HEADER = 2**24  # bytes
 
 
 class MrawStack(ImageStack):
-    """From either of its two files. Frames count on from the camera's number for the first."""
+    """A Photron recording, opened by either of its two files.
+
+    Frames count on from the camera's number for the first.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)

@@ -21,8 +21,9 @@ LONGEST_HEADER = 2**12
 
 
 class PictureStack(ImageStack):
-    """Through Pillow, which keeps only 8 bits of a colour PNG's 16. Those go through
-    imagecodecs.
+    """A PNG, BMP or JPEG file.
+
+    Through Pillow, which keeps only 8 bits of a colour PNG's 16. Those go through imagecodecs.
     """
 
     def __init__(self, path: Path) -> None:

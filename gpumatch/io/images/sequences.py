@@ -81,7 +81,7 @@ USUAL_QUARTERS: tuple[int, ...] = (0, 1, 3, 2)  # clockwise from the top left
 
 
 def sequences_of_paths(paths: Sequence[Path], cameras: int, wanted: Wanted) -> ImageSequences:
-    """From an input for each camera, or one of DaVis's for all.
+    """Pair up the images of an input for each camera, or of one of DaVis's for all.
 
     A shell may have spelt out patterns.
     """

@@ -66,7 +66,7 @@ class ImageStack:
         return image
 
     def remark_on_bayer_pattern(self) -> None:
-        """For raw files of a colour sensor."""
+        """Note that the file is the raw mosaic of a colour sensor."""
         self.remarks["bayer"] = (
             f"{self.path} is the raw mosaic of a colour sensor. It is read as grey levels, in "
             "which the colours' gains leave a pattern; for the best positions, export it in "

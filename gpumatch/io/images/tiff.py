@@ -88,7 +88,7 @@ class TiffStack(ImageStack):
         )
 
     def _series_layout(self, series: Any) -> tuple[Any, Array]:
-        """Of a series with named axes. Frames that lie in other files are left out."""
+        """The layout of a series with named axes. Frames that lie in other files are left out."""
         outer = [(axis, size) for axis, size in zip(series.axes, series.shape) if axis not in "YXS"]
         axes = [axis for axis, _ in outer]
         # OME must name every axis, so a writer that is told none calls the only one "C".
@@ -150,7 +150,7 @@ class TiffStack(ImageStack):
         return np.stack(planes).mean(axis=0, dtype=np.float32)
 
     def _plane(self, plane: int) -> Array:
-        """Its grey levels or colours, the right way up."""
+        """One plane's grey levels or colours, the right way up."""
         page = self._file.pages.first if self._planes is None else self._planes[plane]
         tags = page.keyframe
         self._check(tags)

@@ -25,12 +25,12 @@ MARKS_AGREE = 2
 
 
 def is_calibration(head: str) -> bool:
-    """By a file's first lines."""
+    """Whether a file's first lines are those of a DaVis calibration."""
     return bool(re.search(r"<Calibration[\s>]", head)) and "<opencv_storage" not in head
 
 
 def calibration_in(folder: Folder) -> Path | None:
-    """That of a project, of its ``Properties``, or of that one's ``Calibration``."""
+    """The calibration in a project, in its ``Properties``, or in that one's ``Calibration``."""
     found = (
         folder.entry(place, name)
         for place, name in folder.places("Properties/Calibration/Calibration.xml")
@@ -44,7 +44,7 @@ def calibration_in(folder: Folder) -> Path | None:
 
 
 def read_cameras(path: Path) -> list[Camera]:
-    """Those of its first coordinate system, by their numbers."""
+    """The cameras of a file's first coordinate system, by their numbers."""
     system = read_xml(path).find(".//CoordinateSystemsForEachView")
     mappers = [] if system is None else system.findall(".//CoordinateMapper")
     if not mappers:
@@ -81,7 +81,7 @@ def _numbers(parent: Element, tag: str, *names: str) -> Array:
 
 
 def _camera(mapper: Element, name: str) -> Camera:
-    """Of either model."""
+    """The camera that a mapper of either model describes."""
     size = None
     if mapper.find(".//OriginalImageSize") is not None:
         width, height = _numbers(mapper, "OriginalImageSize", "Width", "Height")

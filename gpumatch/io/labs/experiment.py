@@ -16,7 +16,7 @@ from ..recording import Recording, Rows, Wanted
 
 @dataclass
 class Experiment:
-    """One that is a calibration and no more has no detections."""
+    """A lab's folder, or a calibration alone, which then has no detections."""
 
     program: str
     root: Path
@@ -32,7 +32,7 @@ class Experiment:
         )
 
     def images(self, wanted: Wanted) -> ImageSequences:
-        """Its cameras' images. Frames that are not ``wanted`` may be missing."""
+        """The images of all cameras. Frames that are not ``wanted`` may be missing."""
         raise BadFile(
             f"{self.root} holds cameras of {self.program}, but does not say where their images "
             "are: give each camera's images, and this as --cameras"
@@ -56,7 +56,7 @@ class Detections:
     ids: Array | None = None
 
     def rows(self, frame: int, label: int, camera: Camera) -> Rows:
-        """Their rays, with NaN for a pixel that has none."""
+        """The detections' rays, with NaN for a pixel that has none."""
         labels = np.full(len(self.pixels), label)
         rays = rays_or_nan(camera, self.pixels)
         return Rows(

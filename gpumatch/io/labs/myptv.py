@@ -29,7 +29,7 @@ def is_legacy(lines: list[str]) -> bool:
 
 
 def read_camera(path: Path) -> Camera:
-    """From a file in any of MyPTV's three layouts."""
+    """Read a camera's file in any of MyPTV's three layouts."""
     lines = read_lines(path)
     model = "".join(lines[:1]).split()[:1]
     skipped = 2 if model in (["Tsai"], ["extendedZolof"]) else 1
@@ -105,7 +105,7 @@ def parameter_files(folder: Folder) -> list[Path]:
 
 
 def is_parameter_file(path: Path) -> bool:
-    """By its name, or by its section ``matching``."""
+    """Whether a file has MyPTV's parameters, judged by its name or its section ``matching``."""
     return path.name.lower() == "params_file.yml" or any(
         re.match(r"-\s*matching\s*:", line) for line in read_lines(path)
     )

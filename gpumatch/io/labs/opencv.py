@@ -146,7 +146,7 @@ def _stereo_pair(stored: Stored, path: Path) -> list[Camera]:
 
 
 def _distortion(stored: Stored, suffix: str, path: Path) -> Array | None:
-    """As a list, or as single numbers.
+    """The distortion coefficients, whether they are stored as a list or one by one.
 
     Where there is neither, an entry that may hold it gets a warning.
     """

@@ -116,7 +116,10 @@ def _from_element(element: Any, depth: int = 0) -> Any:
 
 
 def _from_npz(path: Path, is_wanted: Callable[[str], bool]) -> dict[str, Any]:
-    """Only the wanted arrays are loaded, since the others may be huge, or pickled."""
+    """The arrays of an ``.npz`` file.
+
+    Only the wanted arrays are loaded, since the others may be huge, or pickled.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             members = {

@@ -22,7 +22,7 @@ ROUNDED_NORMAL = 1e-3  # how far its length may be from 1
 
 
 def read_camera(path: Path) -> Camera:
-    """From a file of any of ``MODELS``."""
+    """Read a camera's file of any of ``MODELS``."""
     words = Words.of(path)
     model = words.word("the model")
     for _ in range(1 if model == "POLYNOMIAL" else 2):

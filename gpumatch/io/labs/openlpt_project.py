@@ -59,7 +59,7 @@ def _values(path: Path) -> list[tuple[int, str]]:
 
 
 def is_config(path: Path) -> bool:
-    """By its name, or by a first value that is a range of frames, under OpenLPT's own comment."""
+    """Whether a file is OpenLPT's configuration, by its name or by a first range of frames."""
     if path.suffix.lower() != ".txt" or not path.is_file():
         return False
     with open(path, "rb") as file:

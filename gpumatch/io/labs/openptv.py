@@ -31,7 +31,10 @@ FIRST_PIXEL = 0.5  # OpenPTV counts from the image's corner
 
 
 def read_camera(orientation: Path, distortion: Path | None, parameters: PtvParameters) -> Camera:
-    """From its ``.ori`` and ``.addpar``. The sensor and the media are in the parameters."""
+    """Read a camera from its ``.ori`` and ``.addpar``.
+
+    The sensor and the media are in the parameters.
+    """
     words = Words.of(orientation)
     centre = words.numbers("the position", 3)
     angles = words.numbers("the angles", 3)
@@ -126,7 +129,7 @@ class OpenPtv(Experiment):
         return read_sequence(self.parameters)
 
     def in_sequence(self, files: dict[int, Path]) -> dict[int, Path]:
-        """Those of the files whose frames the sequence names."""
+        """Keep the files whose frames the sequence names."""
         return {
             number: path
             for number, path in files.items()
@@ -269,7 +272,7 @@ def _numbered(number: int, placeholder: re.Match[str]) -> str:
 
 
 def open_openptv(folder: Folder, sets: list[Path]) -> OpenPtv:
-    """From the parameter ``sets`` in a folder, which must agree."""
+    """Open an experiment by the parameter ``sets`` in its folder, which must agree."""
     parameters = choose_parameters(sets)
     calibrations = []
     for name in parameters.calibrations:

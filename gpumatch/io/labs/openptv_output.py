@@ -97,7 +97,7 @@ class TrackerFolder:
             expected = matches.frame + 1
 
     def _write_frame(self, folder: Path, number: int, points: np.ndarray, ids: np.ndarray) -> None:
-        """Its targets, sorted by row as the tracker needs, and its ``rt_is``."""
+        """Write a frame's targets, sorted by row as the tracker needs, and its ``rt_is``."""
         if len(points) > MOST_PER_FRAME:
             raise GpumatchError(
                 f"frame {number} has {len(points)} matches, but OpenPTV's tracker holds "

@@ -77,7 +77,7 @@ def _names(words: Words, what: str, count: int) -> list[str]:
 
 
 def read_parameters(path: Path) -> PtvParameters:
-    """From ``ptv.par``, or from PyPTV's YAML."""
+    """Read ``ptv.par``, or PyPTV's YAML."""
     if path.suffix.lower() != ".par":
         return _from_yaml(path)
     words = par_words(path)

@@ -137,7 +137,7 @@ def open_pixels(
 
 
 def _by_number(labels: Sequence[int], cameras: Sequence[Camera], path: Path) -> dict[int, Camera]:
-    """In order, or by labels that count from 0 or from 1 if some camera has seen nothing."""
+    """Assign cameras to labels in order, or counting from 0 or 1 if one has seen nothing."""
     count = len(cameras)
     if len(labels) == count:
         return dict(zip(labels, cameras))
@@ -151,7 +151,7 @@ def _by_number(labels: Sequence[int], cameras: Sequence[Camera], path: Path) -> 
 
 
 def _by_name(names: Sequence[str], cameras: Sequence[Camera], path: Path) -> dict[str, Camera]:
-    """By the cameras' own names where the table uses them, and else in natural order."""
+    """Assign cameras to names, by their own where the table uses them, or in natural order."""
     own = {plain_name(camera.name.partition(".")[0]): camera for camera in cameras}
     if len(own) == len(cameras) and all(plain_name(name) in own for name in names):
         return {name: own[plain_name(name)] for name in names}
@@ -164,7 +164,7 @@ def _by_name(names: Sequence[str], cameras: Sequence[Camera], path: Path) -> dic
 
 
 def with_columns(*names: str) -> Schema:
-    """For a program's own headerless files. Further columns are passed over."""
+    """The schema of a program's own headerless files. Further columns are passed over."""
     return replace(
         SCHEMA,
         headerless=lambda cells: (

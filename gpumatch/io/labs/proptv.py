@@ -21,7 +21,7 @@ CHORD = (0.25, 0.75)  # of the box's diagonal, from where a ray's two points are
 
 
 def read_camera(for_u: Path, box: Box | None) -> Camera:
-    """From the file of u, whose name ends in x.txt. That of v lies beside it."""
+    """Read a camera from the file of u, whose name ends in x.txt. That of v lies beside it."""
     if box is None:
         raise BadFile(
             f"{for_u}: proPTV's lines of sight are curved, so its rays depend on the volume. Give "
@@ -46,7 +46,7 @@ def partner(for_u: Path) -> Path:
 
 
 def calibration_files(folder: Folder) -> list[Path]:
-    """In a case's folder, in its ``input``, or in its ``calibration``."""
+    """The cameras' files in a case's folder, in its ``input``, or in its ``calibration``."""
     for place, _ in folder.places("input/calibration/"):
         files = [
             folder.entry(each, f"soloff_{each.name}x.txt")
@@ -99,7 +99,7 @@ class ProPtv(Experiment):
 
 
 def open_proptv(folder: Folder, files: list[Path], box: Box | None) -> ProPtv:
-    """From each camera's file of u."""
+    """Open a case, given each camera's file of u."""
     cameras = [read_camera(path, box) for path in files]
     taken = [f"calibration: {', '.join(folder.relative(path.parent) for path in files)}"]
     return ProPtv("proPTV", folder.root, cameras, [*files, *map(partner, files)], taken, folder)

@@ -61,7 +61,7 @@ def is_experiment(path: Path) -> bool:
 
 
 def open_experiment(path: Path, volume: ArrayLike | Volume | None) -> Experiment:
-    """From its folder or its parameter file."""
+    """Open an experiment by its folder or its parameter file."""
     box = None if volume is None else bounding_box(as_volume(volume))
     return _oriented(
         _open_folder(Folder(path), box) if path.is_dir() else _open_parameters(path), box
@@ -254,7 +254,7 @@ def _oriented(experiment: Experiment, box: Box | None) -> Experiment:
 
 
 def _meeting_point(cameras: Iterable[Camera]) -> np.ndarray:
-    """Of the central rays.
+    """The point where the cameras' central rays meet.
 
     Where those leave it open, the world's origin decides: a calibration target stood there.
     """

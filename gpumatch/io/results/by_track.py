@@ -16,7 +16,7 @@ BATCH = 2**18  # rows in memory
 
 
 class SortedRows(NamedTuple):
-    """By track, and then by frame."""
+    """A recording's rows, by track and then by frame."""
 
     rows: Array  # ``ROW`` records, mapped from a file
     lengths: Array  # of the tracks
@@ -27,7 +27,10 @@ class SortedRows(NamedTuple):
 
 @contextmanager
 def sorted_by_track(blocks: Iterable[TrackBlock], folder: Path) -> Iterator[SortedRows]:
-    """Through two nameless files in a folder. Memory holds two numbers for each track."""
+    """Sort the rows through two nameless files in a folder.
+
+    Memory holds two numbers for each track.
+    """
     with (
         tempfile.TemporaryFile(dir=folder) as by_frame,
         tempfile.TemporaryFile(dir=folder) as ordered,

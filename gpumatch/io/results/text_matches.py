@@ -37,7 +37,7 @@ def write_rows(file: IO[bytes], columns: list[Array], separator: str) -> None:
 
 
 def write_csv(path: Path, frames: Iterable[Matches], layout: OutputLayout) -> None:
-    """With a header."""
+    """Write matches as a table with a header."""
     with open(path, "wb") as file:
         file.write(",".join(layout.empty_columns()).encode() + b"\n")
         for _, columns in batches(frames):

@@ -24,12 +24,12 @@ NO_SUCCESSOR = -2
 
 
 def _plain(column: Array) -> Array:
-    """As ``write_rows`` takes it."""
+    """A column as ``write_rows`` takes it."""
     return np.ascontiguousarray(column, np.uint8 if column.dtype == bool else None)
 
 
 def write_csv(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) -> None:
-    """By frame, with a header."""
+    """Write tracks as a table by frame, with a header."""
     with open(path, "wb") as file:
         file.write(",".join(COLUMNS).encode() + b"\n")
         for block in blocks:
@@ -48,7 +48,10 @@ def read_csv(path: Path, start: int | None, stop: int | None) -> Iterator[TrackB
 
 
 def write_myptv(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) -> None:
-    """By track, without a header. MyPTV counts time in frames, so ``fps`` is taken out again."""
+    """Write tracks as a table by track, without a header.
+
+    MyPTV counts time in frames, so ``fps`` is taken out again.
+    """
     fps = settings.get("fps") or 1
     with open(path, "wb") as file, sorted_by_track(blocks, path.parent) as ordered:
         for batch in ordered.batches():

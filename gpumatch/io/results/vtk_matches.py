@@ -69,7 +69,7 @@ def _poly_data(matches: Matches) -> Element:
 
 
 def _add_array(parent: Element, name: str, values: Array) -> None:
-    """In VTK's inline binary form: base64 of the length, then the bytes."""
+    """Add an array in VTK's inline binary form: base64 of the length, then the bytes."""
     kind, dtype = ("Float64", "<f8") if values.dtype.kind == "f" else ("Int64", "<i8")
     data = values.astype(dtype).tobytes()
     width = str(values.shape[1] if values.ndim == 2 else 1)

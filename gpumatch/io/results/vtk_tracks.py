@@ -15,7 +15,7 @@ LENGTH_BYTES = 8  # before each array
 
 
 class VtkArray(NamedTuple):
-    """One that is written in pieces."""
+    """An array that is written in pieces."""
 
     name: str
     kind: str
@@ -28,7 +28,7 @@ class VtkArray(NamedTuple):
 
 
 def write(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) -> None:
-    """With the arrays appended as raw bytes, so that none is ever whole in memory."""
+    """Write tracks with their arrays appended as raw bytes, so that none is whole in memory."""
     with open(path, "wb") as file, sorted_by_track(blocks, path.parent) as ordered:
         sections = _sections(ordered)
         file.write(_header(sections, ordered).encode())

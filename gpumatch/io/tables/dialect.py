@@ -103,7 +103,7 @@ def _last_line_end(block: bytes, before: int) -> int:
 
 
 def decode(line: bytes) -> str:
-    """As UTF-8, or else as Windows' Latin encoding."""
+    """Decode a line as UTF-8, or else in Windows' Latin encoding."""
     try:
         return line.decode().lstrip("\ufeff")
     except UnicodeDecodeError:
@@ -218,7 +218,7 @@ def sniff(path: Path, schema: Schema) -> Dialect:
 
 
 def _without_header(lines: Sequence[bytes], number: int, schema: Schema) -> Dialect | None:
-    """If the schema knows what a first row of numbers, on this line, means.
+    """The dialect of a headerless table, if the schema knows its first row of numbers.
 
     Comments above it count as the body.
     """

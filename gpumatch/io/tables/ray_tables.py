@@ -18,7 +18,7 @@ LIKE_IDS = rf"{THINGS}{COUNTER}?|(?!s$){COUNTER}|u?u?id|pnr|label"
 
 
 def plain_name(cell: str) -> str:
-    """In lower case, and without blanks, dots, dashes or underscores."""
+    """A column's name in lower case, and without blanks, dots, dashes or underscores."""
     return re.sub(r"[\s_.-]", "", cell.lower())
 
 

@@ -109,7 +109,7 @@ class TextTable:
         )
 
     def _parse_regular(self, block: bytes, names: Sequence[str]) -> dict[str, Array] | None:
-        """By Arrow. None if the block is not regular, or may hold a fault."""
+        """Parse a block by Arrow. None if the block is not regular, or may hold a fault."""
         dialect = self._dialect
         wanted = [str(dialect.places[name]) for name in names]
         if dialect.separator == dialect.decimal or (dialect.separator == " " and _uneven(block)):
@@ -150,7 +150,7 @@ class TextTable:
             return None
 
     def _to_numpy(self, column: pyarrow.ChunkedArray) -> Array:
-        """As float64, with a number for each camera's name."""
+        """A column as float64, with a number for each camera's name."""
         parts = [np.empty(0)]
         for chunk in filter(len, column.chunks):
             if isinstance(chunk, pyarrow.DictionaryArray):
@@ -262,7 +262,7 @@ def _is_open(line: str, separator: str) -> bool:
 
 
 def _values(chunk: pyarrow.Array, dtype: str) -> Array:
-    """With NaN for nulls.
+    """The numbers of an Arrow array, with NaN for nulls.
 
     Arrow's own conversion imports pandas, which takes longer than reading a frame.
     """

@@ -133,7 +133,7 @@ class Pipeline:
             search.grids.clear()
 
     def _workers(self, cameras: int, by_tolerance: bool) -> WorkerThreads:
-        """As many threads as the memory allows, each with buffers of the size that runs best."""
+        """Set up as many threads as the memory allows, each with buffers of the best size."""
         device = self.device
         if self._bytes is None:
             self._bytes = min(self._memory_limit or sys.maxsize, device.free_bytes() or sys.maxsize)

@@ -93,7 +93,7 @@ class CoarseSearch:
         )
 
     def parts_wanted(self, device: Device, table: SlabRays, is_whole: bool) -> float:
-        """For the sake of memory, of the cache, and of the other threads."""
+        """The parts to cut a slab into, for the sake of memory, the cache and the other threads."""
         rays = max(table.counts)
         room = self._workers.capacity / (COARSE.visits_per_ray * self._search.size)
         parts = (rays / min(room, device.coarse_rays)) ** (3 / 2)
@@ -326,7 +326,7 @@ class CoarseSearch:
 
 
 def _keys(table: SlabRays) -> Keys:
-    """These kernels take only the table's layout from them."""
+    """The keys for the coarse kernels, which take only the table's layout from them."""
     return _one_voxel(tuple(table.counts), table.stride)
 
 

@@ -82,8 +82,9 @@ class Fitter:
         ownership: Ownership,
         last_runs: Buffer | None = None,
     ) -> tuple[Buffer, Buffer]:
-        """The same for a list of places in a slab's table. The last two ``lengths`` are the
-        list's and the candidates'.
+        """Fit the tuples at a list of places in a slab's table.
+
+        The last two ``lengths`` are the list's and the candidates'.
         """
         size = self._size
         capacity = tuples.length // size - SPARE

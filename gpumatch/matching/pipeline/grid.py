@@ -35,8 +35,7 @@ def reach_of(half: Triple, centre: Triple, distance: float) -> float:
 
 
 def search_units(half: Triple, centre: Triple, distance: float) -> tuple[list[float], float, float]:
-    """For a volume and a distance that must be covered: the half sides to search, the scale, and
-    the reach.
+    """The half sides to search, the scale, and the scaled distance that must be covered.
 
     No side is thinner than the reach.
     """

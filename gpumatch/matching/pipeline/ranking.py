@@ -88,7 +88,7 @@ def _edges_by_ray(device: Device, rows: Buffer, rays: int) -> tuple[Buffer, Buff
 
 
 def by_votes(device: Device, ranked: Array, rays: int) -> Array:
-    """As ``Backend.by_votes``."""
+    """Order the candidates by their rays' votes, as ``Backend.by_votes`` describes."""
     count, cameras = ranked.shape
     rows = device.upload(ranked)
     edges, starts = _edges_by_ray(device, rows, rays)
@@ -110,7 +110,7 @@ def by_votes(device: Device, ranked: Array, rays: int) -> Array:
 def propagate(
     device: Device, given: Array, odds: Array, messages: Array, rays: int, rounds: int
 ) -> tuple[Array, Array]:
-    """As ``Backend.propagate``."""
+    """Pass beliefs between candidates and rays, as ``Backend.propagate`` describes."""
     count, cameras = given.shape
     rows = device.upload(given)
     weights = device.upload(odds)

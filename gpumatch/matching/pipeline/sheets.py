@@ -103,7 +103,7 @@ class Bundles:
 
 
 class SheetLayout(NamedTuple):
-    """Those of some cameras. The first two make pairs."""
+    """The sheets of some cameras. The first two make pairs."""
 
     sheets: Array  # ``SHEET`` records
     runs: int
@@ -154,7 +154,7 @@ def lay_out(
 def _projections(
     bundles: Bundles, members: list[int], reaches: Array, largest: float
 ) -> tuple[Array, list[float]] | None:
-    """These cameras' ``SHEET`` records but for their cells, and each one's side as a length."""
+    """The cameras' ``SHEET`` records but for their cells, and each one's side as a length."""
     ws = (bundles.divergences[:, None] * bundles.axes)[members]
     across = bundles.across[members]
     distances = reaches[members]
@@ -190,7 +190,7 @@ def _projections(
 
 
 def _columns(extent: float, covered: float, area: float, rays: int) -> int:
-    """Of a sheet on which so many rays fill an area, and each covers a square of this side."""
+    """The columns of a sheet on which so many rays fill an area, each covering a square."""
     side = max(math.sqrt(SHEETS.rays_per_run * area / rays) - covered, covered)
     return int(min(extent / side, math.sqrt(SHEETS.cells_per_ray * rays))) + 1
 
@@ -200,7 +200,7 @@ def _along(vectors: Array, axes: Array) -> Array:
 
 
 def _cross(one: Array, other: Array) -> Array:
-    """As ``np.cross``, which is slow for a few vectors."""
+    """The cross product, since ``np.cross`` is slow for a few vectors."""
     ahead = [1, 2, 0]
     behind = [2, 0, 1]
     return one[..., ahead] * other[..., behind] - one[..., behind] * other[..., ahead]

@@ -173,7 +173,7 @@ class ToleranceJob:
     def _search_coarsely(
         self, device: Device, slab: Slab, box: SearchBox, table: SlabRays
     ) -> list[Slab] | None:
-        """As ``search_slab``, with the slab as one voxel. None if fine voxels must take over."""
+        """Search a slab as one voxel. None if fine voxels must take over."""
         assert self.coarse
         lower, upper = self.scale * np.array([slab.lower, slab.upper])
         ownership = Ownership(slab.lower, slab.upper, self.half, (1, 1, 1))
@@ -245,7 +245,7 @@ class ToleranceJob:
         ]
 
     def _is_crowded(self, sides: list[float], table: SlabRays, total: int, squares: int) -> bool:
-        """From the sum of the voxels' visits, and that of their squares."""
+        """Whether the voxels are crowded, by the sum of their visits and that of the squares."""
         intended = self.rays_per_voxel * table.cameras_seen()
         crowded = squares > SLABS.crowded * intended * total
         worth_it = squares > SLABS.worth_cutting * min(

@@ -86,7 +86,7 @@ def _about_centre(given: UnorderedFrame) -> Array:
 
 
 def _morton_codes(feet: Array, per_length: float) -> Array:
-    """Of the feet's cells, in a grid of 1024 a side about the volume."""
+    """The Morton codes of the feet's cells, in a grid of 1024 a side about the volume."""
     return morton_codes(np.clip(512 + 512 * feet * per_length, 0, 1023).astype(np.int64))
 
 

@@ -16,7 +16,7 @@ def best_first(found: Candidates) -> Candidates:
 
 
 def by_votes(rows: Array, rays: int) -> Array:
-    """As ``Backend.by_votes``."""
+    """Order the candidates by their rays' votes, as ``Backend.by_votes`` describes."""
     votes = np.zeros(len(rows), np.int8)
     for column in rows.T:
         voters, best = np.unique(column, return_index=True)
@@ -27,7 +27,7 @@ def by_votes(rows: Array, rays: int) -> Array:
 def propagate(
     rows: Array, odds: Array, messages: Array, rays: int, rounds: int
 ) -> tuple[Array, Array]:
-    """As ``Backend.propagate``."""
+    """Pass beliefs between candidates and rays, as ``Backend.propagate`` describes."""
     # Each ray adds up its messages in the order of the candidates. A turn takes the next message of
     # every ray.
     edges = np.argsort(rows.ravel(), kind="stable")[np.count_nonzero(rows < 0) :]

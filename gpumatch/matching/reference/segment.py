@@ -26,7 +26,7 @@ class Visits:
 
 
 def cameras_per_group(groups: Array, cameras: Array) -> Array:
-    """For each item of sorted groups, how many different cameras its group has."""
+    """Count, for each item of sorted groups, the different cameras in its group."""
     return np.bincount(groups[changes(groups) | changes(cameras)])[groups]
 
 

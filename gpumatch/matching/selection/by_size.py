@@ -40,7 +40,7 @@ class BySize:
         return np.append(self._uses(accepted) >= self.settings.max_matches_per_ray, False)
 
     def still_free(self, found: Candidates, accepted: Candidates) -> Candidates:
-        """Those of ``found`` whose rays all have quota left."""
+        """The candidates in ``found`` whose rays all have quota left."""
         return found.take(np.flatnonzero(~self.spent(accepted)[found.rows].any(axis=1)))
 
     def of_size(self, size: int, accepted: Candidates, held: int = 0) -> Candidates:

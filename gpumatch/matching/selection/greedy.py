@@ -10,7 +10,7 @@ from ..settings import Settings
 
 
 def accept(found: Candidates, order: Array, frame: OrderedFrame, settings: Settings) -> Array:
-    """Those of ``order`` that are accepted, going down it while rays have quota."""
+    """Accept the candidates in ``order``, going down it while their rays have quota."""
     order = order.astype(np.int64)
     rules = (
         settings.max_matches_per_ray,

@@ -15,7 +15,7 @@ from .odds import OddsModel, learn_odds
 
 @dataclass(frozen=True)
 class JointParameters:
-    """Of belief propagation, and of the search for smaller candidates."""
+    """How beliefs are propagated, and how smaller candidates are sought."""
 
     rounds: tuple[int, ...] = (5, 19)  # of propagation; the odds are learnt again in between
     quick_rounds: tuple[int, ...] = (5, 7)  # where it only has to tell the sure from the unsure
