@@ -17,10 +17,10 @@ from gpumatch import synthetic
 from gpumatch.cameras.camera import Camera
 from gpumatch.checks import Array
 from gpumatch.matching.engine import Engine
-from gpumatch.reconstruction.ghosts import GHOST, WEIGHTS, ghost_evidence, ghost_share
+from gpumatch.reconstruction.images.options import OpticsOptions
+from gpumatch.reconstruction.ipr.ghosts import GHOST, WEIGHTS, ghost_evidence, ghost_share
+from gpumatch.reconstruction.ipr.result import matches_of
 from gpumatch.reconstruction.job import ReconstructionJob, settings_for
-from gpumatch.reconstruction.options import OpticsOptions
-from gpumatch.reconstruction.result import matches_of
 from gpumatch.synthetic.ideal import rig_directions
 from gpumatch.synthetic.imaged import ImagedScene
 

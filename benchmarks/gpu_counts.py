@@ -13,8 +13,8 @@ import numpy as np
 from gpumatch import Matcher, Reconstructor, reconstruct, synthetic
 from gpumatch.checks import Array
 from gpumatch.matching.engine import Engine
+from gpumatch.reconstruction.images.options import OpticsOptions
 from gpumatch.reconstruction.job import ReconstructionJob, settings_for
-from gpumatch.reconstruction.options import OpticsOptions
 from gpumatch.tracking.first_motion import find_first_motion
 from gpumatch.tracking.linker import Linker
 from gpumatch.tracking.shake_the_box import ShakeTheBox

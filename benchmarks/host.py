@@ -13,8 +13,8 @@ import gpumatch
 from gpumatch import synthetic
 from gpumatch.devices import cpu
 from gpumatch.matching.engine import Engine
+from gpumatch.reconstruction.images.options import OpticsOptions
 from gpumatch.reconstruction.job import ImageFrame, ReconstructionJob, settings_for
-from gpumatch.reconstruction.options import OpticsOptions
 
 from .common import Row, imaged, parse_options, print_table
 

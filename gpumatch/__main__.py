@@ -26,7 +26,7 @@ def main() -> int:
 
 def stm() -> int:
     """``gpumatch-stm``."""
-    return _run("gpumatch.stm.command")
+    return _run("gpumatch.cli.stm_command")
 
 
 if __name__ == "__main__":

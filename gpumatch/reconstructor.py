@@ -14,9 +14,9 @@ from .matches import Matches
 from .matching.engine import Engine
 from .rays import Rays, as_cameras
 from .reconstruction.detection import detect_peaks, rays_of
+from .reconstruction.images.options import OPTICS, PerCamera, options_per_camera
+from .reconstruction.images.preprocessing import inversion_warning, preprocess_frame
 from .reconstruction.job import ImageFrame, ReconstructionJob, settings_for
-from .reconstruction.options import OPTICS, PerCamera, options_per_camera
-from .reconstruction.preprocessing import inversion_warning, preprocess_frame
 from .volumes import Cylinder
 
 

@@ -14,18 +14,18 @@ from .errors import GpumatchWarning
 from .matches import Matches
 from .matching.diagnostics import FrameDiagnostics
 from .matching.engine import Engine
-from .reconstruction.options import PerCamera
+from .reconstruction.images.options import PerCamera
 from .reconstructor import job_from
 from .tracking.finishing import Finish, LinkedFrame
 from .tracking.jobs import (
-    ImageStretch,
-    PointStretch,
-    TrackedStretch,
+    ImageSegment,
+    PointSegment,
+    TrackedSegment,
     TrackingJob,
     checked_step,
-    link_stretch,
+    link_segment,
 )
-from .tracking.stretches import Joiner, cut, stride_of
+from .tracking.segments import Joiner, cut, stride_of
 from .tracks import Tracks, by_track
 from .volumes import Cylinder
 
@@ -75,10 +75,10 @@ def track(
 def track_images(frames: Sequence[Sequence[ArrayLike]], job: TrackingJob, finish: Finish) -> Tracks:
     """``track``, for a job that is ready."""
     engine = Engine(job.settings)
-    stretches = cut(range(len(frames)))
+    segments = cut(range(len(frames)))
     tasks = (
-        ImageStretch(own, _GivenImages(frames), frozenset(own.tracked), reads_ahead=False)
-        for own in stretches
+        ImageSegment(own, _GivenImages(frames), frozenset(own.tracked), reads_ahead=False)
+        for own in segments
     )
     return _finished((job.run(engine, task) for task in tasks), finish, stacklevel=4)
 
@@ -109,7 +109,7 @@ def link(
         if after <= before:
             raise ValueError(f"the frames' numbers must rise, but {after} comes after {before}")
     points = dict(zip(numbers, clouds))
-    outcomes = (link_stretch(PointStretch(each, points), max_step) for each in cut(numbers))
+    outcomes = (link_segment(PointSegment(each, points), max_step) for each in cut(numbers))
     return _finished(outcomes, Finish(min_length, fps, stride_of(numbers)))
 
 
@@ -122,18 +122,18 @@ class _GivenImages:
 
 
 def _finished(
-    outcomes: Iterable[tuple[TrackedStretch, FrameDiagnostics]], finish: Finish, stacklevel: int = 3
+    outcomes: Iterable[tuple[TrackedSegment, FrameDiagnostics]], finish: Finish, stacklevel: int = 3
 ) -> Tracks:
-    """The stretches' tracks, joined and smoothed. Each kind of warning is given once."""
+    """The segments' tracks, joined and smoothed. Each kind of warning is given once."""
     messages: dict[str, str] = {}
 
     def joined() -> Iterator[LinkedFrame]:
         joiner = Joiner()
         for tracked, diagnostics in outcomes:
-            own = tracked.stretch.own
+            own = tracked.segment.own
             for kind, message in diagnostics.warnings:
                 messages.setdefault(kind, f"frames {own[0]} to {own[-1]}: {message}")
-            yield from joiner.join(tracked.stretch, tracked.frames)
+            yield from joiner.join(tracked.segment, tracked.frames)
 
     tracks = by_track(block.tracks for block in finish.blocks(joined()))
     for message in messages.values():

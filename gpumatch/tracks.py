@@ -64,7 +64,7 @@ def track_columns(tracks: Tracks) -> dict[str, Array]:
     """``particle, frame, x, y, z, vx`` to ``az``, ``raw_x`` to ``raw_z``, and ``bridged``."""
     columns = {"particle": tracks.ids, "frame": tracks.frames}
     for name, prefix in PREFIXES.items():
-        columns |= {prefix + axis: own for axis, own in zip("xyz", getattr(tracks, name).T)}
+        columns |= {prefix + axis: values for axis, values in zip("xyz", getattr(tracks, name).T)}
     return columns | {"bridged": tracks.bridged}
 
 
@@ -106,10 +106,10 @@ def by_track(parts: Iterable[Tracks]) -> Tracks:
 
     Each column is let go as soon as it is sorted, since tracks can fill much of the memory.
     """
-    columns = {name: [own] for name, own in vars(no_tracks()).items()}
+    columns = {name: [values] for name, values in vars(no_tracks()).items()}
     for part in parts:
-        for name, own in vars(part).items():
-            columns[name].append(own)
+        for name, values in vars(part).items():
+            columns[name].append(values)
     order = np.argsort(np.concatenate(columns["ids"]), kind="stable")
     return Tracks(
         **{name: np.concatenate(columns.pop(name)).take(order, axis=0) for name in list(columns)}

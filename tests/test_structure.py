@@ -8,7 +8,7 @@ from graphlib import TopologicalSorter
 import pytest
 
 import gpumatch
-from gpumatch.reconstruction.options import OPTICS
+from gpumatch.reconstruction.images.options import OPTICS
 
 from .pages import ROOT
 

@@ -20,9 +20,9 @@ from ..io.joining import join_rows
 from ..io.labs.experiment import Detections
 from ..io.recording import Recording, Rows, Wanted
 from ..reconstruction.detection import detect_peaks
-from ..reconstruction.options import OpticsOptions
-from ..reconstruction.preprocessing import check_size, inversion_warning, preprocess_frame
-from ..reconstruction.static_background import STATIC, with_static_background
+from ..reconstruction.images.options import OpticsOptions
+from ..reconstruction.images.preprocessing import check_size, inversion_warning, preprocess_frame
+from ..reconstruction.images.static_background import STATIC, with_static_background
 
 
 class ImageRecording(Recording):

@@ -25,7 +25,7 @@ LOCAL_RANK = (
 )
 LOCAL_SIZE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_SIZE")
 
-Result = TypeVar("Result", covariant=True)  # a frame's matches, or a stretch's tracks
+Result = TypeVar("Result", covariant=True)  # a frame's matches, or a segment's tracks
 
 _here = threading.local()
 

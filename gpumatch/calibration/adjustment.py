@@ -248,8 +248,8 @@ def _affine_part(to_points: Array, terms: Array, points: Array, roots: Array) ->
     affine = np.column_stack([np.ones(len(points)), points - points.mean(axis=0)]) * roots[:, None]
     basis = np.ascontiguousarray(np.linalg.qr(affine).Q.T)
     parts = [
-        (own[:, None] * basis[:, None]).reshape(-1, len(points)) @ own_terms.T
-        for own, own_terms in zip(to_points, terms)
+        (camera_to_points[:, None] * basis[:, None]).reshape(-1, len(points)) @ own_terms.T
+        for camera_to_points, own_terms in zip(to_points, terms)
     ]
     by_camera_and_axis = np.reshape(parts, (2 * len(terms), -1, terms.shape[1]))
     return np.hstack(list(by_camera_and_axis))

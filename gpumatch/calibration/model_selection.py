@@ -46,8 +46,8 @@ def select_model(fit: CalibrationFit) -> SelectedModel:
     best, *richer = MODELS
     least = held_out_losses(best)
     for name in richer:
-        own = held_out_losses(name)
-        gains = least - own
+        model_losses = held_out_losses(name)
+        gains = least - model_losses
         standard_error = np.sqrt(np.square(gains).sum())
         if best == "none":
             worthwhile = SELECTION.least_gain * fit.probabilities[held_out].sum()
@@ -56,7 +56,7 @@ def select_model(fit: CalibrationFit) -> SelectedModel:
             needed = SELECTION.later_significance * standard_error
         if gains.sum() > needed:
             best = name
-            least = own
+            least = model_losses
 
     coefficients = adjustment.fit(points, weights, fit.noise, best)
     before = adjustment.triangulate(0 * coefficients, fit.noise)

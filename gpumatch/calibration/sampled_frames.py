@@ -85,10 +85,12 @@ class SampledFrames:
 
     def _lines(self, column: int) -> tuple[Array, Array]:
         """The origins and unit directions of some of a camera's rays, from all frames."""
-        own = [rows_of_camera(rays, column) for rays in self.all_frames]
-        step = sample_step(sum(map(len, own)), SAMPLE.lines)
-        origins = [rays.origins[rows[::step]] for rays, rows in zip(self.all_frames, own)]
-        directions = [rays.directions[rows[::step]] for rays, rows in zip(self.all_frames, own)]
+        camera_rows = [rows_of_camera(rays, column) for rays in self.all_frames]
+        step = sample_step(sum(map(len, camera_rows)), SAMPLE.lines)
+        origins = [rays.origins[rows[::step]] for rays, rows in zip(self.all_frames, camera_rows)]
+        directions = [
+            rays.directions[rows[::step]] for rays, rows in zip(self.all_frames, camera_rows)
+        ]
         return np.vstack(origins), unit(np.vstack(directions))
 
     def _view(self, column: int, lines: list[tuple[Array, Array]]) -> View:
@@ -96,8 +98,8 @@ class SampledFrames:
 
         One without rays borrows another's.
         """
-        own = self.region.points[self.region.seen[:, column]]
-        centre = np.median(own if len(own) else self.region.points, axis=0)
+        seen_points = self.region.points[self.region.seen[:, column]]
+        centre = np.median(seen_points if len(seen_points) else self.region.points, axis=0)
         return View.of(*lines[column if column in self.filled else self.filled[0]], centre)
 
     def _describe(self, rays: Rays) -> Array:
@@ -149,10 +151,12 @@ class SampledFrames:
         """The rays, moved by (cameras, 2, TERMS) coefficients."""
         origins = rays.origins.copy()
         directions = rays.directions.copy()
-        for column, (view, own) in enumerate(zip(self.views, coefficients)):
-            if own.any():
+        for column, (view, camera_coefficients) in enumerate(zip(self.views, coefficients)):
+            if camera_coefficients.any():
                 rows = rows_of_camera(rays, column)
-                origins[rows], directions[rows] = view.correct(own, origins[rows], directions[rows])
+                origins[rows], directions[rows] = view.correct(
+                    camera_coefficients, origins[rows], directions[rows]
+                )
         return moved(rays, origins, directions)
 
     def settings(
@@ -215,7 +219,10 @@ class SampledFrames:
     def tuples(self, rows_per_frame: Sequence[Array]) -> RayTuples:
         """The uncorrected rays in each frame's (m, cameras) rows."""
         described = np.concatenate(
-            [own.take(rows, axis=0) for own, rows in zip(self._described, rows_per_frame)]
+            [
+                described_rays.take(rows, axis=0)
+                for described_rays, rows in zip(self._described, rows_per_frame)
+            ]
         )
         frames = np.repeat(np.arange(len(rows_per_frame)), list(map(len, rows_per_frame)))
         return RayTuples(

@@ -145,16 +145,16 @@ def _crossings(
     """Where random rays of one camera come nearest to those of another, and the sines of their
     angles.
     """
-    own = random.integers(len(one.origins), size=count)
+    ours = random.integers(len(one.origins), size=count)
     theirs = random.integers(len(other.origins), size=count)
-    normals = np.cross(one.directions[own], other.directions[theirs])
+    normals = np.cross(one.directions[ours], other.directions[theirs])
     wide = dot(normals, normals) > NARROWEST_SINE**2
-    own = own[wide]
+    ours = ours[wide]
     theirs = theirs[wide]
     normals = normals[wide]
-    offsets = other.origins[theirs] - one.origins[own]
+    offsets = other.origins[theirs] - one.origins[ours]
     along = dot(np.cross(offsets, other.directions[theirs]), normals) / dot(normals, normals)
-    return one.origins[own] + along[:, None] * one.directions[own], np.sqrt(dot(normals, normals))
+    return one.origins[ours] + along[:, None] * one.directions[ours], np.sqrt(dot(normals, normals))
 
 
 def _keep_one_side_of_each_camera(

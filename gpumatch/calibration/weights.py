@@ -51,12 +51,12 @@ def particle_probabilities(triangulation: Triangulation, width: float) -> Array:
         share = 1 / 2
         for _ in range(WEIGHTS.steps):
             weighted = share * odds
-            own = weighted / (weighted + (1 - share))
+            of_particle = weighted / (weighted + (1 - share))
             before = share
-            share = min(float(own.sum()) / len(own), WEIGHTS.largest_share)
+            share = min(float(of_particle.sum()) / len(of_particle), WEIGHTS.largest_share)
             if abs(share - before) < WEIGHTS.steady_share:
                 break
-        probabilities[rows] = own
+        probabilities[rows] = of_particle
     return probabilities
 
 

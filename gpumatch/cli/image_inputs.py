@@ -15,7 +15,7 @@ from ..io.labs.recognition import is_experiment, open_experiment
 from ..io.recording import between
 from ..io.source import Source
 from ..io.watch import Watch
-from ..reconstruction.options import OPTICS, OpticsOptions, options_per_camera
+from ..reconstruction.images.options import OPTICS, OpticsOptions, options_per_camera
 from . import batch_run, inputs, shell
 
 

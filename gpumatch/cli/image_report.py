@@ -6,7 +6,7 @@ import numpy as np
 
 from ..checks import Array
 from ..matching.diagnostics import FrameDiagnostics
-from ..reconstruction.ghosts import GHOST
+from ..reconstruction.ipr.ghosts import GHOST
 
 MOST_RANGES = 12  # of frames in a warning
 

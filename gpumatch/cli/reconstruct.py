@@ -23,9 +23,9 @@ from ..io.results.columns import OutputLayout
 from ..io.watch import checksum
 from ..matching.engine import Engine
 from ..matching.settings import Settings
+from ..reconstruction.ipr.otf_fit import OTF
 from ..reconstruction.job import ImageFrame, ReconstructionJob, on_device, settings_for
-from ..reconstruction.otf import Otf
-from ..reconstruction.otf_fit import OTF
+from ..reconstruction.optics.otf import Otf
 from . import batch_run, choices, image_inputs, inputs, shell
 from .match_options import STAND_INS
 

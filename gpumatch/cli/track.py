@@ -23,8 +23,8 @@ from ..matches import Matches
 from ..matching.diagnostics import FrameDiagnostics
 from ..matching.engine import Engine
 from ..tracking.finishing import Finish, LinkedFrame
-from ..tracking.jobs import TrackedStretch, checked_step
-from ..tracking.stretches import Joiner, cut, stride_of
+from ..tracking.jobs import TrackedSegment, checked_step
+from ..tracking.segments import Joiner, cut, stride_of
 from . import batch_run, image_inputs, inputs, reconstruct
 from .summary import TrackProgress
 from .track_inputs import TrackInput, open_input
@@ -141,26 +141,26 @@ def _run(
 
 def _entries(
     work: TrackInput,
-    job: workers.Job[TrackedStretch],
+    job: workers.Job[TrackedSegment],
     runner: Executor | Engine,
     output: Output,
     numbers: list[int],
     left: list[int],
     progress: TrackProgress,
 ) -> Iterator[tuple[Entry, FrameDiagnostics]]:
-    """Those of the frames that are left. A stretch that the journal has in part is done again."""
+    """Those of the frames that are left. A segment that the journal has in part is done again."""
     if not left:
         return
-    stretches = [stretch for stretch in cut(numbers) if stretch.own[-1] >= left[0]]
+    segments = [segment for segment in cut(numbers) if segment.own[-1] >= left[0]]
     joiner = Joiner()
     for entry in output.entries():
-        if entry.matches.frame < stretches[0].own[0]:
+        if entry.matches.frame < segments[0].own[0]:
             joiner.remember(_as_linked(entry.matches))
-    with closing(run_frames(work.tasks(stretches, runner), job, runner)) as results:
+    with closing(run_frames(work.tasks(segments, runner), job, runner)) as results:
         for tracked, diagnostics in results:
             progress.backends.update(tracked.backends, work.backends)
             warnings = diagnostics.warnings
-            for frame in joiner.join(tracked.stretch, tracked.frames):
+            for frame in joiner.join(tracked.segment, tracked.frames):
                 work.source.watch.check(work.source.recording.files_of(frame.frame))
                 if frame.frame >= left[0]:
                     entry = Entry(_as_matches(frame), 0, np.array([tracked.particles[frame.frame]]))

@@ -21,10 +21,10 @@ from ..matches import Matches
 from ..matching.diagnostics import FrameDiagnostics
 from ..matching.engine import Engine
 from ..progress import report
+from ..reconstruction.images.options import OPTICS
 from ..reconstruction.job import ReconstructionJob
-from ..reconstruction.options import OPTICS
-from ..tracking.jobs import ImageStretch, LinkingJob, PointStretch, TrackedStretch, TrackingJob
-from ..tracking.stretches import Stretch
+from ..tracking.jobs import ImageSegment, LinkingJob, PointSegment, TrackedSegment, TrackingJob
+from ..tracking.segments import Segment
 from . import inputs, match_options, shell
 from .match import Matching
 from .reconstruct import Reconstruction
@@ -43,10 +43,10 @@ class TrackInput(Protocol):
 
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]: ...
 
-    def plan(self, chosen: dict[str, Any]) -> tuple[Job[TrackedStretch], dict[str, Any]]:
-        """The job for each stretch, and the settings that the output records."""
+    def plan(self, chosen: dict[str, Any]) -> tuple[Job[TrackedSegment], dict[str, Any]]:
+        """The job for each segment, and the settings that the output records."""
 
-    def tasks(self, stretches: Sequence[Stretch], runner: Executor | Engine) -> Iterator[Any]:
+    def tasks(self, segments: Sequence[Segment], runner: Executor | Engine) -> Iterator[Any]:
         """What the job takes."""
 
 
@@ -104,30 +104,30 @@ class FromImages:
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]:
         return self._work.choose(numbers)
 
-    def plan(self, chosen: dict[str, Any]) -> tuple[Job[TrackedStretch], dict[str, Any]]:
+    def plan(self, chosen: dict[str, Any]) -> tuple[Job[TrackedSegment], dict[str, Any]]:
         plan = self._work.plan(chosen)
         assert isinstance(plan.job, ReconstructionJob)
         return TrackingJob(plan.job, self._max_step), plan.layout.settings
 
-    def tasks(self, stretches: Sequence[Stretch], runner: Executor | Engine) -> Iterator[Any]:
+    def tasks(self, segments: Sequence[Segment], runner: Executor | Engine) -> Iterator[Any]:
         recording = self._work.recording
         present = frozenset(recording.numbers)
-        for stretch in stretches:
-            numbers = present.intersection(stretch.tracked)
-            yield ImageStretch(stretch, recording.part(sorted(numbers)), numbers)
+        for segment in segments:
+            numbers = present.intersection(segment.tracked)
+            yield ImageSegment(segment, recording.part(sorted(numbers)), numbers)
 
 
-def _point_stretches(
-    stretches: Sequence[Stretch], frames: Iterator[tuple[int, Array]]
-) -> Iterator[PointStretch]:
-    """From rising numbers with their points, of which only one stretch's are held."""
+def _point_segments(
+    segments: Sequence[Segment], frames: Iterator[tuple[int, Array]]
+) -> Iterator[PointSegment]:
+    """From rising numbers with their points, of which only one segment's are held."""
     held: dict[int, Array] = {}
-    for stretch in stretches:
-        while max(held, default=stretch.tracked[0] - 1) < stretch.tracked[-1]:
+    for segment in segments:
+        while max(held, default=segment.tracked[0] - 1) < segment.tracked[-1]:
             number, points = next(frames)
             held[number] = points
-        held = {number: own for number, own in held.items() if number >= stretch.tracked[0]}
-        yield PointStretch(stretch, dict(held))
+        held = {number: own for number, own in held.items() if number >= segment.tracked[0]}
+        yield PointSegment(segment, dict(held))
 
 
 def _matching_options(options: argparse.Namespace) -> argparse.Namespace:
@@ -154,16 +154,16 @@ class FromRays:
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]:
         return self._work.choose(numbers)
 
-    def plan(self, chosen: dict[str, Any]) -> tuple[Job[TrackedStretch], dict[str, Any]]:
+    def plan(self, chosen: dict[str, Any]) -> tuple[Job[TrackedSegment], dict[str, Any]]:
         plan = self._work.plan(chosen)
         self._matching = plan.job
         return LinkingJob(plan.job.settings, self._max_step), plan.layout.settings
 
-    def tasks(self, stretches: Sequence[Stretch], runner: Executor | Engine) -> Iterator[Any]:
-        if stretches:
-            wanted = between(stretches[0].tracked[0], stretches[-1].tracked[-1] + 1)
+    def tasks(self, segments: Sequence[Segment], runner: Executor | Engine) -> Iterator[Any]:
+        if segments:
+            wanted = between(segments[0].tracked[0], segments[-1].tracked[-1] + 1)
             with closing(run_frames(self.source.frames(wanted), self._matching, runner)) as matched:
-                yield from _point_stretches(stretches, (self._points_of(*each) for each in matched))
+                yield from _point_segments(segments, (self._points_of(*each) for each in matched))
 
     def _points_of(self, matches: Matches, diagnostics: FrameDiagnostics) -> tuple[int, Array]:
         report(f"matched frame {matches.frame}")
@@ -198,11 +198,11 @@ class FromMatches:
     def choose(self, numbers: Sequence[int]) -> dict[str, Any]:
         return {}
 
-    def plan(self, chosen: dict[str, Any]) -> tuple[Job[TrackedStretch], dict[str, Any]]:
+    def plan(self, chosen: dict[str, Any]) -> tuple[Job[TrackedSegment], dict[str, Any]]:
         unused = match_options.settings(_matching_options(self._options), match_options.STAND_INS)
         return LinkingJob(replace(unused, backend="cpu", device=None), self._options.max_step), {}
 
-    def tasks(self, stretches: Sequence[Stretch], runner: Executor | Engine) -> Iterator[Any]:
+    def tasks(self, segments: Sequence[Segment], runner: Executor | Engine) -> Iterator[Any]:
         frames = ((matches.frame, matches.points) for matches in read_matches(self._path))
-        first = stretches[0].tracked[0] if stretches else 0
-        return _point_stretches(stretches, (each for each in frames if each[0] >= first))
+        first = segments[0].tracked[0] if segments else 0
+        return _point_segments(segments, (each for each in frames if each[0] >= first))

@@ -1,4 +1,8 @@
-"""Particles from images. ``ipr`` has the steps, and ``gpumatch.reconstructor`` the verbs."""
+"""Particles from images.
+
+``job`` takes a frame through ``images``, ``optics`` and ``ipr``, which works on one of the
+``backends``. ``gpumatch.reconstructor`` has the verbs.
+"""
 
 from .. import former_names
 

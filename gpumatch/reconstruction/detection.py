@@ -9,8 +9,8 @@ from ..checks import Array
 from ..devices.cpu import CpuDevice
 from ..devices.resident import on_host
 from ..rays import Rays, annotated
-from .device_residuals import DeviceResiduals
-from .preprocessing import Preprocessed
+from .backends.device_residuals import DeviceResiduals
+from .images.preprocessing import Preprocessed
 
 
 def detect_peaks(images: Sequence[Preprocessed]) -> tuple[list[Array], list[Array]]:
@@ -24,8 +24,8 @@ def detect_peaks(images: Sequence[Preprocessed]) -> tuple[list[Array], list[Arra
     pixel_rows = np.floor(all_places[:, 1] + 1 / 2)
     in_order = np.lexsort((all_places[:, 0], pixel_rows, columns))
     rows = np.split(in_order, peaks.counts.cumsum()[:-1])
-    places = [all_places[own] for own in rows]
-    heights = [all_heights[own] / image.scale for own, image in zip(rows, images)]
+    places = [all_places[camera_rows] for camera_rows in rows]
+    heights = [all_heights[camera_rows] / image.scale for camera_rows, image in zip(rows, images)]
     return places, heights
 
 

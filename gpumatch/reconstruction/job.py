@@ -19,18 +19,18 @@ from ..matching.pipeline import Pipeline
 from ..matching.rules import Tolerance
 from ..matching.settings import Settings
 from ..volumes import as_volume
-from .card_check import check_card
-from .device_residuals import DeviceResiduals
-from .ghosts import diagnose_reconstruction
-from .ipr import Ipr
-from .numpy_residuals import NumpyResiduals
-from .options import OpticsOptions
-from .otf import Otf
-from .otf_fit import fit_otf, joined
-from .preprocessing import Preprocessed, preprocess_frame
-from .residuals import Residuals
-from .result import matches_of
-from .rig import RayCorrection, Rig
+from .backends.card_check import check_card
+from .backends.device_residuals import DeviceResiduals
+from .backends.numpy_residuals import NumpyResiduals
+from .backends.residuals import Residuals
+from .images.options import OpticsOptions
+from .images.preprocessing import Preprocessed, preprocess_frame
+from .ipr.ghosts import diagnose_reconstruction
+from .ipr.iterations import Ipr
+from .ipr.otf_fit import fit_otf, joined
+from .ipr.result import matches_of
+from .optics.otf import Otf
+from .optics.rig import RayCorrection, Rig
 
 LEAST_ANGLE = 1  # degrees between a match's rays, below which its depth means nothing
 
@@ -97,7 +97,7 @@ class ReconstructionJob:
         """A job in which the images that look like these need not be learnt from again."""
         nothing = np.empty((0, 0), np.float32)
         learnt = self.preprocess(given, 1)
-        optics = [replace(own, grey=nothing, glow=None, blobs=None) for own in learnt]
+        optics = [replace(image, grey=nothing, glow=None, blobs=None) for image in learnt]
         return replace(self, optics=optics)
 
     def learn_otf(self, engine: Engine, frames: Iterable[Sequence[ArrayLike]]) -> Otf | None:

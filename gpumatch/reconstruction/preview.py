@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from ..checks import Array
 from ..vectors import sample_step, unit
-from .fragments import whole_spots
-from .ipr import Ipr
-from .options import NARROWEST_SPOT
-from .otf import principal_widths
-from .preprocessing import Preprocessed
+from .images.options import NARROWEST_SPOT
+from .images.preprocessing import Preprocessed
+from .ipr.fragments import whole_spots
+from .ipr.iterations import Ipr
+from .optics.otf import principal_widths
 from .units import IGNORED, SATURATED
 
 CROP_SPOTS = 120  # that a crop should hold, so that each can be seen

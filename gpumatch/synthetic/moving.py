@@ -94,8 +94,10 @@ def true_tracks(flow: Turbulence, start: Array, frames: int) -> Tracks:
         ids=ids.ravel(),
         frames=np.arange(frames).repeat(len(start)),
         points=points.reshape(-1, 3),
-        velocities=np.vstack([flow.velocities(own, time) for time, own in enumerate(points)]),
-        accelerations=np.vstack([flow.accelerations(own, time) for time, own in enumerate(points)]),
+        velocities=np.vstack([flow.velocities(cloud, time) for time, cloud in enumerate(points)]),
+        accelerations=np.vstack(
+            [flow.accelerations(cloud, time) for time, cloud in enumerate(points)]
+        ),
         raw_points=points.reshape(-1, 3),
         bridged=np.zeros(ids.size, bool),
     )
@@ -106,7 +108,7 @@ def score_tracks(scene: MovingScene, tracks: Tracks) -> TrackScore:
     truth = scene.truth
     true_rows = true_rows_of(scene, tracks)
     is_right = true_rows >= 0
-    own = true_rows[is_right]
+    right_rows = true_rows[is_right]
 
     before, after = _steps(tracks)
     is_true_step = (
@@ -114,16 +116,16 @@ def score_tracks(scene: MovingScene, tracks: Tracks) -> TrackScore:
         & is_right[after]
         & (truth.ids[true_rows[before]] == truth.ids[true_rows[after]])
     )
-    gaps = (tracks.points[is_right] - truth.points[own]) / scene.pixel
+    gaps = (tracks.points[is_right] - truth.points[right_rows]) / scene.pixel
     return TrackScore(
-        found=len(own) / max(len(truth), 1),
+        found=len(right_rows) / max(len(truth), 1),
         ghosts=int((~is_right).sum()) / max(len(tracks), 1),
         linked=int(is_true_step.sum()) / max(len(_steps(truth)[0]), 1),
         wrong=int((~is_true_step).sum()) / max(len(before), 1),
         error=float(np.sqrt(np.square(gaps).sum() / max(len(gaps), 1))),
-        velocity_error=_relative_error(tracks.velocities[is_right], truth.velocities[own]),
+        velocity_error=_relative_error(tracks.velocities[is_right], truth.velocities[right_rows]),
         acceleration_error=_relative_error(
-            tracks.accelerations[is_right], truth.accelerations[own]
+            tracks.accelerations[is_right], truth.accelerations[right_rows]
         ),
     )
 

@@ -1,6 +1,6 @@
 """Tracking, after Shake-The-Box (Schanz, Gesemann & Schröder, Exp. Fluids 57, 2016).
 
 ``linker`` has the steps of one frame, and ``passes`` takes it forwards and backwards through a
-stretch of frames. ``shake_the_box`` finds the predicted particles in images. ``stretches`` cuts a
+segment of frames. ``shake_the_box`` finds the predicted particles in images. ``segments`` cuts a
 long recording up and joins the tracks again, and ``finishing`` smooths them.
 """

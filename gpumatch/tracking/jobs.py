@@ -1,4 +1,4 @@
-"""What a worker does with one stretch, of images or of points."""
+"""What a worker does with one segment, of images or of points."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,9 +20,9 @@ from .active import Cloud
 from .finishing import LinkedFrame
 from .passes import KnownPoints, follow
 from .read_ahead import ReadAhead
+from .segments import Segment, linked_frames
 from .shake_the_box import ShakeTheBox
 from .soundness import shows_motion
-from .stretches import Stretch, linked_frames
 
 FEWEST_FRAMES = 3  # that show whether anything moves smoothly
 
@@ -42,10 +42,10 @@ class ImageSource(Protocol):
         """One for each camera."""
 
 
-class TrackedStretch(NamedTuple):
-    """A stretch's tracks, by ids of its own."""
+class TrackedSegment(NamedTuple):
+    """A segment's tracks, by ids of its own."""
 
-    stretch: Stretch
+    segment: Segment
     frames: list[LinkedFrame]
     particles: dict[int, int]  # in each frame, tracked or not
     shifts: dict[int, Array]  # of the cameras, in each frame of images
@@ -53,29 +53,29 @@ class TrackedStretch(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ImageStretch:
-    """A worker reads the images itself, as a stretch's are too many to hold."""
+class ImageSegment:
+    """A worker reads the images itself, as a segment's are too many to hold."""
 
-    stretch: Stretch
+    segment: Segment
     source: ImageSource
     present: frozenset[int]  # the frames that the source has
     reads_ahead: bool = True  # in another thread, which a user's own sequence may not bear
 
     @property
     def frame(self) -> int:
-        return self.stretch.frame
+        return self.segment.frame
 
 
 @dataclass(frozen=True, eq=False)
-class PointStretch:
+class PointSegment:
     """With the (n, 3) points of each frame that the recording has."""
 
-    stretch: Stretch
+    segment: Segment
     points: Mapping[int, Array]
 
     @property
     def frame(self) -> int:
-        return self.stretch.frame
+        return self.segment.frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +89,8 @@ class TrackingJob:
     def settings(self) -> Settings:
         return self.reconstruction.settings
 
-    def run(self, engine: Engine, task: ImageStretch) -> tuple[TrackedStretch, FrameDiagnostics]:
-        numbers = task.stretch.tracked
+    def run(self, engine: Engine, task: ImageSegment) -> tuple[TrackedSegment, FrameDiagnostics]:
+        numbers = task.segment.tracked
 
         def read(index: int) -> Sequence[ArrayLike] | None:
             return task.source.images(numbers[index]) if numbers[index] in task.present else None
@@ -101,10 +101,10 @@ class TrackingJob:
 
         observer = ShakeTheBox(self.reconstruction, engine, images_of)
         with ReadAhead(read, len(numbers)) as frames, engine.lock, on_device(engine):
-            clouds = follow(observer, len(numbers), _longest_step(self.max_step, task.stretch))
+            clouds = follow(observer, len(numbers), _longest_step(self.max_step, task.segment))
         shifts = {numbers[index]: own for index, own in observer.shifts.items()}
         tracked, diagnostics = _outcome(
-            task.stretch, clouds, self.max_step, shifts, observer.warnings
+            task.segment, clouds, self.max_step, shifts, observer.warnings
         )
         return tracked._replace(backends=(engine.backend.name,)), diagnostics
 
@@ -116,35 +116,35 @@ class LinkingJob:
     settings: Settings
     max_step: float | None
 
-    def run(self, engine: Engine, task: PointStretch) -> tuple[TrackedStretch, FrameDiagnostics]:
-        return link_stretch(task, self.max_step)
+    def run(self, engine: Engine, task: PointSegment) -> tuple[TrackedSegment, FrameDiagnostics]:
+        return link_segment(task, self.max_step)
 
 
 def checked_step(max_step: float | None) -> float | None:
     return None if max_step is None else checks.number("max_step", max_step)
 
 
-def link_stretch(
-    task: PointStretch, max_step: float | None
-) -> tuple[TrackedStretch, FrameDiagnostics]:
+def link_segment(
+    task: PointSegment, max_step: float | None
+) -> tuple[TrackedSegment, FrameDiagnostics]:
     """Its tracks, and its warnings."""
-    frames = [task.points.get(number, np.empty((0, 3))) for number in task.stretch.tracked]
-    clouds = follow(KnownPoints(frames), len(frames), _longest_step(max_step, task.stretch))
-    return _outcome(task.stretch, clouds, max_step, {}, [])
+    frames = [task.points.get(number, np.empty((0, 3))) for number in task.segment.tracked]
+    clouds = follow(KnownPoints(frames), len(frames), _longest_step(max_step, task.segment))
+    return _outcome(task.segment, clouds, max_step, {}, [])
 
 
-def _longest_step(max_step: float | None, stretch: Stretch) -> float:
-    return math.inf if max_step is None else max_step * stretch.tracked.step
+def _longest_step(max_step: float | None, segment: Segment) -> float:
+    return math.inf if max_step is None else max_step * segment.tracked.step
 
 
 def _outcome(
-    stretch: Stretch,
+    segment: Segment,
     clouds: list[Cloud],
     max_step: float | None,
     shifts: dict[int, Array],
     warnings: list[Diagnostic],
-) -> tuple[TrackedStretch, FrameDiagnostics]:
-    particles = {number: len(cloud.ids) for number, cloud in zip(stretch.tracked, clouds)}
+) -> tuple[TrackedSegment, FrameDiagnostics]:
+    particles = {number: len(cloud.ids) for number, cloud in zip(segment.tracked, clouds)}
     if len(clouds) < FEWEST_FRAMES:
         warnings = [*warnings, Diagnostic("short", TOO_FEW_FRAMES)]
     elif not any(particles.values()):
@@ -154,5 +154,5 @@ def _outcome(
         if max_step is None:  # or else the user vouches for the few
             clouds = [Cloud.untracked(cloud.points) for cloud in clouds]
     once = list({warning.kind: warning for warning in warnings}.values())
-    tracked = TrackedStretch(stretch, linked_frames(stretch, clouds), particles, shifts)
+    tracked = TrackedSegment(segment, linked_frames(segment, clouds), particles, shifts)
     return tracked, FrameDiagnostics(once)

@@ -55,7 +55,7 @@ class Observation(NamedTuple):
     """A frame's particles, and for each the row of the prediction that found it, or ``NO_ROW``."""
 
     cloud: Cloud
-    finders: Array
+    predicted_by: Array
 
 
 class Linker:
@@ -99,11 +99,11 @@ class Linker:
         # 1. Predict each track.
         predictions = self._predict()
         # 2. Find the particles, with the help of the predictions if there are images.
-        cloud, finders = observe(predictions)
+        cloud, predicted_by = observe(predictions)
         self._recent = [*self._recent[-2:], cloud]
         # 3. Give each track the particle that it has found, or else the likeliest that is free.
-        predictions = _without_jolt(predictions, cloud, finders)
-        rows = self._link(predictions, cloud, finders)
+        predictions = _without_jolt(predictions, cloud, predicted_by)
+        rows = self._link(predictions, cloud, predicted_by)
         # 4. Learn from the predictions' errors.
         self._learn(cloud, rows)
         # 5. Extend the tracks. One without a particle waits for it, and then ends.
@@ -123,17 +123,18 @@ class Linker:
         is_established = (tracks.lengths >= LINKING.established) & (tracks.missed == 0)
         return Predictions(points, widths, tracks.intensities, is_established)
 
-    def _link(self, predictions: Predictions, cloud: Cloud, finders: Array) -> Array:
+    def _link(self, predictions: Predictions, cloud: Cloud, predicted_by: Array) -> Array:
         """Each track's row in the cloud, or ``NO_ROW``."""
         rows = np.full(len(self._tracks), NO_ROW)
-        found = np.flatnonzero(finders != NO_ROW)
+        found = np.flatnonzero(predicted_by != NO_ROW)
         found = found[
-            self._margins(predictions, finders[found], cloud.points[found], len(finders)) > 0
+            self._margins(predictions, predicted_by[found], cloud.points[found], len(predicted_by))
+            > 0
         ]
-        rows[finders[found]] = found
+        rows[predicted_by[found]] = found
 
         lost = np.flatnonzero(rows == NO_ROW)
-        is_free = np.ones(len(finders), bool)
+        is_free = np.ones(len(predicted_by), bool)
         is_free[found] = False
         free = np.flatnonzero(is_free)
         if not (len(lost) and len(free)):
@@ -215,11 +216,11 @@ class Linker:
         return ActiveTracks.started(ids, points, clouds[-1].intensities[rows[-1]])
 
 
-def _without_jolt(predictions: Predictions, cloud: Cloud, finders: Array) -> Predictions:
+def _without_jolt(predictions: Predictions, cloud: Cloud, predicted_by: Array) -> Predictions:
     """Cameras that shake move the whole cloud, which no track can foresee."""
     count = len(predictions.points)
-    is_steady = np.count_nonzero(finders != NO_ROW) > LINKING.mostly_found * count
-    if is_steady or min(count, len(finders)) < LINKING.jolt_fewest:
+    is_steady = np.count_nonzero(predicted_by != NO_ROW) > LINKING.mostly_found * count
+    if is_steady or min(count, len(predicted_by)) < LINKING.jolt_fewest:
         return predictions
     some = predictions.points[:: sample_step(count, LINKING.jolt_sample)]
     _, nearest = Neighbours(cloud.points).nearest(some, 1)

@@ -1,4 +1,4 @@
-"""Tracks a stretch of frames forwards, and then backwards through those that came too early.
+"""Tracks a segment of frames forwards, and then backwards through those that came too early.
 
 Tracks need some frames to take in all particles: a few in sparse images, and dozens in a crowd.
 From the frame where they have, a pass backwards makes the first frames as good as the rest.
@@ -32,7 +32,7 @@ PASSES = PassParameters()
 
 
 class Observer(Protocol):
-    """Finds the particles of a stretch's frames, which it counts from 0."""
+    """Finds the particles of a segment's frames, which it counts from 0."""
 
     def __call__(self, index: int, predictions: Predictions | None, /) -> Observation: ...
 

@@ -1,4 +1,4 @@
-"""Reads a stretch's next frame while this one is worked on."""
+"""Reads a segment's next frame while this one is worked on."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from ..checks import Array
 from ..matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..matching.engine import Engine
-from ..reconstruction.fragments import fragment_owners, fragment_reach
-from ..reconstruction.ghosts import diagnose_reconstruction
-from ..reconstruction.ipr import IPR, LENIENT, STRICT, Ipr
+from ..reconstruction.backends.residuals import DROPPED, MOVING, PARTICLE, ShakeSettings
+from ..reconstruction.images.preprocessing import Preprocessed
+from ..reconstruction.ipr.fragments import fragment_owners, fragment_reach
+from ..reconstruction.ipr.ghosts import diagnose_reconstruction
+from ..reconstruction.ipr.iterations import IPR, LENIENT, STRICT, Ipr
 from ..reconstruction.job import ReconstructionJob
-from ..reconstruction.preprocessing import Preprocessed
-from ..reconstruction.residuals import DROPPED, MOVING, PARTICLE, ShakeSettings
 from ..reconstruction.units import TYPICAL_PEAK
 from .active import Cloud
 from .linker import NO_ROW, Observation, Predictions
@@ -97,10 +97,10 @@ class ShakeTheBox:
         self._tracked_frames += 1
         ipr = self._job.begin(self._engine, images, self._otf)
         if self._cameras_move:
-            ipr.look()
+            ipr.first_detection()
         self._explain(ipr, predictions)
         observation = self._observation(ipr)
-        found = observation.finders[observation.finders != NO_ROW]
+        found = observation.predicted_by[observation.predicted_by != NO_ROW]
         confirmed = predictions.is_established[found].sum() / max(
             predictions.is_established.sum(), 1
         )
@@ -108,7 +108,7 @@ class ShakeTheBox:
         self._confirmed = confirmed
         if is_jolted:
             again = self._job.begin(self._engine, images, self._otf)
-            again.look()
+            again.first_detection()
             if again.rig.shifts.any():
                 self._explain(again, predictions)
                 return again, self._observation(again)
@@ -124,7 +124,7 @@ class ShakeTheBox:
         strict = replace(
             ipr.shaking_for(STRICT, ipr.most_cameras, ipr.threshold),
             rest=lenient.rest,
-            pardon=ipr.most_cameras - ipr.fewest_cameras,
+            hidden_views_allowed=ipr.most_cameras - ipr.fewest_cameras,
         )
         # 1. Subtract the predicted particles, and shake them into place.
         _add_predicted(ipr, predictions)
@@ -161,15 +161,17 @@ class ShakeTheBox:
         particles = particles[kept]
         positions = particles["position"].astype(float)
         intensities = views["intensity"][kept]
-        finders = np.abs(particles["track"]) - 1
+        predicted_by = np.abs(particles["track"]) - 1
         if learns_fragments or self._fragment_reach:
             in_pixels = turned(positions, ipr.rig.to_pixels / ipr.blur)
             if learns_fragments:
                 self._fragment_reach = fragment_reach(in_pixels)
             if (owners := fragment_owners(in_pixels, self._fragment_reach)) is not None:
-                positions, intensities, finders = _joined(owners, particles, intensities, finders)
+                positions, intensities, predicted_by = _joined(
+                    owners, particles, intensities, predicted_by
+                )
         cloud = Cloud.untracked(positions * ipr.rig.unit + ipr.rig.centre, intensities)
-        return Observation(cloud, finders)
+        return Observation(cloud, predicted_by)
 
 
 def _warnings_for_tracks(alone: FrameDiagnostics) -> list[Diagnostic]:
@@ -211,7 +213,7 @@ def _iterate(ipr: Ipr, tolerance: float, size: int, shaking: ShakeSettings) -> N
 
 
 def _joined(
-    owners: Array, particles: Array, intensities: Array, finders: Array
+    owners: Array, particles: Array, intensities: Array, predicted_by: Array
 ) -> tuple[Array, Array, Array]:
     """One position, with its intensities and its finder, for each group of fragments."""
     light = particles["brightness"].astype(float).clip(1)
@@ -221,5 +223,5 @@ def _joined(
     np.maximum.at(brightest, owners, intensities)
     found_by = np.full(len(positions), NO_ROW)
     oldest_last = np.argsort(-particles["iteration"], kind="stable")
-    found_by[owners[oldest_last]] = finders[oldest_last]
+    found_by[owners[oldest_last]] = predicted_by[oldest_last]
     return positions, brightest, found_by

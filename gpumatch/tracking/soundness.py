@@ -1,4 +1,4 @@
-"""Tells when a stretch's tracks are no motion: its frames are too far apart, or out of order."""
+"""Tells when a segment's tracks are no motion: its frames are too far apart, or out of order."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 // The particles of a reconstruction: placing them, giving their spots a shape, and shaking them.
 //
 // Positions count from the volume's centre, in units of its half diagonal.
-// gpumatch/reconstruction/numpy_particles.py does the same operations in the same order.
+// reconstruction/backends/numpy_particles.py does the same operations in the same order.
 
 enum State { DROPPED, MOVING, RESTING };
 
@@ -28,12 +28,12 @@ struct Space {
   float half[3];  // of the volume
 };
 
-// As ShakeSettings in gpumatch/reconstruction/residuals.py.
+// As ShakeSettings in reconstruction/backends/residuals.py.
 struct Shake {
   float damping, longest_step, intensity_damping;
   float coupling, penalty, highest_ratio;
   float faintest, dimmest;
-  int fewest_views, most_dark, pardon;
+  int fewest_views, most_dark, hidden_views_allowed;
   float rest;
   int wake, prune;
 };
@@ -330,8 +330,9 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
     const float length = equations.pixels(step);
     const bool is_inside =
         fabsf(p.x) <= space.half[0] && fabsf(p.y) <= space.half[1] && fabsf(p.z) <= space.half[2];
-    const int pardon = p.track > 0 ? shake.pardon : 0;
-    const bool is_lit = lit >= shake.fewest_views && seen - lit <= shake.most_dark + pardon;
+    const int hidden_views_allowed = p.track > 0 ? shake.hidden_views_allowed : 0;
+    const bool is_lit =
+        lit >= shake.fewest_views && seen - lit <= shake.most_dark + hidden_views_allowed;
     const bool is_sound = is_inside && is_lit && p.brightness >= shake.faintest;
     const bool is_still = shake.damping * length < shake.rest && change < shake.rest * sum;
     p.state = shake.prune && !is_sound ? DROPPED : is_still && is_sound ? RESTING : MOVING;

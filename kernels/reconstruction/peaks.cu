@@ -1,6 +1,6 @@
 // From the residual images to new particles: peaks, their places, their rays, and their matches.
 //
-// gpumatch/reconstruction/numpy_peaks.py does the same operations in the same order.
+// reconstruction/backends/numpy_peaks.py does the same operations in the same order.
 
 constexpr int PEAK_WORDS = 6;             // its place in the buffer of images, and its cross
 constexpr float LEAST_NEIGHBOUR = 0.02f;  // of a peak, so that it has a logarithm
@@ -129,7 +129,7 @@ SPREAD_KERNEL trace_peaks(const double* places, const u8* columns, i64 count, co
   }
 }
 
-// As Newcomers in gpumatch/reconstruction/residuals.py.
+// As NewParticles in reconstruction/backends/residuals.py.
 struct Birth {
   double centre[3], unit;
   double share;

@@ -1,7 +1,7 @@
 // Drawing spots into the residual images, and measuring the residual under them.
 //
 // A team takes one spot, and walks down its window a strip at a time.
-// gpumatch/reconstruction/numpy_spots.py does the same operations in the same order.
+// reconstruction/backends/numpy_spots.py does the same operations in the same order.
 
 // A turned Gaussian. Its place counts from the margin's corner.
 struct Spot {

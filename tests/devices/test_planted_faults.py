@@ -21,7 +21,7 @@ from gpumatch.matching.reference import Reference
 from gpumatch.matching.rules import Tolerance
 from gpumatch.matching.search import Search, Tally
 from gpumatch.matching.settings import Settings
-from gpumatch.reconstruction import card_check
+from gpumatch.reconstruction.backends import card_check
 
 from ..emulator import standin
 from ..emulator.standin import Fault, Machine, kernels_of

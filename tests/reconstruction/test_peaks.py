@@ -7,10 +7,10 @@ import gpumatch
 from gpumatch import Camera, synthetic
 from gpumatch.cameras.camera import model_of
 from gpumatch.cameras.model import CameraModel
-from gpumatch.reconstruction.numpy_peaks import fit_peaks, trace_peaks
-from gpumatch.reconstruction.otf import Otf
-from gpumatch.reconstruction.otf_fit import SpotSample, fit_otf
-from gpumatch.reconstruction.ray_table import RayTable, node_places
+from gpumatch.reconstruction.backends.numpy_peaks import fit_peaks, trace_peaks
+from gpumatch.reconstruction.ipr.otf_fit import SpotSample, fit_otf
+from gpumatch.reconstruction.optics.otf import Otf
+from gpumatch.reconstruction.optics.ray_table import RayTable, node_places
 
 
 @pytest.mark.parametrize("width", [0.55, 1, 4])

@@ -9,9 +9,9 @@ from scipy.spatial.distance import pdist
 import gpumatch
 from gpumatch import GpumatchWarning, synthetic
 from gpumatch.matching.engine import Engine
+from gpumatch.reconstruction.images.options import OpticsOptions
 from gpumatch.reconstruction.job import ImageFrame, ReconstructionJob, settings_for
-from gpumatch.reconstruction.options import OpticsOptions
-from gpumatch.reconstruction.otf import SHAPE, principal_widths
+from gpumatch.reconstruction.optics.otf import SHAPE, principal_widths
 
 from ..helpers import at_full_speed
 from .test_reconstruct import SCENE, imaged, score

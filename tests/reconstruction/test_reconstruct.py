@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 import gpumatch
 from gpumatch import GpumatchWarning, synthetic
 from gpumatch.io.images.formats import Page, read_image
-from gpumatch.reconstruction.options import OpticsOptions
-from gpumatch.reconstruction.preprocessing import preprocess
+from gpumatch.reconstruction.images.options import OpticsOptions
+from gpumatch.reconstruction.images.preprocessing import preprocess
 
 from ..helpers import assert_identical, at_full_speed
 

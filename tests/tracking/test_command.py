@@ -13,7 +13,7 @@ from gpumatch.batch.output import Output
 from gpumatch.io.results import hdf5_matches
 from gpumatch.io.results.columns import OutputLayout
 from gpumatch.tracking import jobs
-from gpumatch.tracking.stretches import StretchParameters
+from gpumatch.tracking.segments import SegmentParameters
 
 from ..labs import BOX, MM, make_openptv
 from .test_link import flowing, measured
@@ -101,13 +101,13 @@ def test_a_stopped_run_resumes_to_the_same_bytes(points, monkeypatch, capsys, st
     assert "min_length changed" in capsys.readouterr().err
 
     tracked = []
-    link = jobs.link_stretch
+    link = jobs.link_segment
     monkeypatch.setattr(
-        jobs, "link_stretch", lambda task, step: tracked.append(task.frame) or link(task, step)
+        jobs, "link_segment", lambda task, step: tracked.append(task.frame) or link(task, step)
     )
     for _ in range(2):
         assert run("points.h5", "-o", "tracks.csv", "--resume") == 0
-    assert tracked == [StretchParameters.length]
+    assert tracked == [SegmentParameters.length]
     assert Path("tracks.csv").read_bytes() == Path("whole.csv").read_bytes()
 
 

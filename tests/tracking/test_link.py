@@ -12,7 +12,7 @@ from gpumatch import GpumatchWarning, Matches, synthetic
 from gpumatch.synthetic.moving import true_rows_of, true_tracks
 from gpumatch.synthetic.turbulence import Turbulence
 from gpumatch.tracking.neighbours import best_first
-from gpumatch.tracking.stretches import STRETCHES, cut
+from gpumatch.tracking.segments import SEGMENTS, cut
 
 PIXEL = 1 / 720
 SHUFFLED = np.random.default_rng(0).permutation(14)
@@ -172,11 +172,11 @@ def test_frames_out_of_time_give_a_warning_and_no_tracks(step, order):
 
 
 def test_seams_break_hardly_any_tracks():
-    scene = flowing(600, 2 * STRETCHES.length + 60)
-    assert len(cut(range(2 * STRETCHES.length + 60))) == 3
+    scene = flowing(600, 2 * SEGMENTS.length + 60)
+    assert len(cut(range(2 * SEGMENTS.length + 60))) == 3
     tracks = gpumatch.link(measured(scene, missed=0.03))
     true_rows = true_rows_of(scene, tracks)
-    for seam in STRETCHES.length, 2 * STRETCHES.length:
+    for seam in SEGMENTS.length, 2 * SEGMENTS.length:
         before, after = (
             dict(zip(scene.truth.ids[true_rows[rows]], tracks.ids[rows]))
             for rows in (tracks.frames == seam - 2, tracks.frames == seam + 1)

@@ -160,7 +160,7 @@ def _counter(fields: Sequence[NameField], paths: Sequence[Path]) -> NameField | 
 def _fields(names: Sequence[str], paths: Sequence[Path]) -> list[NameField]:
     """The fields that change, with their signs, and with decimal fractions joined on."""
     parts = [DIGITS.split(name) for name in names]  # text, digits, text, and so on
-    shapes = [tuple(text.lower().rstrip("+-") for text in own[::2]) for own in parts]
+    shapes = [tuple(text.lower().rstrip("+-") for text in name_parts[::2]) for name_parts in parts]
     usual, count = Counter(shapes).most_common(1)[0]
     if count == 1:
         return []
@@ -218,7 +218,7 @@ def _signs(texts: Sequence[str], digits: Sequence[str], is_first: bool) -> list[
     """
     dashes = [len(text) - len(text.rstrip("-")) for text in texts]
     if min(dashes) < max(dashes):
-        return [-1 if own == max(dashes) else 1 for own in dashes]
+        return [-1 if count == max(dashes) else 1 for count in dashes]
     before = texts[0].removesuffix("-")
     follows_a_separator = before.endswith(("_", "-", "=", "(")) or (is_first and not before)
     is_phantoms = texts[0].endswith(BEFORE_TRIGGER) and all(

@@ -43,7 +43,10 @@ class ImageSequences:
     def image_files(self) -> list[Path]:
         return list(
             dict.fromkeys(
-                path for own in self.pages for page in own.values() for path in page.files
+                path
+                for camera_pages in self.pages
+                for page in camera_pages.values()
+                for path in page.files
             )
         )
 
@@ -61,7 +64,7 @@ class ImageSequences:
     def read(self, number: int, reader: ImageReader) -> list[Array]:
         """One frame's image for each camera."""
         if not self.quarters:
-            return [reader.read(own[number]) for own in self.pages]
+            return [reader.read(camera_pages[number]) for camera_pages in self.pages]
         whole = reader.read(self.pages[0][number])
         height = len(whole) // 2
         width = whole.shape[1] // 2
@@ -71,9 +74,9 @@ class ImageSequences:
     def ends(self, numbers: Sequence[int]) -> list[str]:
         """A line for each camera, with the files of the first and the last of these frames."""
         return [
-            f"camera {label}: frame {numbers[0]} is {own[numbers[0]]}; frame {numbers[-1]} is "
-            f"{own[numbers[-1]]}"
-            for label, own in enumerate(self.pages)
+            f"camera {label}: frame {numbers[0]} is {camera_pages[numbers[0]]}; frame {numbers[-1]} is "
+            f"{camera_pages[numbers[-1]]}"
+            for label, camera_pages in enumerate(self.pages)
         ]
 
 
@@ -145,18 +148,20 @@ def in_step(
     pages = [
         camera.pages if share_numbers else _under_numbers_of(first, camera) for camera in cameras
     ]
-    for own, camera in zip(pages, cameras):
-        unpaired = list(filter(wanted, own.keys() ^ first.pages.keys()))
+    for camera_pages, camera in zip(pages, cameras):
+        unpaired = list(filter(wanted, camera_pages.keys() ^ first.pages.keys()))
         if unpaired:
             raise BadFile(
-                f"{first.name} has {len(first.pages)} frames and {camera.name} has {len(own)}: "
+                f"{first.name} has {len(first.pages)} frames and {camera.name} has {len(camera_pages)}: "
                 f"only one of them has frame {min(unpaired)}"
             )
-    shared = [number for number in first.pages if all(number in own for own in pages)]
+    shared = [
+        number for number in first.pages if all(number in camera_pages for camera_pages in pages)
+    ]
     if not shared:
         raise BadFile(f"{first.name} and the other cameras have no frame in common")
     return ImageSequences(
-        pages=[{number: own[number] for number in shared} for own in pages],
+        pages=[{number: camera_pages[number] for number in shared} for camera_pages in pages],
         remarks=next((camera.remarks for camera in cameras if camera.remarks), []),
         other_files=[path for camera in cameras for path in camera.files],
     )

@@ -189,8 +189,8 @@ def _error_at_marks(camera: Camera, path: Path, label: int) -> float | None:
     if not table:
         return None
     cameras = list(read_xml(table).iter("Camera"))
-    own = [each for each in cameras if each.get("CameraNumber") == str(label)] or cameras
-    marks = own[0].findall("./View[1]//Mark") if own else []
+    labelled = [each for each in cameras if each.get("CameraNumber") == str(label)] or cameras
+    marks = labelled[0].findall("./View[1]//Mark") if labelled else []
     if not marks:
         return None
     with blamed_on(table):

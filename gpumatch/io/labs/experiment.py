@@ -85,8 +85,8 @@ class FilePerFrame(Recording):
         gaps = [
             (n, camera.name)
             for n in self.numbers
-            for camera, own in zip(cameras, lists)
-            if n not in own
+            for camera, camera_files in zip(cameras, lists)
+            if n not in camera_files
         ]
         if gaps:
             more = f", and {len(gaps) - 1} more such files are missing" if gaps[1:] else ""
@@ -96,12 +96,12 @@ class FilePerFrame(Recording):
             ]
 
     def files_of(self, number: int) -> Sequence[Path]:
-        return [own[number] for own in self.lists if number in own]
+        return [camera_files[number] for camera_files in self.lists if number in camera_files]
 
     def frames(self, wanted: Wanted) -> Iterator[Rows]:
         for number in filter(wanted, self.numbers):
             pieces = []
-            for label, (camera, own) in enumerate(zip(self._cameras, self.lists)):
-                if number in own:
-                    pieces.append(self._read(own[number]).rows(number, label, camera))
+            for label, (camera, camera_files) in enumerate(zip(self._cameras, self.lists)):
+                if number in camera_files:
+                    pieces.append(self._read(camera_files[number]).rows(number, label, camera))
             yield join_rows(number, pieces)

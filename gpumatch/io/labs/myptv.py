@@ -174,7 +174,8 @@ class MyPtv(Experiment):
         paired = in_step(cameras, wanted)
         counted = {number: place for place, number in enumerate(cameras[0].pages)}
         paired.pages = [
-            {counted[number]: page for number, page in own.items()} for own in paired.pages
+            {counted[number]: page for number, page in camera_pages.items()}
+            for camera_pages in paired.pages
         ]
         paired.taken = [f"images: {', '.join(camera.name for camera in cameras)}"]
         if str(values.get("ROI")) != "None":
@@ -195,9 +196,9 @@ class MyPtv(Experiment):
         named.
         """
         names = [camera.name for camera in self.cameras]
-        for own in filter(lambda name: _has_name(written, name), names):
+        for named_file in filter(lambda name: _has_name(written, name), names):
             found = [
-                self._find_folder(_name_pattern(own).sub(name.replace("\\", ""), written))
+                self._find_folder(_name_pattern(named_file).sub(name.replace("\\", ""), written))
                 for name in names
             ]
             if all(found):

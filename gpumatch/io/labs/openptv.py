@@ -157,17 +157,17 @@ class OpenPtv(Experiment):
         """
         names = self.sequence.base_names
         sequence = self.sequence
-        own = [
+        camera_lists = [
             re.sub(r"[^\\/]*$", f"cam{number}.", name, count=1)
             for number, name in enumerate(names, 1)
         ]
         bases = [PLACEHOLDER.split(name)[0] for name in names]
         if self.parameters.is_yaml:
-            schemes = [own, bases]
+            schemes = [camera_lists, bases]
         elif bases == names:
             schemes = [bases]
         else:
-            schemes = [bases, own]
+            schemes = [bases, camera_lists]
         found = [
             list(map(self._targets_named, scheme))
             for scheme in schemes

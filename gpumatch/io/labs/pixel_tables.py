@@ -152,9 +152,11 @@ def _by_number(labels: Sequence[int], cameras: Sequence[Camera], path: Path) -> 
 
 def _by_name(names: Sequence[str], cameras: Sequence[Camera], path: Path) -> dict[str, Camera]:
     """Assign cameras to names, by their own where the table uses them, or in natural order."""
-    own = {plain_name(camera.name.partition(".")[0]): camera for camera in cameras}
-    if len(own) == len(cameras) and all(plain_name(name) in own for name in names):
-        return {name: own[plain_name(name)] for name in names}
+    by_plain_name = {plain_name(camera.name.partition(".")[0]): camera for camera in cameras}
+    if len(by_plain_name) == len(cameras) and all(
+        plain_name(name) in by_plain_name for name in names
+    ):
+        return {name: by_plain_name[plain_name(name)] for name in names}
     if len(names) != len(cameras):
         raise BadFile(
             f"{path} has the cameras {list(names)}, which cannot be paired with the "

@@ -93,7 +93,10 @@ class ProPtv(Experiment):
         recording = FilePerFrame(self.cameras, lists, read_list)
         recording.taken = [
             "detections: "
-            + ", ".join(self.folder.relative(next(iter(own.values())).parent) for own in lists)
+            + ", ".join(
+                self.folder.relative(next(iter(camera_files.values())).parent)
+                for camera_files in lists
+            )
         ]
         return recording
 

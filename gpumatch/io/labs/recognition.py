@@ -88,8 +88,8 @@ def _open_parameters(path: Path) -> Experiment:
 
 def _open_folder(folder: Folder, box: Box | None) -> Experiment:
     """The experiment in a folder, of whichever program."""
-    if own := folder.entry(folder.root, "ptv.par"):
-        return _open_parameters(own)
+    if in_root := folder.entry(folder.root, "ptv.par"):
+        return _open_parameters(in_root)
     sets = parameter_sets(folder) or [
         path for path in folder.current(r".*\.ya?ml") if _kind(path) == "pyptv"
     ]

@@ -11,7 +11,7 @@ import numpy as np
 from ...checks import Array
 from ...tracks import TrackBlock, lengths_after, no_tracks, track_columns
 
-ROW = np.dtype([(name, own.dtype) for name, own in track_columns(no_tracks()).items()])
+ROW = np.dtype([(name, column.dtype) for name, column in track_columns(no_tracks()).items()])
 BATCH = 2**18  # rows in memory
 
 

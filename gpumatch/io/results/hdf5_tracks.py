@@ -37,7 +37,7 @@ def write(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) ->
 
 
 def _datasets(block: TrackBlock) -> dict[str, Array]:
-    columns = {f"tracks/{name}": own for name, own in track_columns(block.tracks).items()}
+    columns = {f"tracks/{name}": column for name, column in track_columns(block.tracks).items()}
     return columns | {"frames/number": block.numbers, "frames/count": block.counts()}
 
 

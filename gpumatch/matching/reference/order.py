@@ -21,7 +21,9 @@ def order_rays(given: UnorderedFrame) -> OrderedFrame:
     rows = [by_place[columns == camera] for camera in range(given.cameras)]
     order = _order_cameras(rays, unsigned, rows, given.tolerances)
     final = np.concatenate([rows[camera] for camera in order])
-    repeats = [(np.diff(unsigned[own, :6], axis=0) == 0).all(axis=1).sum() for own in rows]
+    repeats = [
+        (np.diff(unsigned[camera_rows, :6], axis=0) == 0).all(axis=1).sum() for camera_rows in rows
+    ]
     return given.ordered(
         table=rays[final],
         rows=final.astype(np.int32),
@@ -48,8 +50,8 @@ def _order_cameras(
     order = sorted(
         range(len(rows)), key=lambda camera: (-len(rows[camera]), unsigned[rows[camera]].tolist())
     )
-    seen = sum(len(own) > 0 for own in rows)
-    samples = [_sample(rays[own, 3:6]) for own in rows]
+    seen = sum(len(camera_rows) > 0 for camera_rows in rows)
+    samples = [_sample(rays[camera_rows, 3:6]) for camera_rows in rows]
     spreads = [sum(np.outer(d, d).ravel() / len(sample) for d in sample) for sample in samples]
 
     def squared_cosine(pair: tuple[int, int]) -> float:

@@ -1,0 +1,1 @@
+"""Iterative particle reconstruction. ``iterations`` has the steps."""

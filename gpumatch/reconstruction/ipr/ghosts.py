@@ -1,0 +1,189 @@
+"""Estimates the share of ghosts among a frame's particles, and names their likely cause.
+
+A ghost fits its images worse than a particle, has less even views, and comes later. All ghosts are
+likelier where spots meet by chance, or much light is left. A logistic model weighs this evidence.
+``benchmarks/ghosts.py`` fits its weights on synthetic scenes, and tests them on others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...advice import CALIBRATE, CROP_ORIGIN, WRONG_IMAGES
+from ...checks import Array
+from ...matching.diagnostics import Diagnostic, FrameDiagnostics
+from ..backends.residuals import DROPPED, pixels_of_spots
+from ..images.blobs import BLOB
+from ..images.preprocessing import inversion_warning
+from ..units import TYPICAL_PEAK
+from .iterations import Ipr
+
+
+@dataclass(frozen=True)
+class GhostParameters:
+    """What a frame must show to be believed. The floors keep the logarithms finite."""
+
+    too_many: float = 0.05  # the estimated share that earns a warning
+    fewest_ghosts: float = 2  # estimated, since one among a handful of particles tells nothing
+    few_particles: float = 0.01  # of a camera's peaks
+    clear_peak: float = 2  # times the threshold; noise gives none so high
+    few_clear: float = 0.02  # of the peaks
+    misfit_floor: float = 0.02  # px
+    share_floor: float = 0.02
+    intensity_floor: float = 0.1  # of a particle's brightness
+    lit: float = 0.3  # of the same: a dimmer view does not support it
+    meeting: float = 1.5  # px: the width of the band in which spots pass for a match
+    least_chance: float = 1e-3  # chance matches per particle, below which they add nothing
+    crowded: float = 1.4  # particles per first peak, beyond which overlap is the likely cause
+    unmatched: float = 0.8  # the same, below which the cameras may disagree
+    poor_fit: float = 0.2  # px, the median misfit of cameras that do
+
+
+GHOST = GhostParameters()
+
+# The log odds that a particle is a ghost are the sum of its evidence, times these. Pieces of
+# evidence overlap, so one weight alone means little: a hidden view, say, excuses unevenness.
+WEIGHTS = {
+    "brightness": 2.22,
+    "misfit": 0.96,
+    "unevenness": 11.28,
+    "few views": -3.94,
+    "lateness": 1.88,
+    "constant": -10.15,
+    "density": -1.49,
+    "chance": 1.1,
+    "peaks left": -0.36,
+    "particles per peak": -2.58,
+    "usual brightness": -2.63,
+    "usual misfit": 0.75,
+    "usual unevenness": 7.57,
+    "usual lateness": -2.37,
+    "share with few views": -2.52,
+}
+
+NO_SPOTS = (
+    "the images show almost no spots above their noise. Check that they are the right ones, or "
+    "set the threshold"
+)
+MERGED = (
+    "many of the large particles overlap in the images, so some are lost, and others misplaced. "
+    "Use fewer of them, or a thinner volume"
+)
+CROWDED = (
+    "The images are too crowded for single frames, though tracking (gpumatch track) may resolve "
+    f"them. Or the calibration is off.{CALIBRATE}"
+)
+MISCALIBRATED = (
+    f"The cameras' spots meet poorly, so the calibration is probably off.{CALIBRATE} Also check "
+    f"the volume, and look for {WRONG_IMAGES}.{CROP_ORIGIN}"
+)
+UNEXPLAINED = (
+    "Much of the light fits no particle. It may come from outside the volume, from a background, "
+    f"or from spots of uneven shape, such as streaks. Or the calibration is off.{CALIBRATE}"
+)
+
+
+def diagnose_reconstruction(ipr: Ipr) -> FrameDiagnostics:
+    """The share of ghosts in a finished reconstruction, and the warnings that it earns."""
+    _, evidence = ghost_evidence(ipr)
+    share = ghost_share(evidence)
+    return FrameDiagnostics(_warnings(ipr, share, evidence), ghosts=share, shifts=ipr.rig.shifts)
+
+
+def _image_warnings(ipr: Ipr) -> list[Diagnostic]:
+    """The warnings that concern the images themselves."""
+    if inverted := inversion_warning(ipr.images):
+        return [Diagnostic("inverted", inverted)]
+    if ipr.count <= GHOST.few_particles * ipr.first.counts.min() and _is_dark(ipr):
+        return [Diagnostic("dark", NO_SPOTS)]
+    if any(image.blobs and image.blobs.merged > BLOB.too_merged for image in ipr.images):
+        return [Diagnostic("merged", MERGED)]
+    return []
+
+
+def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagnostic]:
+    if found := _image_warnings(ipr):
+        return found
+    peaks = ipr.first.counts.min()
+    if ipr.count < GHOST.few_particles * peaks:
+        return [Diagnostic("ghosts", f"hardly any particles are found. {MISCALIBRATED}")]
+    if share <= GHOST.too_many or share * ipr.count < GHOST.fewest_ghosts:
+        return []
+    if ipr.count > GHOST.crowded * peaks:
+        cause = CROWDED
+    elif ipr.count < GHOST.unmatched * peaks and evidence["usual misfit"][0] > np.log(
+        GHOST.poor_fit
+    ):
+        cause = MISCALIBRATED
+    else:
+        cause = UNEXPLAINED
+    kind = "crowded" if cause is CROWDED else "ghosts"
+    return [Diagnostic(kind, f"about {share:.0%} of the particles may be ghosts. {cause}")]
+
+
+def _is_dark(ipr: Ipr) -> bool:
+    """Whether hardly any peak stands clear of the threshold."""
+
+    thresholds = np.repeat([image.least_peak for image in ipr.images], ipr.first.counts)
+    clear = np.count_nonzero(np.asarray(ipr.first.sizes) > GHOST.clear_peak * thresholds)
+    return bool(clear <= GHOST.few_clear * len(ipr.first))
+
+
+def ghost_share(evidence: dict[str, Array], weights: dict[str, float] = WEIGHTS) -> float:
+    """The mean of the particles' probabilities."""
+    if not evidence:
+        return 0
+    log_odds = sum(weight * evidence[name] for name, weight in weights.items())
+    return float(np.mean(1 + np.tanh(log_odds / 2)) / 2)
+
+
+def ghost_evidence(ipr: Ipr) -> tuple[Array, dict[str, Array]]:
+    """The (n, 3) positions of a sample of the particles, and (n,) values by their names."""
+    particles, views, moments = ipr.sample()
+    is_seen = views["spot"]["strips"] > 0
+    kept = np.flatnonzero((particles["state"] != DROPPED) & is_seen.any(axis=1))
+    if not len(kept):
+        return np.empty((0, 3)), {}
+    per_particle = _evidence_of_particles(ipr, particles[kept], views[kept], moments[kept])
+    shared = _evidence_of_frame(ipr, views[kept], per_particle)
+    evidence = per_particle | {name: np.full(len(kept), value) for name, value in shared.items()}
+    return particles["position"][kept], evidence
+
+
+def _evidence_of_particles(
+    ipr: Ipr, particles: Array, views: Array, moments: Array
+) -> dict[str, Array]:
+    is_seen = views["spot"]["strips"] > 0
+    brightness = particles["brightness"].astype(float).clip(1)
+    asked = views["intensity"] + moments[..., 0] / 4 / views["gain"]
+    shares = (asked / brightness[:, None]).clip(GHOST.intensity_floor)
+    return {
+        "brightness": np.log(brightness / TYPICAL_PEAK),
+        "misfit": np.log(np.sqrt(particles["misfit"].clip(0)) / ipr.blur + GHOST.misfit_floor),
+        "unevenness": np.log(shares).std(axis=1, where=is_seen),
+        "few views": (is_seen & (shares > GHOST.lit)).sum(axis=1) < min(len(ipr.images), 4),
+        "lateness": np.log1p(particles["iteration"]),
+    }
+
+
+def _evidence_of_frame(ipr: Ipr, views: Array, per_particle: dict[str, Array]) -> dict[str, float]:
+    cameras = len(ipr.images)
+    first_peaks = max(len(ipr.first) / cameras, 1)
+    spots = max(ipr.count + len(ipr.last) / cameras, 1)
+    places = pixels_of_spots(views["spot"])[views["spot"]["strips"] > 0]
+    # That of a square that the spots would fill evenly, in widths of a sharp spot's pixel.
+    side = max(float(np.sqrt(12 * places.var(axis=0).mean())) / ipr.blur, GHOST.meeting)
+    size = min(cameras, 4)
+    chance = spots ** (size - 1) * (GHOST.meeting / side) ** (2 * size - 3)
+    return {
+        "constant": 1,
+        "density": np.log(spots / side**2),
+        "chance": np.log(chance + GHOST.least_chance),
+        "peaks left": np.log(len(ipr.last) / cameras / first_peaks + GHOST.share_floor),
+        "particles per peak": np.log(ipr.count / first_peaks + GHOST.share_floor),
+        "usual brightness": float(np.median(per_particle["brightness"])),
+        "usual misfit": float(np.median(per_particle["misfit"])),
+        "usual unevenness": float(np.median(per_particle["unevenness"])),
+        "usual lateness": float(per_particle["lateness"].mean()),
+        "share with few views": float(per_particle["few views"].mean()),
+    }

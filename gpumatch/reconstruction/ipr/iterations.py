@@ -1,0 +1,290 @@
+"""Iterative particle reconstruction, IPR (Wieneke, Meas. Sci. Technol. 24, 2013).
+
+A ghost lives on light that it takes from true particles, one in each image. So the strict
+iterations couple a particle's intensities, which makes the true ones claim their light back, and
+penalise the faint. The last ones are lenient, for real particles that are faint, uneven, or hidden
+from a camera.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...checks import Array
+from ...devices.stopwatch import Stopwatch
+from ...errors import GpumatchError, TooManyCandidates
+from ...matches import Stats
+from ...matching.engine import Engine
+from ...matching.frame import RayArrays
+from ...matching.rules import Tolerance
+from ...matching.settings import Settings
+from ..backends.residuals import NewParticles, Residuals, ShakeSettings
+from ..images.preprocessing import Preprocessed
+from ..optics.otf import Otf
+from ..optics.rig import Rig
+from ..units import NO_PEAK, TYPICAL_PEAK
+from .camera_shifts import SHIFT, find_shifts
+from .otf_fit import OTF, SpotSample, ask_spots, differs, fit_otf
+
+
+@dataclass(frozen=True)
+class IprParameters:
+    """Lengths are in pixels, for spots up to ``sharp`` wide. They grow with wider ones."""
+
+    sharp: float = 0.8
+    first_tolerance: float = 0.5  # narrow, so that the first matches have few ghosts
+    widening: float = 0.05  # in each iteration, as the images empty
+    strict_tolerance: float = 0.8
+    share_of_widest: float = 0.8  # of a tolerance that the particles are known to need
+    lenient_tolerance: float = 1.2
+    unequal_pixels: float = 1.2  # the ratio beyond which each camera gets its own tolerance
+    full_iterations: int = 4  # at first, which need the most cameras
+    most_strict: int = 80  # iterations; 75,000 particles on a megapixel need about 60
+    most_lenient: int = 3
+    patience: int = 10  # iterations, by which the widest tolerance has been tried
+    few_particles: float = 0.5  # of a camera's peaks; a crowd gives more particles than peaks
+    otf_agreements: int = 2  # fits in a row that change nothing, after which the OTF is known
+    otf_interval: int = 6  # iterations between fits from then on, as a crowd clears slowly
+    batches: int = 2  # of a shake; neighbours in different ones do not both take the same light
+
+    shakes: int = 5  # in an iteration
+    shakes_of_grace: int = 2  # before a particle can be dropped
+    first_intensity: float = 0.8  # of a match's lowest peak, which neighbours have raised
+    settled: float = 0.002  # the share of the particles below which a gain is nothing
+    settled_peaks: float = 0.03  # the same for the fall in the residual's peaks
+    bright: float = 0.7  # of the typical peak: the particles that tell the reprojection error
+    error_quantile: float = 0.25  # of theirs, which ghosts do not reach
+    leftover: float = 2  # of a spot's peak, per pixel that it is drawn off
+    most_leftover: float = 0.45  # of the typical peak, so that real particles are never too faint
+    duplicate_distance: float = 0.8  # of the tolerance, and at least one pixel
+
+    duplicate_cell: float = 0.2  # one over a cell's side in reaches, so most look in one cell only
+    most_cells: int = 512  # per half diagonal, as a cell's code has ten bits an axis
+
+
+IPR = IprParameters()
+
+STRICT = ShakeSettings()
+LENIENT = ShakeSettings(
+    coupling=0.08,  # a real particle's views differ by a factor of two
+    penalty=0.006 * TYPICAL_PEAK**2,  # half of it gives three times the ghosts, for 0.3% more found
+    dimmest=0.15,  # that a view keeps behind a nearer particle
+)
+
+
+class Ipr:
+    """One frame's reconstruction.
+
+    ``widest`` is a tolerance, as a length, that the particles are known to need.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        settings: Settings,
+        rig: Rig,
+        images: Sequence[Preprocessed],
+        residuals: Residuals,
+        widest: float | None,
+        otf: Otf | None,
+        watch: Stopwatch,
+    ) -> None:
+        self.engine = engine
+        self.settings = settings
+        self.rig = rig
+        self.images = images
+        self.residuals = residuals
+        self.blur = max(1, float(np.mean([image.widths for image in images])) / IPR.sharp)
+        widest_pixels = (widest or 0) / float(rig.pixel.max()) / self.blur
+        self.strict_tolerance = max(IPR.strict_tolerance, IPR.share_of_widest * widest_pixels)
+        self.lenient_tolerance = max(IPR.lenient_tolerance, widest_pixels)
+        self._needed = settings.cameras_needed(len(images))
+        cameras = len(images)
+        # Those that a match needs in the strict iterations, and in the lenient ones.
+        self.most_cameras = max(self._needed, cameras if cameras <= 4 else cameras - cameras // 4)
+        self.fewest_cameras = max(self._needed, cameras // 2 + 1 if self._needed > 2 else 2)
+        self.threshold = float(np.mean([image.least_peak for image in images]))
+        least_peaks = np.concatenate([image.least_peaks for image in images])
+        self._tile_thresholds = np.where(rig.table.has_rays, least_peaks, np.int32(NO_PEAK))
+        self._learns_otf = otf is None and not all(image.has_fixed_spot for image in images)
+        self._otf_agreements = 0
+        self.has_blobs = any(image.blobs for image in images)
+        self.otf = otf or Otf.uniform([image.widths for image in images])
+
+        self.watch = watch  # of each stage but the matcher's
+        self.stats: list[Stats] = []  # of each iteration's matching
+        residuals.use(rig.projection, self.otf)
+
+    @property
+    def count(self) -> int:
+        """The number of particles."""
+        return self.residuals.count
+
+    def first_detection(self) -> None:
+        """Find the first peaks, and shift the cameras that have moved since their calibration."""
+        self.first = self.last = self.detect()  # the rays of the peaks, at first and now
+        wide = self.settings_for(SHIFT.tolerance / self.blur, len(self.images))
+        with self.watch.timing("shifts"):
+            shifts = find_shifts(self.engine, wide, self.rig, self.first)
+        if shifts is not None:
+            self.rig = self.rig.shifted(shifts)
+            self.residuals.use(self.rig.projection, self.otf)
+            self.first = self.last = self.detect()
+
+    def run(self, most_strict: int = IPR.most_strict) -> None:
+        """Iterate until the images are explained."""
+        self.first_detection()
+        self._run_strictly(most_strict)
+        self._run_leniently()
+
+    def _iterate(self, tolerance: float, size: int, shaking: ShakeSettings) -> None:
+        """One iteration, with matches of at least ``size`` rays within so many pixels."""
+        # 1. Match the peaks of the residual images, and subtract those particles from them.
+        new_particles = self.match(tolerance, size)
+        with self.watch.timing("shake"):
+            self.residuals.add_matches(new_particles)
+            # 2. Shake all particles to where they explain the most light, and drop the faint.
+            self._shake(shaking)
+            # 3. Of two particles in one place, drop the younger.
+            self.drop_duplicates(tolerance)
+        # 4. Learn the spots' shapes from what they leave.
+        if self._learns_otf:
+            with self.watch.timing("otf"):
+                self.learn_otf()
+
+        # 5. Find the peaks that are left.
+        self.last = self.detect()
+
+    def learn_otf(self) -> None:
+        """One step, unless the last ones have agreed."""
+        if self._otf_agreements >= IPR.otf_agreements and len(self.stats) % IPR.otf_interval:
+            return
+        sample = self.ask_spots()
+        learnt = fit_otf(sample, self.otf, [image.has_fixed_spot for image in self.images])
+        if learnt is self.otf:
+            return
+        if differs(learnt, self.otf, sample):
+            self._otf_agreements = 0
+            self.otf = learnt
+            self.residuals.use(self.rig.projection, learnt)
+        else:
+            self._otf_agreements += 1
+
+    def sample(self) -> tuple[Array, Array, Array]:
+        """``Residuals.sample``, of enough particles for any statistic."""
+        return self.residuals.sample(OTF.sample)
+
+    def ask_spots(self) -> SpotSample:
+        """What the spots show of the OTF."""
+        return ask_spots(*self.sample())
+
+    def _run_strictly(self, iterations: int) -> None:
+        """Iterate with nearly all cameras, until the particles and the peaks stop changing."""
+        most = self.most_cameras
+
+        shaking = self.shaking_for(STRICT, most, self.threshold)
+
+        history = [(0, len(self.first))]
+        for number in range(iterations):
+            tolerance = min(IPR.first_tolerance + IPR.widening * number, self.strict_tolerance)
+            lets_one_go = number >= IPR.full_iterations and number % 2 == 0
+            self._iterate(tolerance, max(self._needed, most - 1) if lets_one_go else most, shaking)
+            if number == IPR.full_iterations - 1:
+                shaking = replace(shaking, faintest=self._faintest())
+            history.append((self.count, len(self.last)))
+            if number and (self._has_settled(*history[-3]) or self._is_hopeless(number)):
+                break
+
+    def _has_settled(self, count_before: int, peaks_before: int) -> bool:
+        """Ghosts may be giving way to particles while the count stands still.
+
+        Then the peaks grow fewer.
+        """
+        nothing = IPR.settled * self.count
+        peaks = len(self.last)
+        same_count = abs(self.count - count_before) <= nothing
+        return same_count and peaks_before - peaks <= 2 * nothing + IPR.settled_peaks * peaks
+
+    def _is_hopeless(self, iterations: int) -> bool:
+        """Under a wrong calibration ghosts come and go for ever, and explain no peaks."""
+        has_few = self.count < IPR.few_particles * len(self.first) / len(self.images)
+        keeps_peaks = len(self.last) > (1 - IPR.settled_peaks) * len(self.first)
+        return iterations >= IPR.patience and has_few and keeps_peaks
+
+    def _run_leniently(self) -> None:
+        """Iterate with over half of the cameras, for as long as that adds particles."""
+        fewest = self.fewest_cameras
+        shaking = self.shaking_for(LENIENT, fewest, self._faintest())
+        for _ in range(IPR.most_lenient):
+            before = self.count
+            self._iterate(self.lenient_tolerance, fewest, shaking)
+            if self.count - before <= IPR.settled * self.count:
+                break
+
+    def shaking_for(self, base: ShakeSettings, lit: int, faintest: float) -> ShakeSettings:
+        """Adapt a shake to these images, where ``lit`` cameras must show a particle in full view."""
+        return replace(
+            base,
+            longest_step=base.longest_step * self.blur,
+            faintest=faintest,
+            fewest_views=self._needed,
+            most_dark=len(self.images) - lit,
+        )
+
+    def _faintest(self) -> float:
+        """Spots that are drawn a little off leave light beside them, and what is no brighter than
+        that is a ghost.
+        """
+        threshold = self.threshold
+        particles, _, _ = self.sample()
+        bright = particles[particles["brightness"] > IPR.bright * TYPICAL_PEAK]
+        if self.has_blobs or not len(bright):
+            return threshold
+        error = float(np.quantile(np.sqrt(bright["misfit"]), IPR.error_quantile))
+        share = min(IPR.leftover * error / self.blur, IPR.most_leftover)
+        return max(threshold, share * TYPICAL_PEAK)
+
+    def detect(self) -> RayArrays:
+        """The rays of the residual images' peaks, with their heights as sizes."""
+        with self.watch.timing("peaks"):
+            peaks = self.residuals.peaks(self._tile_thresholds)
+        with self.watch.timing("rays"):
+            return self.residuals.rays(peaks, self.rig.table)
+
+    def settings_for(self, tolerance: float, size: int) -> Settings:
+        """The matcher's, for a tolerance in pixels."""
+        lengths = (self.rig.pixel * tolerance * self.blur + 2 * self.rig.strays).tolist()
+        unequal = max(lengths) > IPR.unequal_pixels * min(lengths)
+        rule = Tolerance(max(lengths), None, tuple(enumerate(lengths)) if unequal else ())
+        return replace(self.settings, rule=rule, min_cameras=size)
+
+    def match(self, tolerance: float, size: int) -> NewParticles:
+        """Among the peaks that are left."""
+        try:
+            settings = self.settings_for(tolerance, size)
+            frame, matches, stats = self.engine.best_first(self.last, settings)
+        except TooManyCandidates as error:
+            raise GpumatchError(
+                f"the images have too many peaks ({len(self.last)}) to match in this volume: "
+                "raise the threshold, or shrink the volume"
+            ) from error
+        iteration = len(self.stats)
+        self.stats.append(stats)
+        return NewParticles(
+            frame, matches, self.rig.centre, self.rig.unit, IPR.first_intensity, iteration
+        )
+
+    def _shake(self, shaking: ShakeSettings) -> None:
+        """The first and the last step also wake the particles that have come to rest."""
+        for step in range(IPR.shakes):
+            wake = step in (0, IPR.shakes - 1)
+            prune = step >= IPR.shakes_of_grace
+            self.residuals.shake(replace(shaking, wake=wake, prune=prune), IPR.batches)
+
+    def drop_duplicates(self, tolerance: float) -> None:
+        """Drop the younger of two particles whose spots lie together in every camera."""
+        pixels = max(1, IPR.duplicate_distance * tolerance) * self.blur
+        reach = pixels * self.rig.depth / self.rig.unit
+        cells = min(IPR.most_cells, IPR.duplicate_cell / reach)
+        self.residuals.tidy(cells, reach, pixels)
