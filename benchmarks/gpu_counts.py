@@ -71,7 +71,7 @@ def main() -> None:
         """The last frame, once the others have been tracked."""
         settings = settings_for(len(moving.cameras), moving.volume, None, backend=backend)
         job = ReconstructionJob(settings, moving.cameras, None, [OpticsOptions()] * 4)
-        observe = ShakeTheBox(job, Engine(settings), moving.frames.__getitem__)
+        observe = ShakeTheBox(job, Engine(settings), moving.frames.__getitem__, range(6))
         clouds = [observe(index, None).cloud for index in range(3)]
         motion = find_first_motion([cloud.points for cloud in clouds], np.inf)
         assert motion

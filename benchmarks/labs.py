@@ -3,26 +3,30 @@
 This needs --data.
 """
 
-import argparse
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+from gpumatch.tracking.track_options import TrackOptions
 
 import gpumatch
 from gpumatch import Matches, cli
 from gpumatch.checks import Array
-from gpumatch.cli import reconstruct
 from gpumatch.matching.engine import Engine
+from gpumatch.matching.settings import Speed
+from gpumatch.reconstruction.images.options import GivenOptics
 from gpumatch.reconstruction.job import ImageFrame, ReconstructionJob
-from gpumatch.tracker import track_images
+from gpumatch.runs.preparation import Geometry
+from gpumatch.runs.reconstruct_work import Reconstruction
+from gpumatch.runs.sources import Selection, open_image_input
 from gpumatch.tracking.finishing import Finish
-from gpumatch.tracking.jobs import TrackingJob
+from gpumatch.tracking.jobs import ImageSegment, TrackingJob
+from gpumatch.tracking.segments import Joiner, cut
 
 from .common import Row, parse_options, print_table, seconds_of
 from .continuity import smooth_per_frame, smoothness
@@ -73,20 +77,18 @@ def by_confidence(frames: list[Matches], motion: tuple[float, float]) -> list[st
 
 def from_images(folder: Path, motion: tuple[float, float]) -> Iterator[Row]:
     """What ``reconstruct --calibrate`` and ``track --calibrate`` find, and then their controls."""
-    parser = argparse.ArgumentParser()
-    reconstruct.add_arguments(parser)
-    options = parser.parse_args([str(folder), "-o", "unused.h5", "--calibrate", "--quiet"])
-    work = reconstruct.Reconstruction(options, "hdf5")
-    job = work.plan(work.choose(work.recording.numbers)).job
-    assert isinstance(job, ReconstructionJob)
-    frames = list(map(work.recording.images, work.recording.numbers))
+    images = open_image_input(folder, None, None, Selection(), None, GivenOptics(), threads=1)
+    geometry = Geometry(None, None, calibrate=True, whole_view=False, min_cameras=None)
+    reconstruction = Reconstruction(images, geometry, None, Speed("auto", None))
+    job, _ = reconstruction.prepared(reconstruction.learn(None), None)
+    frames = list(map(images.recording.read, images.numbers))
     yield folder.name, cell(own_program(folder), motion), *found_in(frames, job, motion)
 
     overrides = [
-        own if own.static is None else replace(own, static=shifted(own.static, label))
-        for label, own in enumerate(job.overrides)
+        optics if optics.static is None else replace(optics, static=shifted(optics.static, label))
+        for label, optics in enumerate(job.overrides)
     ]
-    control = [[shifted(image, label) for label, image in enumerate(own)] for own in frames]
+    control = [[shifted(image, label) for label, image in enumerate(each)] for each in frames]
     yield "its control", "", *found_in(control, replace(job, overrides=overrides), motion)
 
 
@@ -101,9 +103,11 @@ def found_in(frames: list[list[Array]], job: ReconstructionJob, motion: tuple[fl
     engine = Engine(job.settings)
     alone = [job.run(engine, ImageFrame(0, images)) for images in frames]
     ghosts = np.mean([diagnostics.ghosts or 0 for _, diagnostics in alone])
-    with warnings.catch_warnings(action="ignore"):
-        tracks = track_images(frames, TrackingJob(job, None), Finish(MIN_LENGTH, None))
-    tracked = np.bincount(tracks.frames, minlength=len(frames))[1:-1].mean()
+    (segment,) = cut(range(len(frames)))
+    task = ImageSegment(segment, SimpleNamespace(read=frames.__getitem__), frozenset(segment.own))
+    linked, _ = TrackingJob(job, TrackOptions(min_length=MIN_LENGTH)).run(engine, task)
+    blocks = Finish(MIN_LENGTH, None).blocks(Joiner().join(segment, linked.frames))
+    tracked = np.concatenate([block.counts() for block in blocks])[1:-1].mean()
     return cell([matches.points for matches, _ in alone], motion), f"{ghosts:.0%}", f"{tracked:.0f}"
 
 

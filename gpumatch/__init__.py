@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from . import stm, synthetic
     from .calibrator import calibrate, inspect
     from .cameras.camera import Camera
+    from .converter import convert
     from .correction import read_correction
     from .errors import GpumatchError, GpumatchWarning
     from .io.labs.recognition import read_cameras
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from .matching.rules import SharedVoxel
     from .rays import Rays
     from .reconstructor import Reconstructor, detect, reconstruct
+    from .recordings import match_recording, reconstruct_recording
+    from .runs.sources import open_images
     from .tracker import link, track
     from .tracks import Tracks
     from .tuning import tune_divisions
@@ -34,6 +37,7 @@ sys.meta_path.append(_FormerModules())
 _HOMES = {
     "calibrator": ("calibrate", "inspect"),
     "cameras.camera": ("Camera",),
+    "converter": ("convert",),
     "correction": ("read_correction",),
     "errors": ("GpumatchError", "GpumatchWarning"),
     "io.labs.recognition": ("read_cameras",),
@@ -44,6 +48,8 @@ _HOMES = {
     "matching.rules": ("SharedVoxel",),
     "rays": ("Rays",),
     "reconstructor": ("Reconstructor", "detect", "reconstruct"),
+    "recordings": ("match_recording", "reconstruct_recording"),
+    "runs.sources": ("open_images",),
     "tracker": ("link", "track"),
     "tracks": ("Tracks",),
     "tuning": ("tune_divisions",),
@@ -63,17 +69,21 @@ __all__ = [
     "Tracks",
     "__version__",
     "calibrate",
+    "convert",
     "detect",
     "inspect",
     "link",
     "match",
     "match_frames",
+    "match_recording",
+    "open_images",
     "read_cameras",
     "read_correction",
     "read_matches",
     "read_rays",
     "read_tracks",
     "reconstruct",
+    "reconstruct_recording",
     "stm",
     "synthetic",
     "track",

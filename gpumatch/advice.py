@@ -1,10 +1,10 @@
 """The cures that messages advise by a flag.
 
-Library code does not know which command is running, so it writes the whole cure. A command then
-passes each message through ``for_command``, which keeps only what its user can act on.
+Library code does not know which command is running, so a ``Message`` holds the whole cure. A
+command passes it through ``for_command``, which keeps only what its user can act on.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,34 @@ class Cure:
     if_lacking: str = ""  # for a command that has no such flag
     if_given: str = ""
 
-    def __str__(self) -> str:
-        return self.text
+    def for_command(self, options: Mapping[str, Any]) -> str:
+        """The advice that suits a command with these options."""
+        if any(options.get(name) for name in self.options):
+            return self.if_given
+        return self.text if self.options[0] in options else self.if_lacking
+
+
+class Message(str):
+    """A text that knows which of its parts are cures. It stays one within an error or a warning."""
+
+    parts: "tuple[str | Cure, ...]"
+
+    def __new__(cls, *parts: "str | Cure") -> "Message":
+        texts = (part.text if isinstance(part, Cure) else part for part in parts)
+        message = super().__new__(cls, "".join(texts))
+        message.parts = parts
+        return message
+
+    @classmethod
+    def joined(cls, separator: str, texts: Sequence[str]) -> "Message":
+        """Several texts as one, with their cures."""
+        return cls(*[part for text in texts for part in (separator, text)][1:])
+
+    def __str__(self) -> "Message":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Message, self.parts
 
 
 CALIBRATE = Cure(
@@ -41,7 +67,6 @@ RESUME = Cure(" --resume continues.", ("resume",), if_given=" The same command c
 SKIP_MISSING = Cure(
     " To skip such rows, pass --skip-missing, or skip_missing=True in Python.", ("skip_missing",)
 )
-CURES = (CALIBRATE, CROP_ORIGIN, INVERT, MIN_ANGLE, MIN_CAMERAS, RESUME, SKIP_MISSING)
 
 # What to check when rays do not meet, other than the calibration itself.
 WRONG_IMAGES = (
@@ -52,9 +77,9 @@ WRONG_IMAGES = (
 
 def for_command(message: str, options: Mapping[str, Any]) -> str:
     """A message without the advice of flags that a command lacks, or was given."""
-    for cure in CURES:
-        if any(options.get(name) for name in cure.options):
-            message = message.replace(cure.text, cure.if_given)
-        elif cure.options[0] not in options:
-            message = message.replace(cure.text, cure.if_lacking)
-    return message
+    if not isinstance(message, Message):
+        return message
+    return "".join(
+        part.for_command(options) if isinstance(part, Cure) else for_command(part, options)
+        for part in message.parts
+    )

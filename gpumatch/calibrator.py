@@ -1,7 +1,6 @@
 """The verbs that look at a few frames: ``calibrate`` and ``inspect``."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 
 from numpy.typing import ArrayLike
@@ -11,7 +10,7 @@ from .calibration.sampling import sample_recording, sample_stream
 from .calibration.self_calibration import self_calibrate
 from .cameras.camera import Camera
 from .correction import Correction, correction_from, far_moved_warning
-from .errors import GpumatchWarning
+from .errors import warn
 from .io.opening import open_source
 from .io.paths import Paths
 from .matching.settings import Speed
@@ -40,8 +39,7 @@ def calibrate(
     sample, cameras = _sample(frames, volume)
     result = self_calibrate(sample, volume, min_cameras, Speed(backend, threads))
     correction = correction_from(result)
-    for message in filter(None, [*result.warnings, far_moved_warning(correction, cameras)]):
-        warnings.warn(message, GpumatchWarning, stacklevel=2)
+    warn(*result.warnings, far_moved_warning(correction, cameras))
     return correction
 
 
@@ -62,8 +60,7 @@ def inspect(
     """
     sample, _ = _sample(rays, volume)
     inspection, faults = inspect_frames(sample, min_cameras, volume, Speed(backend, threads))
-    for fault in faults:
-        warnings.warn(fault, GpumatchWarning, stacklevel=2)
+    warn(*faults)
     return inspection
 
 

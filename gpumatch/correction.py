@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .advice import CROP_ORIGIN
+from .advice import CROP_ORIGIN, Message
 from .calibration.self_calibration import NO_GAIN, SelfCalibration
 from .calibration.views import TERMS, View
 from .cameras.camera import Camera, pixels_or_nan
@@ -96,6 +96,15 @@ class Correction:
             temporary.write_text(json.dumps(to_json(self), indent=1) + "\n")
 
 
+def check_correction(given: object) -> None:
+    """Refuse an argument that is neither a correction nor None."""
+    if not isinstance(given, Correction | None):
+        raise TypeError(
+            "correction must come from calibrate or read_correction, not be a "
+            f"{type(given).__name__}"
+        )
+
+
 def correction_from(result: SelfCalibration) -> Correction:
     """What users keep of a self-calibration."""
     model = result.model
@@ -132,10 +141,11 @@ def far_moved_warning(correction: Correction, cameras: Sequence[Camera]) -> str 
     pixels = np.nan_to_num(correction.moved * pixels_per_length(correction, cameras))
     if pixels.max() <= FAR_MOVED:
         return None
-    return (
+    return Message(
         f"the correction moves the rays of camera {correction.cameras[pixels.argmax()]} by "
         f"{pixels.max():.0f} px, so the particles may be found in the wrong place. Was the sensor "
-        f"cropped or binned after the calibration, or a camera moved?{CROP_ORIGIN}"
+        f"cropped or binned after the calibration, or a camera moved?",
+        CROP_ORIGIN,
     )
 
 

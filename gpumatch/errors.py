@@ -1,7 +1,15 @@
 """The package's own errors and warnings."""
 
 import importlib
+import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
+
+from .advice import Message
+
+OWN_FRAMES = ("gpumatch", "contextlib")  # the packages whose lines a warning does not name
 
 
 class GpumatchError(Exception):
@@ -10,6 +18,10 @@ class GpumatchError(Exception):
 
 class GpumatchWarning(UserWarning):
     """The input is legal but probably not what was meant, or a GPU could not be used."""
+
+
+class FrameWarning(GpumatchWarning):
+    """A warning amid a run. A command always prints it, and is never stopped by it."""
 
 
 class Resumable(GpumatchError):
@@ -32,6 +44,10 @@ class BadFile(GpumatchError):
     """A file is broken or ambiguous. The message names it, and the place in it."""
 
 
+class FileLocked(BadFile):
+    """Another program has the file open for writing."""
+
+
 class InputChanged(BadFile):
     """``unnoticed`` tells that frames may have been read after the change."""
 
@@ -50,6 +66,30 @@ class BadRay(ValueError):
 
     def __str__(self) -> str:
         return f"row {self.row}: {self.cause}"
+
+
+def warn(*messages: str | None, kind: type[GpumatchWarning] = GpumatchWarning) -> None:
+    """Give each message that there is as a warning, which names the user's own line."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in OWN_FRAMES:
+        frame = frame.f_back
+        level += 1
+    for message in filter(None, messages):
+        warnings.warn(kind(message), stacklevel=level)
+
+
+@contextmanager
+def naming_frame(number: int) -> Iterator[None]:
+    """Begin any error's message with the frame that caused it. The error keeps its type."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, GpumatchError) or type(error) in (ValueError, TypeError):
+            error.args = (Message(f"frame {number}: ", str(error)),)
+        else:
+            error.add_note(f"This was in frame {number}.")
+        raise
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -1,6 +1,5 @@
 """The matcher's public entry points."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -8,10 +7,11 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from . import checks
+from .advice import Message
+from .batch.dispatch import run_frames
 from .batch.ray_streams import numbered, settle_min_cameras
-from .batch.runner import run_frames
 from .batch.workers import MatchJob
-from .errors import GpumatchWarning
+from .errors import warn
 from .matches import Matches
 from .matching.diagnostics import RunDiagnostics
 from .matching.engine import Engine
@@ -87,13 +87,9 @@ class Matcher:
 
     def match(self, rays: Rays) -> Matches:
         """Match one frame."""
-        return self._match(rays)
-
-    def _match(self, rays: Rays) -> Matches:
-        """Shared by both entry points, so that a warning names the user's line."""
         matches, diagnostics = self._engine.match(rays, self._settings)
-        for _, message in RunDiagnostics().add(diagnostics):
-            warnings.warn(message, GpumatchWarning, stacklevel=3)
+        for _, message, _ in RunDiagnostics().add(diagnostics):
+            warn(message)
         return matches
 
     def __getstate__(self) -> Settings:
@@ -141,7 +137,7 @@ def match(
         memory_limit=memory_limit,
         max_candidates=max_candidates,
     )
-    return matcher._match(rays)
+    return matcher.match(rays)
 
 
 def match_frames(
@@ -176,12 +172,8 @@ def _match_stream(
     runner = executor or matcher._engine
     reported: set[str] = set()
     for matches, diagnostics in run_frames(stream, MatchJob(settings), runner, in_flight):
-        for kind, message in diagnostics.warnings:
+        for kind, message, _ in diagnostics.warnings:
             if kind not in reported:
                 reported.add(kind)
-                warnings.warn(
-                    f"frame {matches.frame}: {message} (not reported again)",
-                    GpumatchWarning,
-                    stacklevel=2,
-                )
+                warn(Message(f"frame {matches.frame}: ", message, " (not reported again)"))
         yield matches

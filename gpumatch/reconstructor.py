@@ -1,20 +1,18 @@
 """The verbs for images: ``detect``, ``reconstruct`` and ``Reconstructor``."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
 from . import checks
 from .cameras.camera import Camera
-from .correction import Correction, far_moved_warning
-from .errors import GpumatchWarning
+from .correction import Correction, check_correction, far_moved_warning
+from .errors import warn
 from .matches import Matches
 from .matching.engine import Engine
 from .rays import Rays, as_cameras
 from .reconstruction.detection import detect_peaks, rays_of
-from .reconstruction.images.options import OPTICS, PerCamera, options_per_camera
+from .reconstruction.images.options import GivenOptics, PerCamera, options_per_camera
 from .reconstruction.images.preprocessing import inversion_warning, preprocess_frame
 from .reconstruction.job import ImageFrame, ReconstructionJob, settings_for
 from .volumes import Cylinder
@@ -39,29 +37,12 @@ def detect(
     The other options are those of ``Reconstructor``.
     """
     cameras = as_cameras(cameras)
-    options = options_per_camera(len(cameras), locals())
+    optics = GivenOptics(background, noise, spot, gain, threshold, saturation, mask, invert)
+    options = options_per_camera(len(cameras), optics)
     preprocessed = preprocess_frame(images, cameras, options)
-    if message := inversion_warning(preprocessed):
-        warnings.warn(message, GpumatchWarning, stacklevel=2)
+    warn(inversion_warning(preprocessed))
     places, heights = detect_peaks(preprocessed)
     return rays_of(cameras, places, heights, frame)
-
-
-def job_from(arguments: Mapping[str, Any]) -> ReconstructionJob:
-    """From a verb's arguments, which are those of ``Reconstructor``."""
-    cameras = as_cameras(arguments["cameras"])
-    correction = arguments["correction"]
-    if not isinstance(correction, Correction | None):
-        raise TypeError(
-            "correction must come from calibrate or read_correction, not be a "
-            f"{type(correction).__name__}"
-        )
-    speed = {name: arguments[name] for name in ("backend", "device", "threads")}
-    settings = settings_for(len(cameras), arguments["volume"], arguments["min_cameras"], **speed)
-    given = options_per_camera(len(cameras), arguments)
-    if correction and (message := far_moved_warning(correction, cameras)):
-        warnings.warn(message, GpumatchWarning, stacklevel=3)
-    return ReconstructionJob(settings, cameras, correction, given)
 
 
 class Reconstructor:
@@ -107,18 +88,22 @@ class Reconstructor:
         mask: PerCamera = None,
         invert: bool | Sequence[bool] = False,
     ) -> None:
-        self.__setstate__(job_from(locals()))
+        cameras = as_cameras(cameras)
+        check_correction(correction)
+        speed = {"backend": backend, "device": device, "threads": threads}
+        settings = settings_for(len(cameras), volume, min_cameras, **speed)
+        optics = GivenOptics(background, noise, spot, gain, threshold, saturation, mask, invert)
+        options = options_per_camera(len(cameras), optics)
+        if correction:
+            warn(far_moved_warning(correction, cameras))
+        self.__setstate__(ReconstructionJob(settings, cameras, correction, options))
 
     def reconstruct(self, images: Sequence[ArrayLike], *, frame: int = 0) -> Matches:
         """The particles in one image a camera, with their ``brightness``."""
-        return self._reconstruct(images, frame)
-
-    def _reconstruct(self, images: Sequence[ArrayLike], frame: int) -> Matches:
-        """Shared by both entry points, so that a warning names the user's line."""
         number = checks.whole("frame", frame, -checks.LARGEST_ID)
         matches, diagnostics = self._job.run(self._engine, ImageFrame(number, images))
-        for _, message in diagnostics.warnings:
-            warnings.warn(message, GpumatchWarning, stacklevel=3)
+        for _, message, _ in diagnostics.warnings:
+            warn(message)
         return matches
 
     def __getstate__(self) -> ReconstructionJob:
@@ -150,7 +135,7 @@ def reconstruct(
     invert: bool | Sequence[bool] = False,
 ) -> Matches:
     """The particles in one frame's images. The options are those of ``Reconstructor``."""
-    optics = {name: value for name, value in locals().items() if name in OPTICS}
+    optics = GivenOptics(background, noise, spot, gain, threshold, saturation, mask, invert)
     reconstructor = Reconstructor(
         cameras,
         volume,
@@ -159,6 +144,6 @@ def reconstruct(
         backend=backend,
         device=device,
         threads=threads,
-        **optics,
+        **optics._asdict(),
     )
-    return reconstructor._reconstruct(images, frame)
+    return reconstructor.reconstruct(images, frame=frame)

@@ -1,44 +1,63 @@
-"""The verbs for recordings: ``track`` and ``link``."""
+"""The verbs that make tracks: ``track`` and ``link``."""
 
-import itertools
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any, overload
 
 from numpy.typing import ArrayLike
 
-from . import checks
-from .cameras.camera import Camera
+from .batch.output import Output
 from .correction import Correction
-from .errors import GpumatchWarning
-from .matches import Matches
-from .matching.diagnostics import FrameDiagnostics
-from .matching.engine import Engine
-from .reconstruction.images.options import PerCamera
-from .reconstructor import job_from
-from .tracking.finishing import Finish, LinkedFrame
-from .tracking.jobs import (
-    ImageSegment,
-    PointSegment,
-    TrackedSegment,
-    TrackingJob,
-    checked_step,
-    link_segment,
+from .devices.host_library import usable_cores
+from .errors import BadFile, GpumatchError
+from .io.paths import PathLike, Paths, as_paths, names_files
+from .io.points import GivenPoints, PointRecording, open_points
+from .io.results.reading import result_in
+from .matching.settings import Settings, Speed
+from .progress import showing, tell
+from .reconstruction.images.options import GivenOptics, PerCamera
+from .runs.match_work import GivenRule
+from .runs.preparation import STAND_INS, Geometry
+from .runs.runner import open_output, open_workers, run_in_memory, run_to_file
+from .runs.sources import (
+    Cameras,
+    Selection,
+    has_images,
+    open_image_input,
+    open_rays,
+    source_of_points,
 )
-from .tracking.segments import Joiner, cut, stride_of
+from .runs.tally import Summary
+from .runs.track_work import FromImages, FromPoints, FromRays, TrackInput, TrackWork
+from .tracking.track_options import TrackOptions
 from .tracks import Tracks, by_track
-from .volumes import Cylinder
+from .volumes import Cylinder, as_volume
+
+Frames = Paths | Sequence[Sequence[ArrayLike]]
 
 
-def track(
-    frames: Sequence[Sequence[ArrayLike]],
-    cameras: Sequence[Camera],
-    volume: ArrayLike | Cylinder,
+@overload
+def track(frames: Frames, *given: Any, output: None = None, **options: Any) -> Tracks: ...
+
+
+@overload
+def track(frames: Frames, *given: Any, output: PathLike, **options: Any) -> Summary: ...
+
+
+def track(  # type: ignore[misc]
+    frames: Frames,
+    cameras: Cameras | None = None,
+    volume: ArrayLike | Cylinder | None = None,
     correction: Correction | None = None,
     *,
     max_step: float | None = None,
     min_length: int = 4,
     fps: float | None = None,
+    calibrate: bool = False,
+    whole_view: bool = False,
+    tolerance: float | None = None,
     min_cameras: int | None = None,
     backend: str = "auto",
     device: int | None = None,
@@ -51,91 +70,125 @@ def track(
     saturation: PerCamera = None,
     mask: PerCamera = None,
     invert: bool | Sequence[bool] = False,
-) -> Tracks:
-    """Follow the particles through a recording of images, by Shake-The-Box.
+    crop_origin: ArrayLike | None = None,
+    preview: PathLike | None = None,
+    detections: bool = False,
+    skip_missing: bool = False,
+    start: int | None = None,
+    stop: int | None = None,
+    output: PathLike | None = None,
+    format: str | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | Executor | None = None,
+    progress: bool = False,
+) -> Tracks | Summary:
+    """Follow the particles through a recording, as ``gpumatch track`` does.
 
     Args:
-        frames: a list of images for each frame. They are numbered from 0, and may be asked for
-            more than once.
+        frames: whatever the command takes, as a path or a list of paths; ``open_images``' result;
+            or a sequence with a list of images for each frame, which are numbered from 0.
+        cameras: as from ``read_cameras``, or their files. An experiment has its own.
+        volume: as for ``Matcher``. By default it is the experiment's, or is found from the data.
         max_step: the farthest that a particle may move in a frame. By default the data tell.
         min_length: the fewest frames in which a track's particle must be seen.
         fps: frames per second, for velocities and accelerations per second.
+        detections: use an experiment's own detections, and not its images.
+        skip_missing: skip the rows of a table that hold NaN or empty fields.
+        output: write the tracks there, in bounded memory, and return the run's summary.
 
-    The others are those of ``Reconstructor``.
+    The others are those of ``reconstruct_recording``.
     """
-    if not (hasattr(frames, "__len__") and hasattr(frames, "__getitem__")):
-        raise TypeError(
-            "frames must be a sequence, such as a list, since tracking also passes backwards; not "
-            f"a {type(frames).__name__}"
+    options = TrackOptions(max_step, min_length, fps)
+    box = None if volume is None else as_volume(volume)
+    geometry = Geometry(box, correction, calibrate, whole_view, min_cameras)
+    optics = GivenOptics(background, noise, spot, gain, threshold, saturation, mask, invert)
+    speed = Speed(backend, threads, device)
+    selection = Selection(start, stop)
+    for_images = {**optics._asdict(), "crop_origin": crop_origin, "preview": preview}
+    for_rays = {"cameras": cameras, **vars(geometry), "tolerance": tolerance}
+
+    def open_input(file: Output | None) -> TrackInput:
+        paths = as_paths(frames) if names_files(frames) else []
+        if paths and _holds_points(paths, cameras):
+            _refuse(for_images | for_rays, "a file of matches or points")
+            return _from_points(open_points(paths[0], skip_missing), selection)
+        if paths and (detections or not has_images(paths[0], cameras, box, selection)):
+            _refuse(for_images, "detections or rays")
+            rule = GivenRule(tolerance)
+            anywhere = as_volume(STAND_INS["volume"]), rule.settled(STAND_INS)
+            settings = Settings(*anywhere, min_cameras, select="joint", **speed._asdict())
+            source = open_rays(paths, cameras, box, skip_missing)
+            numbers = selection.among(source.recording.numbers, source.name)
+            return FromRays(source, numbers, geometry, rule, settings)
+        images = open_image_input(
+            frames, cameras, box, selection, crop_origin, optics, threads or usable_cores()
         )
-    finish = Finish(min_length, fps)
-    return track_images(frames, TrackingJob(job_from(locals()), checked_step(max_step)), finish)
+        tracked = FromImages(images, geometry, tolerance, speed)
+        tracked.ask_for_preview(preview, file)
+        return tracked
 
-
-def track_images(frames: Sequence[Sequence[ArrayLike]], job: TrackingJob, finish: Finish) -> Tracks:
-    """``track``, for a job that is ready."""
-    engine = Engine(job.settings)
-    segments = cut(range(len(frames)))
-    tasks = (
-        ImageSegment(own, _GivenImages(frames), frozenset(own.tracked), reads_ahead=False)
-        for own in segments
-    )
-    return _finished((job.run(engine, task) for task in tasks), finish, stacklevel=4)
+    with showing(progress), open_workers(workers) as executor:
+        if output is None:
+            _refuse({"format": format, "resume": resume}, "a run without an output")
+            return _in_memory(TrackWork(open_input(None), options, None), executor)
+        file = open_output("tracks", output, format, resume, overwrite, frames, cameras)
+        return run_to_file(TrackWork(open_input(file), options, file.format), file, executor)
 
 
 def link(
-    matches: Iterable[Matches],
+    matches: Any,
     *,
     max_step: float | None = None,
     min_length: int = 4,
     fps: float | None = None,
+    skip_missing: bool = False,
 ) -> Tracks:
     """Link the particles of frame after frame into tracks. The options are those of ``track``.
 
-    The frames' numbers must rise. If all are the same, as they are by default, they count from 0.
+    Args:
+        matches: a ``Matches`` or an (n, 3) array for each frame; a DataFrame with the columns
+            ``frame``, ``x``, ``y`` and ``z``; or the path of such a table, or of a file of matches.
+            The frames' numbers must rise. Arrays, and ``Matches`` that all have the same number,
+            count from 0.
     """
-    max_step = checked_step(max_step)
-    Finish(min_length, fps)
-    numbers = []
-    clouds = []
-    for each in matches:
-        if not isinstance(each, Matches):
-            raise TypeError(f"matches must yield a Matches a frame, not a {type(each).__name__}")
-        numbers.append(each.frame)
-        clouds.append(checks.rows_of(f"the points of frame {each.frame}", each.points, 3))
-    if len(numbers) > 1 and len(set(numbers)) == 1:
-        numbers = list(range(len(numbers)))
-    for before, after in itertools.pairwise(numbers):
-        if after <= before:
-            raise ValueError(f"the frames' numbers must rise, but {after} comes after {before}")
-    points = dict(zip(numbers, clouds))
-    outcomes = (link_segment(PointSegment(each, points), max_step) for each in cut(numbers))
-    return _finished(outcomes, Finish(min_length, fps, stride_of(numbers)))
+    options = TrackOptions(max_step, min_length, fps)
+    recording: PointRecording
+    if isinstance(matches, str | os.PathLike):
+        recording = open_points(Path(matches), skip_missing)
+    else:
+        recording = GivenPoints(matches, skip_missing)
+    return _in_memory(TrackWork(_from_points(recording, Selection()), options, None), None)
 
 
-@dataclass(frozen=True)
-class _GivenImages:
-    frames: Sequence[Sequence[ArrayLike]]
-
-    def images(self, number: int, /) -> Sequence[ArrayLike]:
-        return self.frames[number]
-
-
-def _finished(
-    outcomes: Iterable[tuple[TrackedSegment, FrameDiagnostics]], finish: Finish, stacklevel: int = 3
-) -> Tracks:
-    """The segments' tracks, joined and smoothed. Each kind of warning is given once."""
-    messages: dict[str, str] = {}
-
-    def joined() -> Iterator[LinkedFrame]:
-        joiner = Joiner()
-        for tracked, diagnostics in outcomes:
-            own = tracked.segment.own
-            for kind, message in diagnostics.warnings:
-                messages.setdefault(kind, f"frames {own[0]} to {own[-1]}: {message}")
-            yield from joiner.join(tracked.segment, tracked.frames)
-
-    tracks = by_track(block.tracks for block in finish.blocks(joined()))
-    for message in messages.values():
-        warnings.warn(message, GpumatchWarning, stacklevel=stacklevel)
+def _in_memory(work: TrackWork, executor: Executor | None) -> Tracks:
+    plan = work.plan(work.learn(executor), executor)
+    tally = plan.tally()
+    blocks = plan.blocks(run_in_memory(plan, executor, tally), tally)
+    tracks = by_track(block.tracks for block in blocks)
+    tell(*(f"{name}: {value}" for name, value in tally.summary().items()))
     return tracks
+
+
+def _holds_points(paths: list[Path], cameras: Cameras | None) -> bool:
+    """Whether an input is a file of 3D points. A table of pixels may have such columns too."""
+    result = result_in(paths[0])
+    if result == "tracks":
+        raise BadFile(f"{paths[0]} already holds tracks; gpumatch convert changes their format")
+    if result is None or (result == "points" and cameras is not None):
+        return False
+    if paths[1:]:
+        raise GpumatchError(f"{paths[0]} holds {result}, so it goes with no other input")
+    return True
+
+
+def _from_points(recording: PointRecording, selection: Selection) -> FromPoints:
+    source = source_of_points(recording)
+    return FromPoints(source, selection.among(recording.numbers, source.name), recording)
+
+
+def _refuse(options: dict[str, Any], kind: str) -> None:
+    """Refuse any of these options that was given."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise GpumatchError(f"--{name.replace('_', '-')} does not apply to {kind}")

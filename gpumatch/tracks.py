@@ -1,5 +1,7 @@
 """The output of tracking: a row for each point of each track."""
 
+import importlib
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -48,6 +50,14 @@ class Tracks:
         """A table with the columns of the CSV output, as trackpy takes it."""
         return import_extra("pandas", "pandas").DataFrame(track_columns(self))
 
+    def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
+        """Write the tracks in any output format, in place of an earlier file.
+
+        By default the extension decides the ``format``.
+        """
+        # The writers stand above this module, since they make and take its values.
+        importlib.import_module("gpumatch.converter").save_tracks(self, path, format)
+
 
 class TrackBlock(NamedTuple):
     """The tracks' rows in some consecutive frames, by frame and then by track."""
@@ -89,11 +99,28 @@ def no_tracks() -> Tracks:
     return Tracks(numbers, numbers, vectors, vectors, vectors, vectors, np.empty(0, bool))
 
 
-def lengths_after(lengths: Array, more: Tracks) -> Array:
-    """Each track's count of points, by its id, once some more rows are added to ``lengths``."""
-    counts = np.bincount(more.ids, minlength=len(lengths))
-    counts[: len(lengths)] += lengths
-    return counts
+class TrackLengths:
+    """Counts each track's points, whatever numbers its id may have."""
+
+    def __init__(self) -> None:
+        self.ids = np.empty(0, np.int64)  # rising
+        self.counts = np.empty(0, np.int64)
+
+    def add(self, ids: Array) -> None:
+        """Count some more points, given their tracks."""
+        ids, counts = np.unique(ids, return_counts=True)
+        rows = self.ids.searchsorted(ids)
+        is_known = rows < len(self.ids)
+        is_known[is_known] = self.ids[rows[is_known]] == ids[is_known]
+        self.counts[rows[is_known]] += counts[is_known]
+        self.ids = np.insert(self.ids, rows[~is_known], ids[~is_known])
+        self.counts = np.insert(self.counts, rows[~is_known], counts[~is_known])
+
+
+def block_of(tracks: Tracks) -> TrackBlock:
+    """All rows as one block, whatever their order."""
+    in_order = rows_of_tracks(tracks, np.lexsort((tracks.ids, tracks.frames)))
+    return TrackBlock(np.unique(tracks.frames), in_order)
 
 
 def rows_of_tracks(tracks: Tracks, rows: Array) -> Tracks:

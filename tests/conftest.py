@@ -11,11 +11,6 @@ from gpumatch.devices import cards
 from .emulator import mock_runtime
 from .emulator.standin import Machine
 
-OUTSIDE_DATA = Path(
-    os.environ.get("GPUMATCH_DATA") or Path(__file__).parents[2] / "shared" / "data"
-)
-
-
 MOCKED_MEMORY = 2**30
 
 
@@ -54,9 +49,10 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture
 def outside_data():
-    if not OUTSIDE_DATA.is_dir():
+    folder = os.environ.get("GPUMATCH_DATA")
+    if not folder:
         pytest.skip("the real recordings are absent; GPUMATCH_DATA names their folder")
-    return OUTSIDE_DATA
+    return Path(folder).absolute()
 
 
 @pytest.fixture

@@ -17,6 +17,12 @@ HEADER = "frame,camera,ray,ox,oy,oz,dx,dy,dz"
 at_full_speed = pytest.mark.parametrize("backend", ["cpu", "real_cuda"], indirect=True)
 
 
+# For a test that compares a back end with the cpu's, which would always agree with itself.
+beside_the_cpu = pytest.mark.parametrize(
+    "backend", ["numpy", "emulated_cuda", "real_cuda"], indirect=True
+)
+
+
 def random_scene(seed, cameras=None):
     """A small, crowded scene on one of the named rigs or a random one."""
     random = np.random.default_rng(seed)

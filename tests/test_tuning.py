@@ -1,10 +1,12 @@
 """The grid search. What it finds depends on the machine, so its logic is tested on known costs."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 
 from gpumatch import SharedVoxel, synthetic, tune_divisions
+from gpumatch.matching.engine import Engine
 from gpumatch.tuning import TUNING, minimise
 
 
@@ -31,9 +33,18 @@ def test_voxels_are_never_smaller_than_the_allowed_error():
         tune_divisions(scene.rays, volume, rule=SharedVoxel(2, 1))
 
 
-def test_under_the_tolerance_rule():
+def test_under_the_tolerance_rule_the_fastest_grid_is_found(monkeypatch):
     scene = synthetic.scene(500, 0.1)
-    assert all(
-        1 <= n <= 1.1 / scene.tolerance
-        for n in tune_divisions(scene.rays, scene.volume, scene.tolerance)
-    )
+    clock = SimpleNamespace(now=0.0)
+    match_only = Engine.match_only
+
+    def timed(engine, rays, settings):
+        """Takes the least time with 23 divisions."""
+        grid = settings.rule.divisions or (1, 1, 1)
+        clock.now += math.cosh(math.log(math.prod(grid) / 23**3))
+        return match_only(engine, rays, settings)
+
+    monkeypatch.setattr(Engine, "match_only", timed)
+    monkeypatch.setattr("gpumatch.tuning.time", SimpleNamespace(perf_counter=lambda: clock.now))
+    grid = tune_divisions(scene.rays, scene.volume, scene.tolerance)
+    assert abs(math.log(math.prod(grid)) / 3 - math.log(23)) < TUNING.precision

@@ -17,7 +17,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..errors import BadFile
+from ..errors import BadFile, FileLocked
 from ..io.results.reading import read_matches
 from ..io.results.vtk_matches import frame_folder
 from ..io.watch import checksum as file_checksum
@@ -26,6 +26,7 @@ from ..rays import Rays
 
 ATTRIBUTE = "user.gpumatch"
 Run = dict[str, Any]  # all that decides a result
+CopyCheck = Callable[[Run, Path], bool]  # whether the checksum within an HDF5 file is a run's
 
 _ODD = np.cumprod(np.full(9, 0x9E3779B97F4A7C15, np.uint64))
 
@@ -43,7 +44,8 @@ def digest_rays(rays: Rays, with_sizes: bool) -> int:
     return int(mixed.sum())
 
 
-def _digest(*parts: object) -> str:
+def digest(*parts: object) -> str:
+    """A checksum of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
@@ -53,7 +55,7 @@ def inner_checksum(run: Run, inputs: Iterable[int], frames: Iterable[Matches]) -
     for matches in frames:
         for column in table_columns(matches).values():
             crc = zlib.crc32(np.ascontiguousarray(column).data, crc)
-    return _digest(
+    return digest(
         {name: value for name, value in run.items() if name != "input"}, list(inputs), crc
     )
 
@@ -67,7 +69,7 @@ def _outer_checksum(run: Run, output: Path) -> bytes:
     )
     if run["format"] == "vtk":
         files += _frame_files(output)
-    return _digest(run, list(map(file_checksum, files))).encode()
+    return digest(run, list(map(file_checksum, files))).encode()
 
 
 def _frame_files(index: Path) -> list[Path]:
@@ -107,24 +109,21 @@ def read(output: Path) -> bytes | None:
     return _beside(output).read_bytes() if _beside(output).exists() else None
 
 
-def is_result(run: Run, output: Path, inputs: Callable[[], Iterable[int]]) -> bool:
-    """``inputs`` reads the whole input, so it is the last resort."""
+def is_result(run: Run, output: Path, is_copy: CopyCheck) -> bool:
+    """Whether an output is all there, and is this run's. ``is_copy`` is slow, so it comes last."""
     with suppress(FileNotFoundError, ElementTree.ParseError):
         checksum = read(output)
         if checksum and checksum == _outer_checksum(run, output):
             return True
-        if checksum == _digest(run, output.stat().st_size).encode():  # as version 1 wrote it
+        if checksum == digest(run, output.stat().st_size).encode():  # as version 1 wrote it
             return _opens_whole(run, output)
-    if run["format"] != "hdf5":
+    if run["format"] not in ("hdf5", "tracks as hdf5"):
         return False
-    from ..io.results.hdf5_matches import read_checksum
-
     try:
-        inside = read_checksum(output)
-        return inside is not None and inside == inner_checksum(run, inputs(), read_matches(output))
-    except BadFile as error:
-        if "is locked" in str(error):
-            raise
+        return is_copy(run, output)
+    except FileLocked:
+        raise
+    except BadFile:
         return False
 
 

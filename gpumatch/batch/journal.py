@@ -1,12 +1,11 @@
 """An append-only file of finished frames, from which a run resumes and every format is written.
 
 A record is its length (u64), its CRC-32 (u32) and its bytes. The first record is a JSON header.
-Each later one is a frame: int64 number, matches, rays that miss the volume, and rays per camera;
-then float64 points, errors and perhaps confidence; then int64 ray ids. All is little-endian. A torn
-record and all after it are cut.
+Each later one is a frame, which begins with its number as a little-endian int64; ``records`` has
+the rest. A torn record and all after it are cut.
 
 Version 2 adds ``chosen`` to the header, for what the run found out for itself, and lets brightness
-stand in the place of confidence.
+stand in the place of confidence. Version 3 adds the untracked points to a frame of tracks.
 """
 
 import errno
@@ -18,30 +17,15 @@ import struct
 import time
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..checks import Array
 from ..errors import GpumatchError, Resumable
-from ..io.atomic import sync_descriptor
-from ..io.results.columns import OutputLayout
-from ..matches import Matches
+from ..io.atomic import naming, sync_descriptor
 
-VERSION = 2
+VERSION = 3
 PREFIX = struct.Struct("<QI")
 SYNC_SECONDS = 5  # the most work that a power cut can lose
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One finished frame."""
-
-    matches: Matches
-    rays_missing: int
-    rays_per_camera: Array
 
 
 class Journal:
@@ -88,24 +72,11 @@ class Journal:
             size += PREFIX.size + len(record)
         self._file.truncate(size)
 
-    def append(self, entry: Entry) -> None:
-        matches = entry.matches
-        counts = [matches.frame, len(matches), entry.rays_missing, *entry.rays_per_camera]
-        floats = [
-            each
-            for each in (matches.points, matches.errors, matches.confidence, matches.brightness)
-            if each is not None
-        ]
-        parts = [
-            np.array(counts, "<i8"),
-            *(np.asarray(each, "<f8") for each in floats),
-            np.asarray(matches.ids, "<i8"),
-        ]
-        self._checksums.append(self._write(b"".join(part.tobytes() for part in parts)))
+    def append(self, record: bytes) -> None:
+        self._checksums.append(self._write(record))
 
-    def entries(self, layout: OutputLayout) -> Iterator[Entry]:
+    def entries(self) -> Iterator[bytes]:
         """Exactly the frames that were kept and appended, or an error."""
-        cameras = np.array(layout.cameras, np.int64)
         records = itertools.islice(self._records(), 1, None)
         for place, expected in enumerate(self._checksums):
             checksum, record = next(records, (None, b""))
@@ -113,28 +84,18 @@ class Journal:
                 raise Resumable(
                     f"{self._path} was damaged during the run, after its first {place} frames"
                 )
-            words = np.frombuffer(record, "<i8")
-            frame, count, missing = words[:3].tolist()
-            start = 3 + len(cameras)
-            end = len(words) - count * len(cameras)
-            floats = words[start:end].view("<f8")
-            ids = words[end:].reshape(count, len(cameras))
-            points = floats[: 3 * count].reshape(count, 3)
-            errors = floats[3 * count : 4 * count]
-            extra: dict[str, Any] = {layout.extra: floats[4 * count :]} if layout.extra else {}
-            yield Entry(
-                Matches(points, errors, ids, cameras, ids, frame, **extra), missing, words[3:start]
-            )
+            yield record
 
     def _write(self, record: bytes) -> int:
         """Append a record, and return its checksum."""
         checksum = zlib.crc32(record)
         data = memoryview(PREFIX.pack(len(record), checksum) + record)
-        while data:
-            data = data[self._file.write(data) :]
-        if time.monotonic() > self._synced + SYNC_SECONDS:
-            sync_descriptor(self._file.fileno())
-            self._synced = time.monotonic()
+        with naming(self._path):
+            while data:
+                data = data[self._file.write(data) :]
+            if time.monotonic() > self._synced + SYNC_SECONDS:
+                sync_descriptor(self._file.fileno())
+                self._synced = time.monotonic()
         return checksum
 
     def _read(self, place: int, size: int) -> bytes:

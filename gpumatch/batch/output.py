@@ -6,9 +6,8 @@ Frames go to a journal in ``<output>.partial``; the output appears only when who
 import json
 import shutil
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,32 +15,15 @@ from ..errors import GpumatchError
 from ..interrupts import held
 from ..io import atomic
 from ..io.results import vtk_matches
-from ..io.results.columns import OutputLayout
-from ..matches import Matches
+from ..io.results.output_formats import OutputFormat
 from . import checksums
-from .journal import VERSION, Entry, Journal
+from .journal import VERSION, Journal
 from .lock import BEAT, LockFile
-
-EXTENSIONS = {".csv": "csv", ".h5": "hdf5", ".hdf5": "hdf5", ".myptv": "myptv", ".pvd": "vtk"}
-FORMATS = ("csv", "hdf5", "myptv", "vtk", "openptv")
 
 # Begins the names of temporary folders; unfinished runs of every release have it.
 TEMPORARY = "draft"
 
-Writer = Callable[[Path, Iterable[Matches], OutputLayout], None]
-
-
-def file_writer(format_name: str) -> Writer:
-    """The function that writes a format, which is imported only now."""
-    if format_name == "hdf5":
-        from ..io.results.hdf5_matches import write
-
-        return write
-    if format_name == "vtk":
-        return vtk_matches.write
-    from ..io.results import text_matches
-
-    return text_matches.write_csv if format_name == "csv" else text_matches.write_myptv
+Writer = Callable[[Path], None]  # of all that is finished
 
 
 class Output:
@@ -50,14 +32,11 @@ class Output:
     """
 
     def __init__(
-        self, path: Path, format_name: str | None, *, resume: bool, overwrite: bool
+        self, path: Path, output_format: OutputFormat, *, resume: bool, overwrite: bool
     ) -> None:
-        self.format = format_name or EXTENSIONS.get(path.suffix.lower(), "")
-        if not self.format:
-            raise ValueError(
-                f"{path}: use one of the extensions {', '.join(EXTENSIONS)}, or give --format"
-            )
-        self._is_folder = self.format == "openptv"
+        self.format = output_format
+        self._is_folder = output_format.is_folder
+        self._has_frame_files = output_format.label == "vtk"
         if path.exists() and not (path.is_dir() if self._is_folder else path.is_file()):
             raise GpumatchError(
                 f"{path} must be {'a folder' if self._is_folder else 'a regular file'} for this "
@@ -65,11 +44,10 @@ class Output:
             )
         self.path = path.resolve() if path.is_symlink() or self._is_folder else path
         self.folder = self.path.with_name(self.path.name + ".partial")
-        self.inputs: list[int] = []  # a digest of each frame that went in; only HDF5 keeps them
         # Exists once this run has begun to put its output in place.
         self._marker = self.folder / "publishing"
-        self._resume = resume
-        self._overwrite = overwrite
+        self.resume = resume
+        self.overwrite = overwrite
         self._journal: Journal | None = None
         self._lock: LockFile | None = None
         self._checked = time.monotonic()
@@ -81,26 +59,26 @@ class Output:
 
     def _protect(self) -> None:
         """Refuse to replace what is there, unless that was asked for or is this run's own."""
-        allowed = self._overwrite or (self._resume and self._marker.exists())
+        allowed = self.overwrite or (self.resume and self._marker.exists())
         if self._exists():
             if self._is_folder and not checksums.read(self.path):
                 raise GpumatchError(
                     f"{self.path} exists, and gpumatch did not make it; name a new folder"
                 )
             atomic.protect(self.path, allowed)
-        if self.format == "vtk":
+        if self._has_frame_files:
             atomic.protect(vtk_matches.frame_folder(self.path), allowed)
 
-    def is_complete(self, run: checksums.Run, inputs: Callable[[], Iterable[int]]) -> bool:
+    def is_complete(self, run: checksums.Run, is_copy: checksums.CopyCheck) -> bool:
         """Whether ``--resume`` has nothing left to do. ``run`` is all that decides the result."""
-        self._run = json.loads(json.dumps(run | {"format": self.format}))
-        if not (self._resume and self._exists()) or (self.folder / "journal").exists():
+        self.run = json.loads(json.dumps(run | {"format": self.format.label}))
+        if not (self.resume and self._exists()) or (self.folder / "journal").exists():
             return False
-        if checksums.is_result(self._run, self.path, inputs):
+        if checksums.is_result(self.run, self.path, is_copy):
             if self.folder.exists():
                 self._lock = LockFile(self.folder / "owner", self.folder)
             return True
-        if self._overwrite:
+        if self.overwrite:
             return False
         raise GpumatchError(
             f"{self.path} exists, but is not the result of this input and these settings, or not "
@@ -116,15 +94,15 @@ class Output:
         header = self._journal.header()
         changes = self._changes(header) if header else ""
         self._continues = bool(
-            header and self._resume and (not changes or self._journal.has_frames())
+            header and self.resume and (not changes or self._journal.has_frames())
         )
         if header and self._continues:
             if changes:
                 raise GpumatchError(
                     f"cannot resume {self.path}: {changes}. To start again, pass only --overwrite"
                 )
-            self._overwrite |= header["overwrite"]
-        elif header and not self._overwrite and self._journal.has_frames():
+            self.overwrite |= header["overwrite"]
+        elif header and not self.overwrite and self._journal.has_frames():
             cure = f", but {changes}; pass" if changes else "; pass --resume, or"
             raise GpumatchError(
                 f"{self.folder} holds an unfinished run{cure} --overwrite to start again"
@@ -140,41 +118,35 @@ class Output:
             return "a newer gpumatch wrote it"
         before = header["run"]
         changes = []
-        for name in self._run | before:
-            if before.get(name) == self._run.get(name):
+        for name in self.run | before:
+            if before.get(name) == self.run.get(name):
                 continue
             if name in ("input", "correction", "optics"):
                 changes.append(f"the {name} changed")
             else:
-                changes.append(f"{name} changed from {before.get(name)} to {self._run.get(name)}")
+                changes.append(f"{name} changed from {before.get(name)} to {self.run.get(name)}")
         return "; ".join(changes)
 
-    def begin(
-        self, numbers: Sequence[int], layout: OutputLayout, chosen: dict[str, Any], write: Writer
-    ) -> None:
+    def begin(self, numbers: Sequence[int], chosen: dict[str, Any]) -> None:
         """Start the journal, or keep its sound part if the run is resumed."""
         assert self._journal
-        self._layout = layout
-        self._write = write
         if self._continues:
             self._journal.keep_sound_part(numbers)
         else:
-            self._journal.restart(
-                {"run": self._run, "overwrite": self._overwrite, "chosen": chosen}
-            )
+            self._journal.restart({"run": self.run, "overwrite": self.overwrite, "chosen": chosen})
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> Iterator[bytes]:
         """The frames in the journal."""
         assert self._journal
-        return self._journal.entries(self._layout)
+        return self._journal.entries()
 
-    def append(self, entry: Entry) -> None:
+    def append(self, record: bytes) -> None:
         """Add a finished frame to the journal."""
         assert self._journal and self._lock
         if time.monotonic() > self._checked + BEAT:
             self._lock.check()
             self._checked = time.monotonic()
-        self._journal.append(entry)
+        self._journal.append(record)
 
     def can_resume(self) -> bool:
         """Whether the journal is this run's, and holds any frame."""
@@ -185,9 +157,9 @@ class Output:
     def drop_frames(self) -> None:
         """Empty the journal, since its frames may be wrong."""
         if self._journal and self.can_resume():
-            self._journal.restart({"run": self._run, "overwrite": self._overwrite})
+            self._journal.restart({"run": self.run, "overwrite": self.overwrite})
 
-    def _write_temporary(self, name: str, layout: OutputLayout) -> Path:
+    def _write_temporary(self, name: str, write: Writer) -> Path:
         """Write the frames so far in the output's format, into a new folder."""
         assert self._lock
         self._lock.check()
@@ -197,36 +169,31 @@ class Output:
         temporary = self.folder / (TEMPORARY + suffix) / name
         temporary.parent.mkdir()
         try:
-            self._write(temporary, (entry.matches for entry in self.entries()), layout)
-            for file in temporary.parent.rglob("*"):
-                atomic.sync(file)
+            with atomic.naming(self.path, temporary):
+                write(temporary)
+                for file in temporary.parent.rglob("*"):
+                    atomic.sync(file)
         except BaseException:
             if self._lock.is_held():
                 self._remove(f"{TEMPORARY}*")
             raise
         return temporary
 
-    def export_earlier_frames(self) -> Path:
+    def export_earlier_frames(self, write: Writer) -> Path:
         """After a frame has failed, give the frames before it a form that other programs read."""
-        temporary = self._write_temporary("unfinished" + self.path.suffix, self._layout)
+        temporary = self._write_temporary("unfinished" + self.path.suffix, write)
         self._remove("earlier_frames")
         return temporary.parent.rename(self.folder / "earlier_frames") / temporary.name
 
-    def publish(self) -> None:
+    def publish(self, write: Writer) -> None:
         """Write the output from the journal, and put it in its place at one stroke."""
         assert self._lock and self._journal
-        layout = self._layout
-        if self.format == "hdf5":
-            frames = (entry.matches for entry in self.entries())
-            layout = replace(
-                layout, checksum=checksums.inner_checksum(self._run, self.inputs, frames)
-            )
-        temporary = self._write_temporary(self.path.name, layout)
-        checksums.write(self._run, temporary, self.path)
+        temporary = self._write_temporary(self.path.name, write)
+        checksums.write(self.run, temporary, self.path)
         self._lock.check()
         self._protect()
         self._marker.write_bytes(b"")
-        if self.format == "vtk":  # the index goes first and comes back last
+        if self._has_frame_files:  # the index goes first and comes back last
             self.path.unlink(missing_ok=True)
             folder = vtk_matches.frame_folder(self.path)
             folder.mkdir(exist_ok=True)

@@ -9,13 +9,15 @@ import os
 import pickle
 import queue
 import signal
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, InvalidStateError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
+from types import ModuleType
 from typing import Any
 
 from ..errors import Resumable
@@ -48,7 +50,8 @@ class ProcessPool(Executor):
                 for place in range(self.num_workers):
                     ours, theirs = context.Pipe()
                     process = context.Process(target=_serve, args=(theirs, place), daemon=True)
-                    process.start()
+                    with _without_main_module():
+                        process.start()
                     theirs.close()
                     self._processes.append(process)
                     self._spawn_thread(self._feed, ours)
@@ -109,6 +112,17 @@ class ProcessPool(Executor):
                 process.join()
             for thread in self._threads:
                 thread.join(1)  # one may wait for a future whose lock an interrupt has left taken
+
+
+@contextmanager
+def _without_main_module() -> Iterator[None]:
+    """Keep a spawned worker from running the user's script again. It needs nothing from there."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def _serve(pipe: Connection, place: int) -> None:

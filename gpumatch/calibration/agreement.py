@@ -4,6 +4,7 @@ The *excess* of some cameras is the size of their disparities as they are, over 
 """
 
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 
@@ -34,12 +35,20 @@ class AgreementParameters:
 AGREEMENT = AgreementParameters()
 
 
+class Fault(Enum):
+    """What is wrong with a camera, in words that follow its name."""
+
+    UNSEEN = "sees none of the others' particles"
+    LATE = "is off as if its frames were out of step"
+    BUMPED = "is off beside the others, as if it were bumped"
+
+
 @dataclass(frozen=True, eq=False)
 class Agreement:
     """Cameras are known by their places in the rig."""
 
     agreeing: list[int]
-    suspects: dict[int, str]  # and what is wrong with each
+    suspects: dict[int, Fault]
     noise: Array  # per camera and axis, of the rays as they are
     gain: float  # by what factor self-calibration would lower the agreeing cameras' noise
 
@@ -59,8 +68,8 @@ class Agreement:
 def compare_cameras(fit: CalibrationFit, model: SelectedModel) -> Agreement:
     """Set aside the cameras that are unseen or late, and then each that alone spoils the rest."""
     needed = fit.sample.needed
-    suspects = dict.fromkeys(fit.unseen_cameras, "sees none of the others' particles")
-    suspects |= dict.fromkeys(out_of_step(fit, model), "is off as if its frames were out of step")
+    suspects = dict.fromkeys(fit.unseen_cameras, Fault.UNSEEN)
+    suspects |= dict.fromkeys(out_of_step(fit, model), Fault.LATE)
     agreeing = [column for column in fit.columns if column not in suspects]
     if len(agreeing) < max(needed, 2):
         agreeing = list(fit.columns)
@@ -77,7 +86,7 @@ def compare_cameras(fit: CalibrationFit, model: SelectedModel) -> Agreement:
         others_error = max(without[worst] ** 2 - 1, AGREEMENT.least_error)
         if not excess**2 - 1 > AGREEMENT.off**2 * others_error:
             break
-        suspects[worst] = "is off beside the others, as if it were bumped"
+        suspects[worst] = Fault.BUMPED
         excess = without[worst]
         agreeing.remove(worst)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..advice import CROP_ORIGIN, WRONG_IMAGES
+from ..advice import CROP_ORIGIN, WRONG_IMAGES, Message
 from ..checks import Array
 from ..errors import GpumatchError
 from ..matching.chance import control_displacement
@@ -47,9 +47,10 @@ class FitParameters:
 
 FIT = FitParameters()
 
-NOT_FOUND = (
+NOT_FOUND = Message(
     "the cameras' rays meet no more often than by chance, even when each camera may be off by "
-    f"several pixels. Check the calibration, and look for {WRONG_IMAGES}.{CROP_ORIGIN}"
+    f"several pixels. Check the calibration, and look for {WRONG_IMAGES}.",
+    CROP_ORIGIN,
 )
 
 

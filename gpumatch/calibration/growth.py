@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..advice import MIN_CAMERAS
+from ..advice import MIN_CAMERAS, Message
 from ..checks import Array
 from ..errors import GpumatchError, TooManyCandidates
 from .fit_state import FIT, NOT_FOUND, CalibrationFit, NothingFound
@@ -58,6 +58,19 @@ def grow_fit(sample: SampledFrames) -> CalibrationFit:
     return fit
 
 
+def carried_over(fit: CalibrationFit, sample: SampledFrames) -> CalibrationFit:
+    """The fit of a sample whose rays an earlier fit has corrected, which needs no seed."""
+    carried = CalibrationFit(sample)
+    carried.columns = [column for column in fit.columns if column in sample.filled]
+    carried.noise = fit.noise.copy()
+    carried.size = min(fit.size, sample.needed)
+    carried.box = fit.box.clip(*np.hsplit(sample.region.box, 2))
+    if not np.diff(carried.box).all():
+        raise GpumatchError("the particles that self-calibration has found lie outside the volume")
+    carried.match_and_fit(carried.box, is_final=True)
+    return carried
+
+
 def _why_nothing_is_found(sample: SampledFrames) -> str:
     """The error, with the advice that suits the rig."""
     if sample.region.endless:
@@ -66,7 +79,7 @@ def _why_nothing_is_found(sample: SampledFrames) -> str:
             "space: give a volume (--volume)"
         )
     if len(sample.rig) > 2 and sample.needed > 2:
-        return f"{NOT_FOUND}{MIN_CAMERAS}"
+        return Message(NOT_FOUND, MIN_CAMERAS)
     return NOT_FOUND
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..advice import CALIBRATE, CROP_ORIGIN, MIN_CAMERAS
+from ..advice import CALIBRATE, CROP_ORIGIN, MIN_CAMERAS, Message
 from ..checks import Array
 from ..errors import GpumatchError
 from ..matches import Matches
@@ -17,7 +17,7 @@ from ..matching.settings import Speed
 from ..progress import report
 from ..rays import Rays, rays_per_camera
 from ..volumes import Volume, bounds_of
-from .agreement import Agreement, compare_cameras
+from .agreement import Agreement, Fault, compare_cameras
 from .best_tolerance import best_tolerance
 from .fit_state import CalibrationFit
 from .growth import grow_fit
@@ -45,12 +45,14 @@ class InspectionParameters:
 
 
 INSPECTION = InspectionParameters()
-CROPPED = (
-    f" If the calibration was good, look for images that are cropped or binned since.{CROP_ORIGIN}"
+CROPPED = Message(
+    " If the calibration was good, look for images that are cropped or binned since.", CROP_ORIGIN
 )
-ONLY_GHOSTS = (
+ONLY_GHOSTS = Message(
     "as the cameras are calibrated, the matches would be mostly ghosts, but the particles can "
-    f"correct that.{CALIBRATE}{CROPPED}"
+    "correct that.",
+    CALIBRATE,
+    CROPPED,
 )
 
 
@@ -80,10 +82,17 @@ def inspect_frames(
     frames: list[Rays], min_cameras: int | None, volume: ArrayLike | Volume | None, speed: Speed
 ) -> tuple[Inspection, list[str]]:
     """The inspection, and those of its notes that name a camera."""
-    # 1. Self-calibrate, which finds the particles even if the cameras are off.
     given = bounds_of(volume)
-    sample = SampledFrames(frames, min_cameras, given, speed)
-    fit = grow_fit(sample)
+    # Self-calibration finds the particles even if the cameras are off.
+    return inspect_fit(grow_fit(SampledFrames(frames, min_cameras, given, speed)), frames, given)
+
+
+def inspect_fit(
+    fit: CalibrationFit, frames: list[Rays], given: Array | None
+) -> tuple[Inspection, list[str]]:
+    """Inspect frames whose particles a fit has found. A (3, 2) volume that is ``given`` is kept."""
+    # 1. Judge the cameras.
+    sample = fit.sample
     model = select_model(fit)
     agreement = compare_cameras(fit, model)
 
@@ -99,7 +108,7 @@ def inspect_frames(
     tolerance = _three_digits(max(tolerance, least_tolerance))
 
     faults = [
-        f"camera {sample.rig[column]} {fault}"
+        f"camera {sample.rig[column]} {fault.value}"
         for column, fault in sorted(agreement.suspects.items())
     ]
     searched = np.sum([rays_per_camera(rays) for rays in sample.frames], axis=0)
@@ -155,13 +164,17 @@ def _disparities(fit: CalibrationFit, model: SelectedModel) -> tuple[Array, Arra
 def _advice(agreement: Agreement, relative_noise: float) -> list[str]:
     """To self-calibrate, if that would help."""
     lowers_noise = agreement.gain > INSPECTION.worth_calibrating
-    bumped = any("bumped" in fault for fault in agreement.suspects.values())
+    bumped = Fault.BUMPED in agreement.suspects.values()
     if not (bumped or (lowers_noise and relative_noise > INSPECTION.negligible_noise)):
         return []
     advice = "self-calibration would help"
     if lowers_noise:
         advice += f", and would lower the disparities about {agreement.gain:.2g} times"
-    return [f"{advice}.{CALIBRATE}" + (CROPPED if agreement.gain > INSPECTION.suspect_gain else "")]
+    return [
+        Message(
+            f"{advice}.", CALIBRATE, CROPPED if agreement.gain > INSPECTION.suspect_gain else ""
+        )
+    ]
 
 
 def _volume(fit: CalibrationFit) -> Array:
@@ -243,7 +256,9 @@ def _require_particles(fit: CalibrationFit, results: list[Matches]) -> None:
         map(len, sample.frames)
     ):
         raise GpumatchError(
-            f"only {count} matches were found, which leave most rays unexplained.{MIN_CAMERAS}"
+            Message(
+                f"only {count} matches were found, which leave most rays unexplained.", MIN_CAMERAS
+            )
         )
 
 

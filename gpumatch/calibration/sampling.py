@@ -44,13 +44,14 @@ def sample_recording(
 ) -> list[Rays]:
     """Among the frames with these numbers. ``read`` gives those for which its argument is true."""
 
+    taken: dict[int | None, Rays] = {}
+
     def take(count: int) -> list[Rays]:
         chosen = {numbers[place] for place in evenly_spread(len(numbers), count)}
-        frames = []
-        for rays in read(chosen.__contains__):
-            frames.append(rays)
-            report(f"sampling the recording: {len(frames)} of {len(chosen)} frames")
-        return frames
+        for rays in read((chosen - taken.keys()).__contains__):
+            taken[rays.frame] = rays
+            report(f"sampling the recording: {len(taken)} frames")
+        return [taken[number] for number in sorted(chosen)]
 
     frames = take(SAMPLING.fewest_frames)
     wanted = min(len(numbers), _frames_wanted(sum(map(len, frames)), len(frames)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..advice import MIN_CAMERAS
+from ..advice import MIN_CAMERAS, Message
 from ..checks import Array
 from ..errors import GpumatchError
 from ..vectors import dot, principal_axis
@@ -16,6 +16,7 @@ class RegionParameters:
     """The region is sampled where random rays cross. It need only hold all particles."""
 
     rays: int = 500  # of a camera, which outline its view to a few percent
+    fewest_rays: int = 10  # that outline it at all
     points: int = 9000  # in space, for the same
     points_in_volume: int = 3000  # more, evenly in a given volume, which crossings may not reach
     points_at_once: int = 128  # whose distances from all rays stay in the cache
@@ -119,16 +120,22 @@ def shared_region(bundles: list[Bundle | None], needed: int, within: Array | Non
 
     shared = seen.sum(axis=1) >= needed
     if not shared.any():
-        place = "no place" if within is None else "no place in the volume"
-        message = f"{place} is seen by {needed} cameras: check the calibration and the rays' units."
-        if needed > 2:
-            message += str(MIN_CAMERAS)
-        raise GpumatchError(message)
+        raise GpumatchError(_why_nothing_is_shared(bundles, needed, within is not None))
     if within is not None:
         return SharedRegion(within, points[shared], seen[shared], endless=False)
     narrow = sines[shared] < REGION.near_narrowest * NARROWEST_SINE
     endless = bool(narrow.mean() > REGION.endless_share)
     return SharedRegion(_box_around(points[shared]), points[shared], seen[shared], endless)
+
+
+def _why_nothing_is_shared(bundles: list[Bundle | None], needed: int, has_volume: bool) -> str:
+    """The error's message. A few rays outline no view, so the cameras are then not to blame."""
+    most_rays = max(len(bundle.origins) for bundle in bundles if bundle)
+    if most_rays < REGION.fewest_rays:
+        return f"too few points to learn from: no camera has more than {most_rays} of them"
+    place = "no place in the volume" if has_volume else "no place"
+    cause = f"{place} is seen by {needed} cameras: check the calibration and the rays' units."
+    return Message(cause, MIN_CAMERAS if needed > 2 else "")
 
 
 def _all_crossings(bundles: list[Bundle], random: np.random.Generator) -> tuple[Array, Array]:

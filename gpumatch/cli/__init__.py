@@ -16,6 +16,7 @@ COMMANDS = {
     "detect": "Write the plain detections in a recording of images, as a table that match reads",
     "calibrate": "Run volume self-calibration on the particles, and save the correction",
     "inspect": "Judge the cameras, and propose a volume and a tolerance",
+    "convert": "Write a file of tracks or of matches in another format",
     "plot": "Draw a one-page report of a file of matches or tracks",
     "demo": "Match, reconstruct or track a synthetic scene, and score the result",
     "doctor": "Report on versions and GPUs",

@@ -6,17 +6,16 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import synthetic
 from ..calibrator import calibrate
 from ..errors import GpumatchError
 from ..io.atomic import whole_file
+from ..io.paths import check_picture
 from ..matcher import Matcher, match
 from ..matching.settings import SELECTIONS
 from ..reconstructor import detect, reconstruct
 from ..tracker import track
-from ..tracks import TrackBlock, rows_of_tracks
+from ..tracks import block_of
 from . import shell
 from .plot_tracks import draw_tracks, overview_of
 
@@ -131,7 +130,7 @@ def _to_tracks(particles: int, options: argparse.Namespace) -> None:
     """Track a recording of turbulence, score the tracks, and draw them."""
     names = (Path(f"demo_tracks{number or ''}.png") for number in itertools.count())
     picture = options.output or next(path for path in names if not path.exists())
-    shell.check_picture(picture)
+    check_picture(picture)
     if picture.exists():
         raise GpumatchError(f"{picture} exists; name a new file")
     scene = synthetic.moving_scene(particles, **RECORDING)
@@ -154,8 +153,7 @@ def _to_tracks(particles: int, options: argparse.Namespace) -> None:
     print(f"steps: linked {score.linked:.1%}, wrong {score.wrong:.2%}")
     print(f"velocity: median error {score.velocity_error:.1%} of its RMS")
 
-    by_frame = rows_of_tracks(tracks, np.argsort(tracks.frames, kind="stable"))
-    overview = overview_of([TrackBlock(np.arange(len(scene.frames)), by_frame)])
+    overview = overview_of([block_of(tracks)])
     with whole_file(picture) as temporary:
         draw_tracks(overview, "synthetic turbulence").savefig(temporary, dpi=100)
     print(f"wrote {picture}")

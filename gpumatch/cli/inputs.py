@@ -1,16 +1,11 @@
 """The flags that say what to read."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
-from ..batch import checksums
 from ..correction import Correction, read_correction
-from ..errors import GpumatchError
-from ..io.labs.experiment import Experiment
-from ..io.labs.recognition import open_cameras
-from ..io.opening import open_source
 from ..io.source import Source
+from ..runs.sources import Selection, open_rays
 from ..volumes import Cylinder, Volume, as_volume
 
 INPUT = "an experiment's folder or parameter file; or tables, .npz, rays.dat or HDF5"
@@ -72,43 +67,7 @@ def correction(options: argparse.Namespace) -> Correction | None:
     return options.correction and read_correction(options.correction)
 
 
-def calibration(options: argparse.Namespace) -> Experiment | None:
-    """What --cameras names, if it is given."""
-    return options.cameras and open_cameras(options.cameras, volume(options))
-
-
-def source(options: argparse.Namespace, needs_sizes: bool = False) -> Source:
-    """Open the input, and tell what was taken from it."""
-    opened = open_source(options.input, calibration(options), volume(options), options.skip_missing)
-    tell(options, *opened.recording.taken)
-    return replace(opened, needs_sizes=needs_sizes)
-
-
-def tell(options: argparse.Namespace, *lines: str) -> None:
-    """Print, unless the user has asked for quiet."""
-    if lines and not getattr(options, "quiet", False):
-        print("\n".join(lines), flush=True)
-
-
-def protect(output: Path, options: argparse.Namespace, opened: Source | None = None) -> None:
-    """No output replaces an input, or anything in an experiment's folder that gpumatch did not
-    make.
-    """
-    if not output.exists():
-        return
-    read = [*options.input, *(options.cameras or ())]
-    if getattr(options, "correction", None):
-        read.append(options.correction)
-    if opened:
-        read += opened.recording.files
-    place = output.resolve()
-    for path in filter(Path.exists, read):
-        if output.samefile(path) or (output.is_dir() and place in path.resolve().parents):
-            raise GpumatchError(f"{output} is the input, or holds it; choose another output")
-    if opened and opened.experiment and opened.experiment.root.resolve() in place.parents:
-        is_empty_folder = output.is_dir() and not any(output.iterdir())
-        if not (checksums.is_marked(output) or is_empty_folder):
-            raise GpumatchError(
-                f"{output} is part of the experiment, and gpumatch did not make it; choose a new "
-                "name"
-            )
+def source(options: argparse.Namespace) -> tuple[Source, list[int]]:
+    """Open rays or detections. Returns them, and the numbers that --frames leaves."""
+    opened = open_rays(options.input, options.cameras, volume(options), options.skip_missing)
+    return opened, Selection(*options.frames).among(opened.recording.numbers, opened.name)

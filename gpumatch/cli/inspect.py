@@ -11,8 +11,10 @@ from ..advice import for_command
 from ..calibration.inspection import inspect_frames
 from ..calibration.sampling import sample_recording
 from ..correction import far_moved_warning
+from ..errors import warn
 from ..matching.settings import Speed
-from . import batch_run, choices, inputs, shell
+from ..runs.preparation import as_flags, tolerance_of
+from . import inputs, run_options, shell
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,16 +24,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--min-cameras", type=int, metavar="N", help="default: 3, or 2 for a two-camera rig"
     )
-    batch_run.add_frames(parser)
+    run_options.add_frames(parser)
     shell.add_backend(parser)
 
 
 def main(options: argparse.Namespace) -> None:
-    source = inputs.source(options)
+    source, numbers = inputs.source(options)
     correction = inputs.correction(options)
-    frames = sample_recording(source.frames, batch_run.selected_frames(source, options))
+    frames = sample_recording(source.frames, numbers)
     if correction:
-        shell.warn(far_moved_warning(correction, source.recording.cameras))
+        warn(far_moved_warning(correction, source.recording.cameras))
         frames = list(map(correction.apply, frames))
     seen = inspect_frames(
         frames, options.min_cameras, inputs.volume(options), Speed(options.backend, options.threads)
@@ -60,10 +62,10 @@ def main(options: argparse.Namespace) -> None:
     print()
     if seen.notes:
         print(*(for_command(note, vars(options)) for note in seen.notes), "", sep="\n")
-    chosen: dict[str, Any] = {"tolerance": choices.tolerance_of(seen)}
+    chosen: dict[str, Any] = {"tolerance": tolerance_of(seen)}
     if not options.cylinder:
         chosen["volume"] = seen.volume
-    print(shlex.join(["gpumatch", "match", *_repeated(options), *choices.as_flags(chosen)]))
+    print(shlex.join(["gpumatch", "match", *_repeated(options), *as_flags(chosen)]))
 
 
 def _repeated(options: argparse.Namespace) -> list[str]:

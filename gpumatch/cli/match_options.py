@@ -1,16 +1,23 @@
 """The matcher's keywords as flags."""
 
 import argparse
-from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 from ..matching.rules import SharedVoxel
-from ..matching.settings import MAX_CANDIDATES, SELECTIONS, Settings, choose_rule
+from ..matching.settings import MAX_CANDIDATES, SELECTIONS
 from . import inputs, shell
 
-# For checking the other options before these are found.
-STAND_INS = {"volume": [[0, 1]] * 3, "tolerance": 1.0}
+# The flags whose values are the keywords of the same names.
+AS_THEY_ARE = (
+    "tolerance",
+    "max_matches_per_ray",
+    "min_separation",
+    "max_size_ratio",
+    "min_angle",
+    "select",
+    "memory_limit",
+    "max_candidates",
+)
 
 
 def tolerance(text: str) -> float | dict[int, float]:
@@ -89,39 +96,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def is_open(options: argparse.Namespace, name: str) -> bool:
-    """Whether the user has left the volume, or the tolerance, to be found."""
-    given = (
-        (options.volume, options.cylinder)
-        if name == "volume"
-        else (options.tolerance, options.max_error)
-    )
-    return given == (None, None)
-
-
-def settings(options: argparse.Namespace, chosen: Mapping[str, Any]) -> Settings:
-    """The matcher's, from the flags and from what was ``chosen`` where they leave it open."""
-    volume = inputs.volume(options) or chosen["volume"]
+def keywords(options: argparse.Namespace) -> dict[str, Any]:
+    """The matcher's own keywords, from its flags."""
     divisions = options.divisions
-    shared = None
-    distance = chosen["tolerance"] if is_open(options, "tolerance") else options.tolerance
-    if isinstance(distance, dict):
-        distance = {int(label): value for label, value in distance.items()}
     if divisions and len(divisions) == 1:
         divisions = divisions[0]
+    rule = None
     if options.max_error is not None:
         if divisions is None:
             raise ValueError(
                 "--max-error needs --divisions, since the shared-voxel rule depends on the grid"
             )
         neighbours = 6 if options.neighbours is None else options.neighbours
-        shared = SharedVoxel(options.max_error, divisions, neighbours)
+        rule = SharedVoxel(options.max_error, divisions, neighbours)
         divisions = None
     elif options.neighbours is not None:
         raise ValueError("--neighbours goes with --max-error, not with --tolerance")
-    keywords = {
-        field.name: getattr(options, field.name)
-        for field in fields(Settings)
-        if field.name not in ("volume", "rule")
+    return {name: getattr(options, name) for name in AS_THEY_ARE} | {
+        "rule": rule,
+        "divisions": divisions,
     }
-    return Settings(volume, choose_rule(distance, shared, divisions), **keywords)

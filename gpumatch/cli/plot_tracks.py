@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..checks import Array
-from ..tracks import TrackBlock, Tracks, by_track, lengths_after, rows_of_tracks
+from ..tracks import TrackBlock, TrackLengths, Tracks, by_track, rows_of_tracks
 from ..vectors import lengths_of, sample_step
 from .page import COLOUR_BAR, draw_counts, frame_cloud, new_page
 
@@ -21,6 +21,7 @@ USUAL_SPEEDS = (0.01, 0.99)  # the quantiles that set the colours
 WIDTHS = 10  # RMS accelerations on either side
 BINS = 80
 LINE_WIDTH = 0.8  # points
+PRIME = 2**31 - 1  # ids are taken modulo this, so that their products stay within 64 bits
 SCRAMBLE = 0x9E3779B1  # odd, so that ids times this are in an order of their own
 
 
@@ -39,7 +40,7 @@ def overview_of(blocks: Iterable[TrackBlock]) -> TrackOverview:
     """Sum up tracks in one reading, in memory that grows by a number a track."""
     frames = [np.empty(0, np.int64)]
     counts = [np.empty(0, np.int64)]
-    lengths = np.zeros(0, np.int64)
+    lengths = TrackLengths()
     drawn = by_track([])
     highest_lot = 2**32
     sample = np.empty((0, 3))
@@ -48,7 +49,7 @@ def overview_of(blocks: Iterable[TrackBlock]) -> TrackOverview:
         tracks = block.tracks
         frames.append(block.numbers)
         counts.append(block.counts())
-        lengths = lengths_after(lengths, tracks)
+        lengths.add(tracks.ids)
 
         # Each track draws a lot, and the lowest are drawn.
         drawn = by_track(
@@ -64,16 +65,12 @@ def overview_of(blocks: Iterable[TrackBlock]) -> TrackOverview:
         step *= thinning
     is_known = np.isfinite(sample).all(axis=1)
     return TrackOverview(
-        np.concatenate(frames),
-        np.concatenate(counts),
-        lengths[lengths > 0],
-        drawn,
-        sample[is_known],
+        np.concatenate(frames), np.concatenate(counts), lengths.counts, drawn, sample[is_known]
     )
 
 
 def _lots(tracks: Tracks) -> Array:
-    return tracks.ids * SCRAMBLE % 2**32
+    return tracks.ids % PRIME * SCRAMBLE % 2**32
 
 
 def draw_tracks(overview: TrackOverview, name: str) -> "Figure":
@@ -98,7 +95,7 @@ def _draw_lines(figure: "Figure", axes: Any, overview: TrackOverview) -> None:
     from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
     drawn = overview.drawn
-    firsts = np.flatnonzero(np.diff(drawn.ids) == 0)
+    firsts = np.flatnonzero((np.diff(drawn.ids) == 0) & (np.diff(drawn.frames) > 0))
     speeds = lengths_of(drawn.velocities)
     lines = Line3DCollection(
         np.stack([drawn.points[firsts], drawn.points[firsts + 1]], axis=1), linewidths=LINE_WIDTH

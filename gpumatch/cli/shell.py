@@ -1,25 +1,19 @@
 """What all commands share: parsing numbers, and errors without tracebacks."""
 
 import argparse
-import logging
 import os
 import re
 import signal
 import sys
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..advice import for_command
-from ..errors import GpumatchError, GpumatchWarning
+from ..advice import Message, for_command
+from ..errors import FrameWarning, GpumatchError
 from ..interrupts import Once
 from ..matching.settings import BACKENDS
-from ..progress import LOGGER
-
-REPORT_SECONDS = 2
+from ..progress import showing
 
 
 class Parser(argparse.ArgumentParser):
@@ -47,50 +41,12 @@ def size(text: str) -> int:
     return int(float(parts[1]) * 1024 ** " KMGT".index(parts[2] or " "))
 
 
-def check_picture(path: Path) -> None:
-    """Refuse at once an extension that Matplotlib would only refuse after the work."""
-    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise ValueError(f"{path}: a picture needs one of the extensions .png, .pdf, .svg and .jpg")
-
-
 def add_backend(parser: argparse._ActionsContainer) -> None:
     """The flags --backend and --threads."""
     parser.add_argument(
         "--backend", choices=BACKENDS, default="auto", help="default: cuda where it works, else cpu"
     )
     parser.add_argument("--threads", type=int, metavar="N", help="default: all usable cores")
-
-
-def warn(*messages: str | None) -> None:
-    """Give each that there is as a warning, which ``run`` prints."""
-    for message in filter(None, messages):
-        warnings.warn(message, GpumatchWarning, stacklevel=2)
-
-
-class ProgressLines(logging.Handler):
-    """Prints the reports of long steps, but not so often that they fill a log."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._next = time.monotonic()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if time.monotonic() >= self._next:
-            self._next = time.monotonic() + REPORT_SECONDS
-            print(record.getMessage(), file=sys.stderr, flush=True)
-
-
-@contextmanager
-def _showing_progress(quiet: bool) -> Iterator[None]:
-    handler = logging.NullHandler() if quiet else ProgressLines()
-    level = LOGGER.level
-    LOGGER.setLevel(logging.INFO)
-    LOGGER.addHandler(handler)
-    try:
-        yield
-    finally:
-        LOGGER.removeHandler(handler)
-        LOGGER.setLevel(level)
 
 
 def run(program: str, command: Callable[[], int | None], options: Mapping[str, Any]) -> int:
@@ -100,16 +56,17 @@ def run(program: str, command: Callable[[], int | None], options: Mapping[str, A
     """
 
     def say(kind: str, message: object) -> None:
-        print(f"{program}: {kind}: {for_command(str(message), options)}", file=sys.stderr)
+        line = f"{program}: {kind}: {for_command(str(message), options)}"
+        if "tqdm" in sys.modules:  # a bar may have to make room
+            sys.modules["tqdm"].tqdm.write(line, file=sys.stderr)
+        else:
+            print(line, file=sys.stderr)
 
     for stream in sys.stdout, sys.stderr:  # a file's name may hold any bytes
         if getattr(stream, "errors", None) == "strict" and hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with (
-        warnings.catch_warnings(),
-        _showing_progress(options.get("quiet", False)),
-        Once() as interrupt,
-    ):
+    with warnings.catch_warnings(), showing(not options.get("quiet", False)), Once() as interrupt:
+        warnings.simplefilter("always", FrameWarning)
         warnings.showwarning = lambda message, *others, **named: say("warning", message)
         try:
             return command() or 0
@@ -117,12 +74,12 @@ def run(program: str, command: Callable[[], int | None], options: Mapping[str, A
             notes = getattr(error, "__notes__", [])
             if interrupt.seen or isinstance(error, KeyboardInterrupt):
                 interrupt.settle()
-                say("interrupted", " ".join(notes or ["stopped"]))
+                say("interrupted", Message.joined(" ", notes or ["stopped"]))
                 return 128 + signal.SIGINT
             if isinstance(error, BrokenPipeError):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             elif isinstance(error, GpumatchError | ValueError | TypeError | OSError | MemoryError):
-                say("error", "\n".join([_cause(error), *notes]))
+                say("error", Message.joined("\n", [_cause(error), *notes]))
             else:
                 raise
             return 1

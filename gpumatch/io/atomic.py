@@ -41,6 +41,18 @@ def protect(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
+def naming(path: Path, temporary: Path | None = None) -> Iterator[None]:
+    """Have a failed write name ``path``, where it names no file or only a ``temporary`` one."""
+    try:
+        yield
+    except OSError as error:
+        named = error.filename
+        if error.strerror and (named is None or (temporary and str(named) == str(temporary))):
+            error.filename = os.fspath(path)
+        raise
+
+
+@contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
     """A name to write to, with the same extension.
 
@@ -52,8 +64,9 @@ def whole_file(path: Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
     try:
-        yield temporary
-        sync(temporary)
+        with naming(path, temporary):
+            yield temporary
+            sync(temporary)
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 
 from ..checks import Array
-from ..errors import BadFile
+from ..errors import BadFile, FileLocked
 from ..interrupts import held
 
 
@@ -23,7 +23,7 @@ def open_to_read(path: os.PathLike[str]) -> Iterator[h5py.File]:
             yield file
     except (OSError, KeyError, RuntimeError) as error:
         if getattr(error, "errno", None) == errno.EAGAIN or "already open for write" in str(error):
-            raise BadFile(
+            raise FileLocked(
                 f"{path} is locked: another program has it open for writing; close it there"
             ) from error
         raise BadFile(f"{path} is damaged, or no HDF5 file: {error}") from error

@@ -1,6 +1,5 @@
 """Opens whatever a user names as input."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..cameras.camera import Camera
-from ..errors import BadFile, GpumatchWarning
+from ..errors import BadFile, warn
 from ..rays import Rays, as_cameras
 from ..volumes import Volume
 from .content import kind_of, natural_key, unpacked
@@ -82,10 +81,10 @@ def open_source(
     finally:
         watch.check()
     watch.add(recording.files)
-    for remark in recording.remarks:
-        warnings.warn(remark, GpumatchWarning, stacklevel=3)
+    warn(*recording.remarks)
     name = str(paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")
-    return Source(name, recording, watch, skip_missing, needs_sizes, experiment)
+    given_cameras = calibration.given_cameras if calibration else []
+    return Source(name, recording, watch, skip_missing, needs_sizes, experiment, given_cameras)
 
 
 def _detections(experiment: Experiment) -> Recording:

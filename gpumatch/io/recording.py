@@ -40,7 +40,7 @@ class Recording:
     taken: Sequence[str] = ()  # what was chosen in an experiment's folder, to tell the user
     numbered = True  # False if the file does not say which frames it holds
     remarks: Sequence[str] = ()  # to warn of
-    # Set where the same bytes were once read in another way, so that no run mixes both.
+    # What decides the frames beside the files' bytes, so that no run mixes two readings.
     variant: str | None = None
 
     def frames(self, wanted: Wanted) -> Iterator[Rows]:

@@ -1,12 +1,12 @@
 """An open input, whose frames are checked as they are read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..advice import SKIP_MISSING
+from ..advice import SKIP_MISSING, Message
 from ..errors import BadFile, BadRay
 from ..rays import Rays, annotated, check_sizes, count_per_camera
 from .recording import Recording, Rows, Wanted
@@ -23,6 +23,7 @@ class Source:
     skip_missing: bool = False
     needs_sizes: bool = False
     experiment: Any = None  # that the input is, if it is one
+    given_cameras: Sequence[str] = ()  # a checksum of each camera that no file describes
 
     def frames(self, wanted: Wanted) -> Iterator[Rays]:
         """The wanted frames, by rising number."""
@@ -36,9 +37,8 @@ class Source:
 
     def fingerprint(self) -> str:
         """A checksum of the input's bytes."""
-        return " ".join(
-            [*self.watch.checksums(self.recording.files), *filter(None, [self.recording.variant])]
-        )
+        files = self.watch.checksums(self.recording.files)
+        return " ".join([*files, *filter(None, [self.recording.variant]), *self.given_cameras])
 
     def _rays(self, rows: Rows) -> Rays:
         """Check a frame. A fault names its place in the file."""
@@ -52,10 +52,11 @@ class Source:
                     if self.recording.cameras
                     else ""
                 )
-                raise BadFile(
+                cause = (
                     f"{rows.locate(int(missing.argmax()))}: a detection is missing, as a number "
-                    f"is NaN or empty{or_else} (frame {rows.frame}).{SKIP_MISSING}"
+                    f"is NaN or empty{or_else} (frame {rows.frame})."
                 )
+                raise BadFile(Message(cause, SKIP_MISSING))
             kept = np.flatnonzero(~missing)
             ids = count_per_camera(rows.cameras) if ids is None else ids
         try:

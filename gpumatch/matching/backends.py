@@ -1,6 +1,5 @@
 """Opens the back end that the settings ask for, and tries out a GPU before trusting it."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from ..devices import cards
 from ..devices.cpu import CpuDevice
 from ..devices.cuda import CudaDevice
-from ..errors import CudaUnavailable, GpumatchWarning
+from ..errors import CudaUnavailable, warn
 from ..rays import Rays
 from ..volumes import as_volume
 from .frame import UnorderedFrame
@@ -53,9 +52,7 @@ def open_backend(settings: Settings, threads: int) -> tuple[Backend, str | None]
                 raise
             fallback = str(error)
             if error.gpu_present or settings.device is not None:
-                warnings.warn(
-                    f"using the CPU, not the GPU: {fallback}", GpumatchWarning, stacklevel=4
-                )
+                warn(f"using the CPU, not the GPU: {fallback}")
     return cpu_backend(threads, settings.memory_limit), fallback
 
 

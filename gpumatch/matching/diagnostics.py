@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..advice import CALIBRATE, MIN_ANGLE, WRONG_IMAGES
+from ..advice import CALIBRATE, MIN_ANGLE, WRONG_IMAGES, Message
 from ..checks import Array
 from ..matches import Matches
 from ..rays import Rays, start_at_cameras
@@ -43,30 +43,34 @@ class DiagnosticParameters:
 
 DIAGNOSTICS = DiagnosticParameters()
 
-UNUSED = (
+UNUSED = Message(
     "almost no rays are used, so the matches may all be ghosts. Likely causes: a calibration "
     f"that is off, {WRONG_IMAGES}. Check those, then the volume and the tolerance: gpumatch "
-    f"inspect proposes both.{CALIBRATE}"
+    "inspect proposes both.",
+    CALIBRATE,
 )
-IDLE = (
-    "camera {} takes almost no part in the matches. Likely causes: a calibration that is off, "
-    f"{WRONG_IMAGES}. Check that camera's file and its place in the list.{CALIBRATE}"
+IDLE = Message(
+    " takes almost no part in the matches. Likely causes: a calibration that is off, "
+    f"{WRONG_IMAGES}. Check that camera's file and its place in the list.",
+    CALIBRATE,
 )
 BEHIND = (
     "matches lie behind a camera that sees them. Check that R and t map the world into the "
     "camera and not the reverse, and that the volume lies in front of all cameras"
 )
-TOO_NARROW = (
+TOO_NARROW = Message(
     f"some matches' rays are within {DIAGNOSTICS.narrow_angle:g} degree of parallel or opposed, "
-    f"so their depth means nothing. Require more cameras, or a wider angle.{MIN_ANGLE}"
+    f"so their depth means nothing. Require more cameras, or a wider angle.",
+    MIN_ANGLE,
 )
 REPEATED = (
     "some rays are repeated within a camera, so particles may be reported twice. Remove the "
     "duplicate rows"
 )
-DUPLICATES = (
+DUPLICATES = Message(
     "particles are reported twice, by different groups of cameras that disagree by more than the "
-    f"tolerance. Correct the calibration, or raise the tolerance or min_cameras.{CALIBRATE}"
+    "tolerance. Correct the calibration, or raise the tolerance or min_cameras.",
+    CALIBRATE,
 )
 NO_RAY_IN_VOLUME = "no ray meets the volume: check its bounds, and that it has the rays' units"
 
@@ -76,6 +80,7 @@ class Diagnostic(NamedTuple):
 
     kind: str
     message: str
+    place: str = ""  # such as "frames 3 to 9", unless it is the frame that it comes with
 
 
 @dataclass(frozen=True)
@@ -212,5 +217,5 @@ class RunDiagnostics:
             and self._used[camera] < DIAGNOSTICS.idle_share * most_used
         ]
         if idle and most_used >= DIAGNOSTICS.enough_matches:
-            return [Diagnostic("idle", IDLE.format(" and camera ".join(idle)))]
+            return [Diagnostic("idle", Message("camera " + " and camera ".join(idle), IDLE))]
         return []

@@ -1,6 +1,5 @@
 """The Python interface of 4D-PTV's matcher STM, with its signatures and results."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .. import checks
-from ..errors import GpumatchWarning
+from ..errors import warn
 from ..io.labs.ptv4d_rays import dat_frames, watch_input
 from ..io.paths import PathLike
 from ..matcher import Matcher, match_frames
@@ -106,7 +105,7 @@ def compute_stm(
             files.append(matches)
     if files.frames < count:
         message = f"{source} holds only {files.frames} of the {count} frames asked for"
-        warnings.warn(message, GpumatchWarning, stacklevel=2)
+        warn(message)
 
 
 def _matcher(

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import checks
 from ..checks import Array
 from ..tracks import TrackBlock, Tracks, rows_of_tracks
 from .linker import LINKING
@@ -26,7 +25,6 @@ class FinishingParameters:
     frames: int = 100
     points: int = 1_000_000  # at which a block ends sooner, to bound the memory
     context: int = 12  # frames on either side, beyond which a point hardly moves the fit
-    longest_minimum: int = 1000  # of min_length, since so many frames are held to apply it
 
 
 FINISHING = FinishingParameters()
@@ -38,6 +36,8 @@ class LinkedFrame(NamedTuple):
     frame: int
     ids: Array
     points: Array
+    untracked: Array = np.empty((0, 3))  # the frame's other particles
+    particles: int = 0  # that were found in all
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,6 @@ class Finish:
     min_length: int
     fps: float | None
     stride: int = 1
-
-    def __post_init__(self) -> None:
-        checks.whole("min_length", self.min_length, 2, FINISHING.longest_minimum)
-        if self.fps is not None:
-            checks.number("fps", self.fps)
 
     def blocks(self, frames: Iterable[LinkedFrame]) -> Iterator[TrackBlock]:
         """From frames by rising number, whose tracks are numbered in the order that they begin."""

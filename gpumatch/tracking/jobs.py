@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..advice import CALIBRATE
+from ..advice import CALIBRATE, Message
 from ..checks import Array
+from ..io.read_ahead import ReadAhead
 from ..matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..matching.engine import Engine
 from ..matching.settings import Settings
@@ -19,18 +19,18 @@ from ..reconstruction.job import ReconstructionJob, on_device
 from .active import Cloud
 from .finishing import LinkedFrame
 from .passes import KnownPoints, follow
-from .read_ahead import ReadAhead
 from .segments import Segment, linked_frames
 from .shake_the_box import ShakeTheBox
 from .soundness import shows_motion
+from .track_options import TrackOptions
 
 FEWEST_FRAMES = 3  # that show whether anything moves smoothly
 
 TOO_FEW_FRAMES = f"a track needs {FEWEST_FRAMES} frames in a row, and these are fewer"
-NO_MOTION = (
+NO_MOTION = Message(
     "hardly any particles move smoothly from frame to frame, so there are next to no tracks. The "
-    "frames are not consecutive in time, or too far apart, or the particles are mostly ghosts."
-    f"{CALIBRATE}"
+    "frames are not consecutive in time, or too far apart, or the particles are mostly ghosts.",
+    CALIBRATE,
 )
 NO_PARTICLES = "there are no particles to track"
 
@@ -38,7 +38,7 @@ NO_PARTICLES = "there are no particles to track"
 class ImageSource(Protocol):
     """A recording's images."""
 
-    def images(self, number: int, /) -> Sequence[ArrayLike]:
+    def read(self, number: int, /) -> Sequence[ArrayLike]:
         """One for each camera."""
 
 
@@ -47,7 +47,6 @@ class TrackedSegment(NamedTuple):
 
     segment: Segment
     frames: list[LinkedFrame]
-    particles: dict[int, int]  # in each frame, tracked or not
     shifts: dict[int, Array]  # of the cameras, in each frame of images
     backends: tuple[str, ...] = ()  # that have run kernels for it
 
@@ -83,7 +82,7 @@ class TrackingJob:
     """Shake-The-Box."""
 
     reconstruction: ReconstructionJob
-    max_step: float | None
+    options: TrackOptions
 
     @property
     def settings(self) -> Settings:
@@ -93,18 +92,24 @@ class TrackingJob:
         numbers = task.segment.tracked
 
         def read(index: int) -> Sequence[ArrayLike] | None:
-            return task.source.images(numbers[index]) if numbers[index] in task.present else None
+            return task.source.read(numbers[index]) if numbers[index] in task.present else None
 
         def images_of(index: int) -> Sequence[ArrayLike] | None:
             report(f"tracking frame {numbers[index]}")
-            return frames(index) if task.reads_ahead else read(index)
+            return frames(index)
 
-        observer = ShakeTheBox(self.reconstruction, engine, images_of)
-        with ReadAhead(read, len(numbers)) as frames, engine.lock, on_device(engine):
-            clouds = follow(observer, len(numbers), _longest_step(self.max_step, task.segment))
+        observer = ShakeTheBox(self.reconstruction, engine, images_of, numbers)
+        with (
+            ReadAhead(read, len(numbers), task.reads_ahead) as frames,
+            engine.lock,
+            on_device(engine),
+        ):
+            clouds = follow(
+                observer, len(numbers), _longest_step(self.options.max_step, task.segment)
+            )
         shifts = {numbers[index]: own for index, own in observer.shifts.items()}
         tracked, diagnostics = _outcome(
-            task.segment, clouds, self.max_step, shifts, observer.warnings
+            task.segment, clouds, self.options.max_step, shifts, observer.warnings
         )
         return tracked._replace(backends=(engine.backend.name,)), diagnostics
 
@@ -114,14 +119,10 @@ class LinkingJob:
     """The same tracker without images. It needs no engine."""
 
     settings: Settings
-    max_step: float | None
+    options: TrackOptions
 
     def run(self, engine: Engine, task: PointSegment) -> tuple[TrackedSegment, FrameDiagnostics]:
-        return link_segment(task, self.max_step)
-
-
-def checked_step(max_step: float | None) -> float | None:
-    return None if max_step is None else checks.number("max_step", max_step)
+        return link_segment(task, self.options.max_step)
 
 
 def link_segment(
@@ -153,6 +154,7 @@ def _outcome(
         warnings = [*warnings, Diagnostic("motion", NO_MOTION)]
         if max_step is None:  # or else the user vouches for the few
             clouds = [Cloud.untracked(cloud.points) for cloud in clouds]
-    once = list({warning.kind: warning for warning in warnings}.values())
-    tracked = TrackedSegment(segment, linked_frames(segment, clouds), particles, shifts)
+    span = f"frames {segment.own[0]} to {segment.own[-1]}"
+    once = [warning._replace(place=warning.place or span) for warning in warnings]
+    tracked = TrackedSegment(segment, linked_frames(segment, clouds), shifts)
     return tracked, FrameDiagnostics(once)

@@ -70,7 +70,15 @@ def linked_frames(segment: Segment, clouds: Sequence[Cloud]) -> list[LinkedFrame
     for number, cloud in zip(segment.tracked, clouds):
         if number <= segment.own[-1]:
             rows = np.flatnonzero(cloud.ids != UNTRACKED)
-            frames.append(LinkedFrame(number, cloud.ids[rows], cloud.points[rows]))
+            frames.append(
+                LinkedFrame(
+                    number,
+                    cloud.ids[rows],
+                    cloud.points[rows],
+                    cloud.points[cloud.free_rows()],
+                    len(cloud.ids),
+                )
+            )
     return frames
 
 
@@ -103,7 +111,7 @@ class Joiner:
             ids[begun] = self._next_id + np.arange(len(begun))
             deadlines[frame.ids] = number + longest_wait
             order = np.argsort(ids[frame.ids])
-            joined.append(LinkedFrame(number, ids[frame.ids[order]], frame.points[order]))
+            joined.append(frame._replace(ids=ids[frame.ids[order]], points=frame.points[order]))
             self.remember(joined[-1])
         return joined
 

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..advice import Message
 from ..checks import Array
+from ..errors import naming_frame
 from ..matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..matching.engine import Engine
 from ..reconstruction.backends.residuals import DROPPED, MOVING, PARTICLE, ShakeSettings
@@ -58,7 +60,9 @@ class ShakeTheBox:
         job: ReconstructionJob,
         engine: Engine,
         images_of: Callable[[int], Sequence[ArrayLike] | None],
+        numbers: Sequence[int],
     ) -> None:
+        self._numbers = numbers
         self._job = job
         self._engine = engine
         self._images_of = images_of
@@ -76,11 +80,18 @@ class ShakeTheBox:
         if given is None:
             intensities = np.empty((0, len(self._job.cameras)), np.float32)
             return Observation(Cloud.untracked(np.empty((0, 3)), intensities), np.empty(0, int))
+        with naming_frame(self._numbers[index]):
+            return self._observe(index, given, predictions)
+
+    def _observe(
+        self, index: int, given: Sequence[ArrayLike], predictions: Predictions | None
+    ) -> Observation:
         images = self._images = self._job.preprocess(given, self._engine.threads, self._images)
         if predictions is None or not len(predictions.points):
             ipr = self._job.begin(self._engine, images, self._job.otf)
             ipr.run(STB.first_iterations)
-            self.warnings += _warnings_for_tracks(diagnose_reconstruction(ipr))
+            for warning in _warnings_for_tracks(diagnose_reconstruction(ipr)):
+                self.warnings.append(warning._replace(place=f"frame {self._numbers[index]}"))
             observation = self._observation(ipr, learns_fragments=True)
         else:
             ipr, observation = self._follow(images, predictions)
@@ -177,9 +188,11 @@ class ShakeTheBox:
 def _warnings_for_tracks(alone: FrameDiagnostics) -> list[Diagnostic]:
     """Of a frame by itself. Tracks clear a crowd, and shed most ghosts, but not very many."""
     found = []
-    for kind, message in alone.warnings:
+    for kind, message, _ in alone.warnings:
         if kind == "ghosts" and (alone.ghosts or 0) > STB.many_ghosts:
-            found.append(Diagnostic(kind, f"in a slow flow ghosts form tracks too, and {message}"))
+            found.append(
+                Diagnostic(kind, Message("in a slow flow ghosts form tracks too, and ", message))
+            )
         elif kind not in ("ghosts", "crowded"):
             found.append(Diagnostic(kind, message))
     return found

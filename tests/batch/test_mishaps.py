@@ -19,8 +19,8 @@ from gpumatch.batch import lock
 from gpumatch.batch.output import Output
 from gpumatch.batch.pool import ProcessPool
 from gpumatch.cli import main
+from gpumatch.cli import stm_command as stm
 from gpumatch.io import hdf5_files
-from gpumatch.stm import command as stm
 
 from ..helpers import match_flags, recording, run_python, write_dat, write_table
 from .test_resume import NAMES, assert_resumes, contents
@@ -43,7 +43,7 @@ def midway(monkeypatch):
 
         def appending(self, entry):
             append(self, entry)
-            if entry.matches.frame == 5:
+            if int.from_bytes(entry[:8], "little") == 5:
                 monkeypatch.setattr(Output, "append", append)
                 mishap()
 
@@ -204,7 +204,7 @@ def test_network_drives(source, tmp_path, monkeypatch, name):
 def test_stm_on_a_full_disk(tmp_path, flag, size):
     source = write_dat(tmp_path / "rays.dat", FRAMES * 6)
     code = (
-        "import resource, sys; from gpumatch.stm.command import "
+        "import resource, sys; from gpumatch.cli.stm_command import "
         f"main\nresource.setrlimit(resource.RLIMIT_FSIZE, ({size}, resource.RLIM_INFINITY)); "
         "sys.exit(main())"
     )

@@ -108,7 +108,8 @@ def test_a_torn_journal_redoes_only_the_torn_frame(source, tmp_path, capsys):
 def unfinished(source, output):
     """Leaves all frames in the journal, and no output."""
     code = (
-        "import os, sys, gpumatch.cli as c; c.match.Output.publish = lambda self: os._exit(0); "
+        "import os, sys, gpumatch.cli as c; from gpumatch.batch.output import Output; "
+        "Output.publish = lambda *given: os._exit(0); "
         "c.main(sys.argv[1:])"
     )
     run_python(code, *match_flags(source, output), check=True)

@@ -6,7 +6,7 @@ import pytest
 import gpumatch
 from gpumatch import Cylinder, synthetic
 
-from ..helpers import assert_identical
+from ..helpers import assert_identical, beside_the_cpu
 from .test_real_lenses import with_shifts
 
 SCENE = synthetic.imaged_scene(70, zoom=0.09, lens="real")
@@ -27,6 +27,7 @@ FIELDS = ("points", "errors", "brightness", "ids")
     ids=["saturated", "masked", "knocked", "annulus", "a dark camera"],
 )
 @pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
+@beside_the_cpu
 def test_the_same_bits_as_on_the_cpu(backend, change):
     arguments = {"images": SCENE.images, "cameras": SCENE.cameras, "volume": SCENE.volume} | change
     found = gpumatch.reconstruct(**arguments, backend=backend)

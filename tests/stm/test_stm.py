@@ -10,10 +10,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from gpumatch.stm.command import main
 
 import gpumatch
 from gpumatch import GpumatchError, GpumatchWarning, stm
+from gpumatch.cli.stm_command import main
 from gpumatch.stm.match_files import as_bin
 
 CASES = Path(__file__).parents[1] / "data" / "stm"

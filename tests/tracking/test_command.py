@@ -89,7 +89,7 @@ def test_a_stopped_run_resumes_to_the_same_bytes(points, monkeypatch, capsys, st
     append = Output.append
 
     def stopping(self, entry):
-        if entry.matches.frame == stop:
+        if int.from_bytes(entry[:8], "little") == stop:
             raise KeyboardInterrupt
         append(self, entry)
 

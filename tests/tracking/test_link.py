@@ -196,5 +196,9 @@ def test_too_little_and_bad_input():
         assert len(gpumatch.link(frames[:2])) == 0
     with pytest.raises(ValueError, match="must rise, but 1 comes after 2"):
         gpumatch.link([frames[0], frames[2], frames[1]])
-    with pytest.raises(TypeError, match="a Matches a frame"):
-        gpumatch.link([each.points for each in frames])
+    with pytest.raises(TypeError, match="a Matches or an array for each frame"):
+        gpumatch.link(frames[0])
+    with pytest.raises(ValueError, match=r"frame 0 must have shape \(n, 3\)"):
+        gpumatch.link(frames[0].points)
+    with pytest.raises(ValueError, match="a frame's number must be a whole number, not 0.5"):
+        gpumatch.link([as_matches(frames[0].points, 0.5)])

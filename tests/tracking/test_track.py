@@ -11,7 +11,7 @@ import gpumatch
 from gpumatch import GpumatchWarning, synthetic
 from gpumatch.synthetic.moving import true_rows_of
 
-from ..helpers import at_full_speed
+from ..helpers import at_full_speed, beside_the_cpu
 
 moving = cache(synthetic.moving_scene)
 SCENE = moving(600, 9, zoom=0.25, step=1.5)
@@ -112,6 +112,7 @@ def test_threads_change_no_bit():
     assert_same_tracks(track(SCENE, threads=1), track(SCENE, threads=3))
 
 
+@beside_the_cpu
 def test_every_back_end_gives_the_same_tracks(backend):
     scene = moving(40, 5, zoom=0.06, step=0.5)
     tracks = track(scene, backend=backend)

@@ -16,7 +16,7 @@ from ..content import natural_key
 from ..folders import BACKUP, Folder
 from ..recording import Wanted
 from ..text import read_lines
-from .davis_images import DavisStack
+from .davis_images import DavisStack, is_davis_aid
 from .formats import (
     BY_SUFFIX,
     OTHER_KINDS,
@@ -72,7 +72,7 @@ def image_files(given: Path) -> tuple[list[Path], list[str]]:
     else:
         pattern = re.sub(r"%0?\d*d", "[-0-9]*", str(given))
         paths = sorted(map(Path, glob.glob(pattern)), key=natural_key)
-    paths = [path for path in paths if not path.name.startswith(".")]
+    paths = [path for path in paths if not (path.name.startswith(".") or is_davis_aid(path))]
     formats = {path: format_of(path) for path in paths if path.suffix.lower() not in STAND_FOR}
     images = [path for path, found in formats.items() if found]
     if not images:
@@ -206,9 +206,10 @@ def frames_of_list(path: Path, folders: Sequence[Folder], wanted: Wanted) -> Cam
 def frames_of_davis(given: Sequence[Path], cameras: int) -> list[CameraFrames]:
     """Each camera's frames, from a ``.set`` or from ``.im7`` files that hold all cameras."""
     name = given[0] if len(given) == 1 else given[0].parent
-    paths = list(given)
+    paths = [path for path in given if not is_davis_aid(path)] or list(given)
     if len(paths) == 1 and paths[0].suffix.lower() == ".set":
-        paths = sorted(paths[0].with_suffix("").glob("*.[iI][mM]7"), key=natural_key) or paths
+        inside = paths[0].with_suffix("").glob("[bB][0-9]*.[iI][mM]7")
+        paths = sorted(itertools.filterfalse(is_davis_aid, inside), key=natural_key) or paths
     per_buffer, buffers, beside = _davis_layout(paths)
     pulses, rest = divmod(per_buffer, cameras)
     if rest or pulses not in (1, 2):

@@ -77,6 +77,8 @@ class CineStack(ImageStack):
         self._offset_size = 8 if version else 4
         if not self.count or self._table + self.count * self._offset_size > path.stat().st_size:
             raise EOFError(f"it has no room for the offsets of {self.count} frames")
+        frame_size = self._width * abs(self._height) * (self._packed_bits or self._bits) // 8
+        self.check_count(self.count, path.stat().st_size // max(frame_size, 1))
         self.numbers = range(first, first + self.count)
         self._remark_on_turns(setup)
 

@@ -67,6 +67,7 @@ class MrawStack(ImageStack):
                 f"{self._pixels} has {size} bytes, but {header} describes {stated} frames of "
                 f"{self._frame_size}"
             )
+        self.check_count(stated, size // self._frame_size)
         # Of a file that is cut short, the first missing frame is kept, to be reported in its turn.
         self.count = min(stated, size // self._frame_size + 1)
 

@@ -12,7 +12,7 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 
 from ...checks import MOST_PIXELS, Array
 from ...errors import BadFile
-from .stack import ImageStack
+from .stack import MOST_ABSENT, ImageStack
 
 PNG_BITS = 24  # where a PNG file gives the bits of a sample, and then its colour type
 # Blanks and comments part the width, the height and the highest level. One blank ends the header.
@@ -32,6 +32,8 @@ class PictureStack(ImageStack):
             self.check_size(*image.size)
             if image.format == "PNG":
                 self.count = getattr(image, "n_frames", 1)
+        if self.count > MOST_ABSENT:
+            self.check_count(self.count, path.read_bytes().count(b"fcTL"))  # a chunk of each frame
 
     @contextmanager
     def _open(self) -> Iterator[Image.Image]:

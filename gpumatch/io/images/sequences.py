@@ -20,6 +20,7 @@ from .cameras_files import (
     image_files,
     is_list,
 )
+from .davis_images import is_davis_aid
 from .formats import ImageReader, Page
 from .numbering import Value, usual_step
 
@@ -74,9 +75,9 @@ class ImageSequences:
     def ends(self, numbers: Sequence[int]) -> list[str]:
         """A line for each camera, with the files of the first and the last of these frames."""
         return [
-            f"camera {label}: frame {numbers[0]} is {camera_pages[numbers[0]]}; frame {numbers[-1]} is "
-            f"{camera_pages[numbers[-1]]}"
-            for label, camera_pages in enumerate(self.pages)
+            f"camera {label}: frame {numbers[0]} is {pages[numbers[0]]}; frame {numbers[-1]} is "
+            f"{pages[numbers[-1]]}"
+            for label, pages in enumerate(self.pages)
         ]
 
 
@@ -88,6 +89,7 @@ def sequences_of_paths(paths: Sequence[Path], cameras: int, wanted: Wanted) -> I
 
     A shell may have spelt out patterns.
     """
+    paths = [path for path in paths if not is_davis_aid(path)] or paths
     groups = [[path] for path in paths]
     are_buffers = all(re.fullmatch(r"B[0-9]+\.im7", path.name, re.IGNORECASE) for path in paths)
     if len(paths) != cameras or are_buffers:
@@ -155,9 +157,7 @@ def in_step(
                 f"{first.name} has {len(first.pages)} frames and {camera.name} has {len(camera_pages)}: "
                 f"only one of them has frame {min(unpaired)}"
             )
-    shared = [
-        number for number in first.pages if all(number in camera_pages for camera_pages in pages)
-    ]
+    shared = [number for number in first.pages if all(number in each for each in pages)]
     if not shared:
         raise BadFile(f"{first.name} and the other cameras have no frame in common")
     return ImageSequences(

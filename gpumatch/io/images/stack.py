@@ -8,6 +8,9 @@ import numpy as np
 from ...checks import MOST_PIXELS, Array
 from ...errors import BadFile
 
+# Images that a file may lack and still be listed, as one that is cut short or one of several parts.
+MOST_ABSENT = 100_000
+
 
 class ImageStack:
     """An open file of one or more frames. Reading one takes no longer the later it lies."""
@@ -34,6 +37,13 @@ class ImageStack:
                 f"{self.path} is {width} by {height} pixels; the limit is {MOST_PIXELS} in all"
             )
 
+    def check_count(self, claimed: int, room: int) -> None:
+        """Refuse a header that claims far more images than the file has room for."""
+        if claimed > room + MOST_ABSENT:
+            raise BadFile(
+                f"{self.path} is damaged: it claims {claimed} images, and has room for {room}"
+            )
+
     def unsupported(self, variant: str) -> BadFile:
         """The error for a file that is sound, but that cannot be decoded."""
         return BadFile(
@@ -48,13 +58,14 @@ class ImageStack:
             file.seek(offset)
             return file.read(size)
 
-    def oriented(self, image: Array, orientation: int) -> Array:
+    def oriented(self, image: Array, orientation: int, mark: str = "") -> Array:
         """An image as a viewer shows it, given the orientation tag of TIFF and EXIF."""
         if orientation not in range(2, 9):
             return image
+        mark = mark or f"the orientation tag {orientation}"
         self.remarks["orientation"] = (
-            f"{self.path} has the orientation tag {orientation}, so the images are turned or "
-            "flipped as it says. Some programs ignore that tag: if the calibration was made with "
+            f"{self.path} has {mark}, so the images are turned or "
+            "flipped as it says. Some programs ignore that: if the calibration was made with "
             "one of those, remove it"
         )
         if orientation > 4:

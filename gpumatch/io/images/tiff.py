@@ -7,6 +7,7 @@ import logging
 import math
 import re
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -61,6 +62,8 @@ class TiffStack(ImageStack):
             return self._imagej_layout(file.imagej_metadata)
         description = file.pages.first.description
         has_axes = file.is_shaped and ('"truncated"' in description or '"axes"' in description)
+        if file.is_ome:
+            self._check_claim(_planes_of_ome(description), description.count("TiffData"))
         if has_axes or file.is_ome or file.is_stk or file.is_lsm:
             series = [each for each in file.series if not each.keyframe.is_reduced]
             sizes = {each.keyframe.shape for each in series}
@@ -71,11 +74,16 @@ class TiffStack(ImageStack):
                 raise self.unsupported("a TIFF with several series of channels")
         return file.pages, np.array(self._full_pages())[:, None]
 
+    def _check_claim(self, planes: int, listed_elsewhere: int = 0) -> None:
+        """Planes have a page each, or follow the first page's, or lie in other files."""
+        in_a_row = self._file.filehandle.size // max(self._file.pages.first.nbytes, 1)
+        if planes > in_a_row:
+            self.check_count(planes, max(in_a_row, len(self._file.pages)) + listed_elsewhere)
+
     def _imagej_layout(self, metadata: dict[str, Any]) -> tuple[Any, Array]:
         """Over 4 GB, ImageJ writes only the first page's tags."""
         planes = int(metadata["images"])
-        if planes > self.path.stat().st_size:
-            raise ValueError(f"it claims {planes} images")
+        self._check_claim(planes)
         sizes = {
             axis: int(metadata.get(name, 1))
             for axis, name in zip("TZC", ("frames", "slices", "channels"))
@@ -112,6 +120,7 @@ class TiffStack(ImageStack):
                 f"{self.path} has {long['Z']} slices for each of its {long['T']} times, so it is "
                 "unclear which are the frames; save one slice as a stack of its own"
             )
+        self._check_claim(math.prod(sizes), self._file.pages.first.description.count("TiffData"))
         planes = np.arange(math.prod(sizes)).reshape(sizes)
         if "C" not in long or (len(long) == 1 and long["C"] > MOST_CHANNELS):
             return planes.reshape(-1, 1)
@@ -190,6 +199,16 @@ class TiffStack(ImageStack):
             )
         if tags.photometric == PHOTOMETRIC.CFA:
             self.remark_on_bayer_pattern()
+
+
+def _planes_of_ome(description: str) -> int:
+    """The most planes that OME's XML claims, found before tifffile makes a list of them."""
+    sizes = r"""\b(?:Size[TZC]|PlaneCount|NumPlanes)\s*=\s*["']\s*(\d+)"""
+    elements = re.findall(r"<(?:\w+:)?(Pixels|TiffData)\b([^>]*)", description)
+    claims: Counter[str] = Counter()
+    for kind, attributes in elements:
+        claims[kind] += math.prod(map(int, re.findall(sizes, attributes)))
+    return max(claims.values(), default=0)
 
 
 def _as_light(pixels: Array, tags: Any) -> Array:

@@ -8,12 +8,23 @@ import numpy as np
 
 from ...checks import Array
 from ...errors import BadFile, import_extra
+from .containers import missing_bytes
 from .numbering import ticks
 from .stack import ImageStack
 
 # Only these are opened. Other formats of FFmpeg's, such as playlists, name further files to fetch.
 CONTAINERS = "avi,mov,mp4,matroska,webm"
 DECODED_AHEAD = 30  # frames; about those between two key frames, so that seeking would not gain
+# A display matrix's a, b, c and d, which take the pixel (x, y) to (a x + c y, b x + d y).
+ORIENTATIONS = {
+    (-1, 0, 0, 1): 2,
+    (-1, 0, 0, -1): 3,
+    (1, 0, 0, -1): 4,
+    (0, 1, 1, 0): 5,
+    (0, 1, -1, 0): 6,
+    (0, -1, -1, 0): 7,
+    (0, -1, 1, 0): 8,
+}
 
 
 class VideoStack(ImageStack):
@@ -22,6 +33,8 @@ class VideoStack(ImageStack):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._av = import_extra("av", "video")
+        if missing := missing_bytes(path):
+            raise EOFError(f"it is cut short, by {missing} bytes or more")
         self._container = cast(Any, None)
         self._restart()
         try:
@@ -82,9 +95,19 @@ class VideoStack(ImageStack):
                 if frame.is_corrupt:
                     break
                 self._next = index + 1
-                return _pixels(frame)
+                return self.oriented(_pixels(frame), _orientation(frame), "a display matrix")
             position += 1
         raise ValueError("this frame cannot be decoded")
+
+
+def _orientation(frame: Any) -> int:
+    """The orientation tag of TIFF that does what a frame's display matrix does."""
+    for data in frame.side_data:
+        if data.type.name == "DISPLAYMATRIX":
+            turn = np.frombuffer(bytes(data), np.int32).reshape(3, 3)[:2, :2].ravel()
+            nearest = np.rint(turn / max(np.abs(turn).max(), 1)).astype(int)
+            return ORIENTATIONS.get(tuple(nearest.tolist()), 1)
+    return 1
 
 
 def _pixels(frame: Any) -> Array:

@@ -1,7 +1,6 @@
 """DaVis's ``Calibration.xml``, pinhole and polynomial. All its values are attributes."""
 
 import re
-import warnings
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -13,7 +12,7 @@ from ...cameras.models.dewarping import DewarpedPlane, Dewarping
 from ...cameras.models.pinhole import Pinhole, from_opencv
 from ...cameras.poses import turned
 from ...checks import Array
-from ...errors import BadFile, GpumatchWarning
+from ...errors import BadFile, warn
 from ..folders import Folder
 from ..tables.dialect import to_number
 from ..text import LARGEST_SIDE, blamed_on, read_lines, read_xml
@@ -69,7 +68,7 @@ def read_cameras(path: Path) -> list[Camera]:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, GpumatchWarning, stacklevel=2)
+    warn(message)
 
 
 def _numbers(parent: Element, tag: str, *names: str) -> Array:

@@ -1,5 +1,6 @@
 """What the reader of each program's folder provides."""
 
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +38,15 @@ class Experiment:
             f"{self.root} holds cameras of {self.program}, but does not say where their images "
             "are: give each camera's images, and this as --cameras"
         )
+
+    @property
+    def given_cameras(self) -> list[str]:
+        """A checksum of each camera, if they were given as objects and so have no files."""
+        if self.files:
+            return []
+        pixels = np.array([[0, 0], [50, 0], [0, 50], [300, 300], [700, 500]], float)
+        rays = (np.array(rays_or_nan(camera, pixels)) for camera in self.cameras)
+        return [f"{zlib.crc32(each.tobytes()):08x}" for each in rays]
 
     @property
     def volume(self) -> list[float] | None:

@@ -1,7 +1,6 @@
 """OpenCV's calibrations, under the names that people give their parts."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from ...cameras.camera import Camera
 from ...checks import Array
-from ...errors import GpumatchWarning
+from ...errors import warn
 from ..tables.ray_tables import plain_name
 from ..text import blamed_on
 from .opencv_storage import as_written, numbers_in, read_storage
@@ -162,7 +161,7 @@ def _distortion(stored: Stored, suffix: str, path: Path) -> Array | None:
                 f"{path}: the entry {as_written(path, name)!r} is not used, so the lens has no "
                 f"distortion. If it holds OpenCV's coefficients, name it dist{suffix}"
             )
-            warnings.warn(message, GpumatchWarning, stacklevel=2)
+            warn(message)
             break
     return None
 

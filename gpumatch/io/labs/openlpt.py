@@ -1,6 +1,5 @@
 """OpenLPT's camera files."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ from ...cameras.camera import Camera
 from ...cameras.lenses import Lens
 from ...cameras.models.pinhole import Face, Pinhole, opencv_lens
 from ...cameras.models.polynomial import Polynomial
-from ...errors import GpumatchWarning
+from ...errors import warn
 from ..text import LARGEST_SIDE, Words, blamed_on
 
 MODELS = ("PINHOLE", "PINPLATE", "POLYNOMIAL")
@@ -66,7 +65,7 @@ def _lens(words: Words) -> Lens:
             f"{words.path}: no distortion coefficient is positive, so OpenLPT ignores them all, "
             "as is done here"
         )
-        warnings.warn(message, GpumatchWarning, stacklevel=2)
+        warn(message)
     return Lens()
 
 

@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...checks import Array
-from ...errors import BadFile, GpumatchWarning
+from ...errors import BadFile, warn
 from ...rays import MOST_CAMERAS, MOST_RAYS, Rays
 from ..content import Unpacked, last_number, natural_key, unpacked
 from ..recording import Recording, Rows, Wanted
@@ -58,7 +57,7 @@ def watch_input(path: Path) -> Watch:
     watch = Watch([path])
     watch.checksums([path])
     if not path.stat().st_size:
-        warnings.warn(f"{path}: the file is empty", GpumatchWarning, stacklevel=3)
+        warn(f"{path}: the file is empty")
     return watch
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import Array
-from ...tracks import TrackBlock, lengths_after, no_tracks, track_columns
+from ...tracks import TrackBlock, TrackLengths, no_tracks, track_columns
 
 ROW = np.dtype([(name, column.dtype) for name, column in track_columns(no_tracks()).items()])
 BATCH = 2**18  # rows in memory
@@ -29,18 +29,19 @@ class SortedRows(NamedTuple):
 def sorted_by_track(blocks: Iterable[TrackBlock], folder: Path) -> Iterator[SortedRows]:
     """Sort the rows through two nameless files in a folder.
 
-    Memory holds two numbers for each track.
+    Memory holds three numbers for each track.
     """
     with (
         tempfile.TemporaryFile(dir=folder) as by_frame,
         tempfile.TemporaryFile(dir=folder) as ordered,
     ):
-        lengths = np.zeros(0, np.int64)
+        known = TrackLengths()
         for block in blocks:
             records = np.rec.fromarrays(list(track_columns(block.tracks).values()), dtype=ROW)
             by_frame.write(records.tobytes())
             ordered.write(records.tobytes())  # a full disk is an error here, but a crash in a map
-            lengths = lengths_after(lengths, block.tracks)
+            known.add(block.tracks.ids)
+        lengths = known.counts
         if not lengths.any():
             yield SortedRows(np.empty(0, ROW), lengths)
             return
@@ -53,6 +54,7 @@ def sorted_by_track(blocks: Iterable[TrackBlock], folder: Path) -> Iterator[Sort
             ids, firsts, counts = np.unique(
                 batch["particle"], return_index=True, return_counts=True
             )
-            rows[np.arange(len(batch)) + (next_rows[ids] - firsts).repeat(counts)] = batch
-            next_rows[ids] += counts
+            tracks = known.ids.searchsorted(ids)
+            rows[np.arange(len(batch)) + (next_rows[tracks] - firsts).repeat(counts)] = batch
+            next_rows[tracks] += counts
         yield SortedRows(rows, lengths)

@@ -32,6 +32,14 @@ class OutputLayout:
         return table_columns(Matches(np.empty((0, 3)), np.empty(0), ids, cameras, ids, **extra))
 
 
+@dataclass(frozen=True)
+class TrackLayout:
+    """What a writer of tracks needs to know beside them."""
+
+    settings: dict[str, Any]
+    run: str | None = None  # a checksum of all that decided them
+
+
 def batches(frames: Iterable[Matches]) -> Iterator[tuple[list[Matches], dict[str, Array]]]:
     """Runs of frames, and their columns end to end."""
     batch: list[Matches] = []

@@ -1,11 +1,12 @@
 """Tracks as HDF5: a dataset for each column, by frame, and a list of all frames."""
 
 import json
+import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -15,25 +16,57 @@ from ...errors import BadFile
 from ...tracks import TrackBlock, no_tracks, track_columns, tracks_from
 from ...version import __version__
 from ..hdf5_files import Hdf5Writer, append, open_to_read
+from .columns import TrackLayout
 
 FORMAT = "gpumatch tracks"
 FORMAT_VERSION = 1
 CHUNK = 2**10  # rows
-BLOCK_ROWS = 2**20  # that are read at once
+BLOCK_ROWS = 2**18  # that are read at once
 
 
-def write(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) -> None:
+def write(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None:
     """All frames, a block at a time."""
     with closing(Hdf5Writer(path)) as writer:
         with writer.step() as file:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
-            file.attrs.update(gpumatch_version=__version__, settings=json.dumps(settings))
+            file.attrs.update(gpumatch_version=__version__, settings=json.dumps(layout.settings))
             for name, empty in _datasets(TrackBlock(np.empty(0, np.int64), no_tracks())).items():
                 file.create_dataset(name, data=empty, maxshape=(None,), chunks=(CHUNK,))
+        receipt = _Receipt(layout.run or "")
         for block in blocks:
+            receipt.add(block)
             with writer.step() as file:
                 for name, values in _datasets(block).items():
                     append(file[name], values)
+        with writer.step() as file:
+            file.attrs.update(receipt=str(receipt) if layout.run else "")
+
+
+class _Receipt:
+    """A checksum of a run and of its tracks, however those are cut into blocks."""
+
+    def __init__(self, run: str) -> None:
+        self._run = run
+        self._crcs: Counter[str] = Counter()
+
+    def add(self, block: TrackBlock) -> None:
+        for name, values in _datasets(block).items():
+            self._crcs[name] = zlib.crc32(np.ascontiguousarray(values).data, self._crcs[name])
+
+    def __str__(self) -> str:
+        return self._run + "".join(f"{self._crcs[name]:08x}" for name in sorted(self._crcs))
+
+
+def has_receipt(path: Path, run: str) -> bool:
+    """Whether a file holds all tracks of the run with this checksum."""
+    with open_to_read(path) as file:
+        inside = str(file.attrs.get("receipt"))
+    if not inside.startswith(run):
+        return False
+    receipt = _Receipt(run)
+    for block in read(path, None, None):
+        receipt.add(block)
+    return str(receipt) == inside
 
 
 def _datasets(block: TrackBlock) -> dict[str, Array]:

@@ -3,14 +3,17 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 from ... import checks
 from ...matches import Matches
 from ...tracks import TrackBlock, Tracks, by_track
 from ..content import HDF5_SIGNATURE, kind_of, open_bytes, unpacked
+from ..images.formats import format_of
+from ..labs.recognition import is_experiment
 from ..paths import PathLike
 
-HEADER_BYTES = 2**12  # within which a table names its columns
+HEADER_BYTES = 2**16  # within which a table names its columns
 
 
 def read_matches(path: PathLike) -> Iterator[Matches]:
@@ -35,7 +38,7 @@ def read_tracks(path: PathLike, *, start: int | None = None, stop: int | None = 
 def track_blocks(
     path: Path, start: int | None = None, stop: int | None = None
 ) -> Iterator[TrackBlock]:
-    """The same, some frames at a time."""
+    """Read the tracks in a file, some frames at a time."""
     from . import hdf5_tracks, text_tracks
 
     if kind_of(path) == "hdf5":
@@ -43,8 +46,8 @@ def track_blocks(
     return text_tracks.read_csv(path, start, stop)
 
 
-def result_in(path: Path) -> str | None:
-    """``matches`` or ``tracks``, if a file holds such a result."""
+def result_in(path: Path) -> Literal["matches", "tracks", "points"] | None:
+    """What a file holds, if it is a result of ours, or another program's table of points."""
     from . import hdf5_matches, hdf5_tracks
 
     if not path.is_file():
@@ -52,9 +55,18 @@ def result_in(path: Path) -> str | None:
     with open_bytes(path) as file:
         head = file.read(HEADER_BYTES)
     if head.startswith(HDF5_SIGNATURE):
-        formats = {hdf5_matches.FORMAT: "matches", hdf5_tracks.FORMAT: "tracks"}
-        return formats.get(hdf5_tracks.format_of(unpacked(path)))
-    names = set(re.findall(rb"\w+", head.replace(b"\0", b"").lower()))
-    if {b"particle", b"frame", b"vx"} <= names:
+        stored = hdf5_tracks.format_of(unpacked(path))
+        if stored == hdf5_tracks.FORMAT:
+            return "tracks"
+        return "matches" if stored == hdf5_matches.FORMAT else None
+    words = set(re.findall(rb"[a-z]+", head.replace(b"\0", b"").lower()))
+    if {b"particle", b"frame", b"vx", b"bridged"} <= words:
         return "tracks"
-    return "matches" if {b"frame", b"x", b"y", b"z", b"error"} <= names else None
+    if b"ox" in words or not {b"x", b"y", b"z"} <= words or not _is_text(path):
+        return None
+    return "matches" if {b"frame", b"error"} <= words else "points"
+
+
+def _is_text(path: Path) -> bool:
+    """Whether a file is a text table, and neither an image nor an experiment's parameters."""
+    return kind_of(path) == "text" and not format_of(path) and not is_experiment(path)

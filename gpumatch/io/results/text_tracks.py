@@ -1,24 +1,28 @@
 """Tracks as text: CSV for trackpy, MyPTV's smoothed trajectories, and OpenPTV's ``ptv_is``."""
 
 import itertools
+import math
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...checks import Array
-from ...tracks import TrackBlock, no_tracks, track_columns, tracks_from
+from ...errors import warn
+from ...tracks import TrackBlock, block_of, no_tracks, track_columns, tracks_from
+from ...vectors import dot
 from ..recording import between
 from ..tables.dialect import Schema
 from ..tables.grouping import Grouped
 from ..tables.text_table import TextTable
-from .by_track import sorted_by_track
+from .by_track import BATCH, sorted_by_track
+from .columns import TrackLayout
 from .text_matches import write_rows
 
 COLUMNS = tuple(track_columns(no_tracks()))
 MYPTV_COLUMNS = ("particle", "x", "y", "z", "vx", "vy", "vz", "ax", "ay", "az", "frame")
+PER_FRAME = 0.05  # a rate that is so near to 1 means that the velocities are per frame already
 NO_PREDECESSOR = -1
 NO_SUCCESSOR = -2
 
@@ -28,7 +32,7 @@ def _plain(column: Array) -> Array:
     return np.ascontiguousarray(column, np.uint8 if column.dtype == bool else None)
 
 
-def write_csv(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) -> None:
+def write_csv(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None:
     """Write tracks as a table by frame, with a header."""
     with open(path, "wb") as file:
         file.write(",".join(COLUMNS).encode() + b"\n")
@@ -37,23 +41,28 @@ def write_csv(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]
 
 
 def read_csv(path: Path, start: int | None, stop: int | None) -> Iterator[TrackBlock]:
-    """A frame at a time."""
+    """Read a table of tracks, a frame at a time."""
     names = {name.replace("_", ""): name for name in COLUMNS}
-    schema = Schema(COLUMNS, lambda cell: names.get(re.sub(r"[\s_]", "", cell)))
+    schema = Schema(
+        COLUMNS,
+        lambda cell: names.get(re.sub(r"[\s_]", "", cell)),
+        may_lack=("ax", "ay", "az"),
+        switches=("bridged",),
+    )
     grouped = Grouped(TextTable(path, schema))
     for number, columns in grouped.frames(between(start, stop)):
         ids = grouped.whole_numbers(columns, "particle")
         whole = {"particle": ids, "frame": np.full(len(ids), number)}
-        yield TrackBlock(np.array([number]), tracks_from(columns | whole))
+        yield block_of(tracks_from(columns | whole))
 
 
-def write_myptv(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) -> None:
+def write_myptv(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None:
     """Write tracks as a table by track, without a header.
 
     MyPTV counts time in frames, so ``fps`` is taken out again.
     """
-    fps = settings.get("fps") or 1
     with open(path, "wb") as file, sorted_by_track(blocks, path.parent) as ordered:
+        fps = layout.settings.get("fps") or _rate_of(ordered.rows[:BATCH])
         for batch in ordered.batches():
             columns = {name: batch[name] for name in MYPTV_COLUMNS}
             for axis in "xyz":
@@ -62,18 +71,54 @@ def write_myptv(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, An
             write_rows(file, list(map(_plain, columns.values())), "\t")
 
 
-def write_openptv(folder: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) -> None:
+def _rate_of(rows: Array) -> float:
+    """The frames in a unit of time, as the velocities of some whole tracks show it.
+
+    By Simpson's rule, three velocities give the way from the first point to the third.
+    """
+    points, velocities = (np.column_stack([rows[v + axis] for axis in "xyz"]) for v in ("", "v"))
+    frames = rows["frame"][2:] - rows["frame"][:-2]
+    way = points[2:] - points[:-2]
+    mean_velocity = (velocities[:-2] + 4 * velocities[1:-1] + velocities[2:]) / 6
+    is_usable = (rows["particle"][2:] == rows["particle"][:-2]) & way.any(axis=1)
+    if not is_usable.any():
+        return 1
+    rates = (frames * dot(mean_velocity, way))[is_usable] / dot(way, way)[is_usable]
+    rate = float(np.median(rates))
+    return rate if rate > 0 and abs(rate - 1) > PER_FRAME else 1
+
+
+def write_openptv(folder: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None:
     """A file for each frame, whose links are rows of the frames before and after it."""
     folder.mkdir()
     nothing = [(0, np.empty(0, np.int64), np.empty((0, 3)))]
     frames = itertools.chain(nothing, _frames_of(blocks), nothing)
+    numbers = []
     for ((_, before, _), _), ((number, ids, points), (_, after, _)) in itertools.pairwise(
         itertools.pairwise(frames)
     ):
         links = [_rows_in(before, ids, NO_PREDECESSOR), _rows_in(after, ids, NO_SUCCESSOR)]
-        with open(folder / f"ptv_is.{number}", "wb") as file:
+        with open(folder / f"frame.{number}", "wb") as file:
             file.write(f"{len(ids)}\n".encode())
             write_rows(file, [*links, *map(_plain, points.T)], " ")
+        numbers.append(number)
+    for number, counted in zip(numbers, _counted_as_openptv(numbers)):
+        (folder / f"frame.{number}").rename(folder / f"ptv_is.{counted}")
+
+
+def _counted_as_openptv(numbers: list[int]) -> list[int]:
+    """The files' numbers. Their readers know no sign, and take each file for one step in time."""
+    stride = math.gcd(*np.diff(numbers).tolist()) or 1
+    if not numbers or (stride == 1 and numbers[0] >= 0):
+        return numbers
+    message = (
+        "OpenPTV's files cannot have negative or spaced numbers, so frame "
+        f"{numbers[0]} is ptv_is.0, and the others count on from there"
+    )
+    if stride > 1:
+        message += f". One file is {stride} frames: give flowtracks the frame rate over {stride}"
+    warn(message)
+    return [(number - numbers[0]) // stride for number in numbers]
 
 
 def _frames_of(blocks: Iterable[TrackBlock]) -> Iterator[tuple[int, Array, Array]]:

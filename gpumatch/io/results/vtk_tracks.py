@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...checks import Array
 from ...tracks import TrackBlock
 from .by_track import BATCH, SortedRows, sorted_by_track
+from .columns import TrackLayout
 
 TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 LENGTH_BYTES = 8  # before each array
@@ -27,7 +28,7 @@ class VtkArray(NamedTuple):
         return self.shape[0] * self.shape[1] * np.dtype(TYPES[self.kind]).itemsize
 
 
-def write(path: Path, blocks: Iterable[TrackBlock], settings: dict[str, Any]) -> None:
+def write(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None:
     """Write tracks with their arrays appended as raw bytes, so that none is whole in memory."""
     with open(path, "wb") as file, sorted_by_track(blocks, path.parent) as ordered:
         sections = _sections(ordered)

@@ -37,6 +37,7 @@ class Schema:
     may_lack: Sequence[str] = ()  # the columns in which an empty cell is read as NaN
     # The names of so many cells, in a table without a header.
     headerless: Callable[[int], Sequence[str] | None] = lambda cells: None
+    switches: Sequence[str] = ()  # the columns that may say true and false, for 1 and 0
 
 
 @dataclass(frozen=True)
@@ -208,7 +209,8 @@ def sniff(path: Path, schema: Schema) -> Dialect:
     places: dict[str, int] = {}
     for place, cell in enumerate(cells):
         name = schema.recognise(cell)
-        if name in places:
+        is_index = name == "frame" and places.get(name) == 0  # as trackpy saves it, twice
+        if name in places and not (is_index and "camera" not in schema.required):
             raise BadFile(f"{path}, line {number}: two columns are named {name}")
         if name:
             places[name] = place

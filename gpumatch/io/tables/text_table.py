@@ -28,6 +28,7 @@ from .dialect import (
 from .grouping import Block, CameraNames
 
 ABSENT = ["", "NA", "null", "None"]  # as pandas, R and others write a missing number
+TRUTH = {"true": 1, "false": 0, "wahr": 1, "falsch": 0, "vrai": 1, "faux": 0}  # and spreadsheets
 
 
 class _RowError(Exception):
@@ -115,6 +116,8 @@ class TextTable:
         if dialect.separator == dialect.decimal or (dialect.separator == " " and _uneven(block)):
             return None
         types = dict.fromkeys(wanted, pyarrow.float64())
+        for name in set(names) & set(self._schema.switches):
+            types[str(dialect.places[name])] = pyarrow.bool_()
         if "camera" in names and not self.camera_names.numeric:
             types[str(dialect.places["camera"])] = pyarrow.dictionary(
                 pyarrow.int32(), pyarrow.binary()
@@ -161,7 +164,9 @@ class TextTable:
                     ]
                 )
             else:
-                parts.append(_values(chunk, "f8"))
+                parts.append(
+                    _values(chunk.cast(pyarrow.float64()) if chunk.type == "bool" else chunk, "f8")
+                )
         return np.concatenate(parts)
 
     def _value(self, name: str, cell: str) -> float:
@@ -172,6 +177,8 @@ class TextTable:
             return self.camera_names.label(cell, number)
         if number is not None:
             return number
+        if name in self._schema.switches and cell.lower() in TRUTH:
+            return TRUTH[cell.lower()]
         # Sizes are checked where used.
         if name == "size" or (name in self._schema.may_lack and cell in ABSENT):
             return np.nan

@@ -1,9 +1,9 @@
 """The options of the optics. They are declared here, for the verbs and the commands alike."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -85,13 +85,24 @@ class OpticsOptions:
 OPTICS = {each.name: each.metadata for each in fields(OpticsOptions) if each.metadata}
 
 
-def options_per_camera(count: int, arguments: Mapping[str, Any]) -> list[OpticsOptions]:
-    """From a verb's ``arguments``, in which each option is one value, or a list with one for each
-    camera.
-    """
+class GivenOptics(NamedTuple):
+    """The options as a verb gets them: each is one value, or a list with one for each camera."""
+
+    background: Any = None
+    noise: Any = None
+    spot: Any = None
+    gain: Any = None
+    threshold: Any = None
+    saturation: Any = None
+    mask: Any = None
+    invert: Any = None
+
+
+def options_per_camera(count: int, optics: GivenOptics) -> list[OpticsOptions]:
+    """Check the options, and deal them to so many cameras."""
     chosen: list[dict[str, Any]] = [{} for _ in range(count)]
     for name, option in OPTICS.items():
-        value = arguments[name]
+        value = getattr(optics, name)
         is_list = isinstance(value, list | tuple) or np.ndim(value) in (1, 3)
         if is_list and len(value) != count:
             raise ValueError(

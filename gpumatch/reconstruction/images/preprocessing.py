@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import checks
-from ...advice import INVERT
+from ...advice import INVERT, Message
 from ...cameras.camera import Camera
 from ...checks import MOST_PIXELS, Array
 from ..units import LARGEST_PEAK, SATURATED, TILE, TYPICAL_PEAK
@@ -100,6 +100,14 @@ def preprocess_frame(
     earlier: Sequence[Preprocessed] | None = None,
 ) -> list[Preprocessed]:
     """Check and preprocess one image a camera, perhaps with what an ``earlier`` frame has shown."""
+    greys = checked_images(images, cameras)
+    names = [f"images[{label}]" for label in range(len(cameras))]
+    with ThreadPoolExecutor(min(threads, len(greys))) as pool:
+        return list(pool.map(preprocess, names, greys, options, earlier or [None] * len(greys)))
+
+
+def checked_images(images: Sequence[ArrayLike], cameras: Sequence[Camera]) -> list[Array]:
+    """One array of grey levels a camera, or an error that says what is wrong with them."""
     if not hasattr(images, "__len__") or isinstance(images, str) or len(images) != len(cameras):
         raise ValueError(f"images must hold one array for each of the {len(cameras)} cameras")
     names = [f"images[{label}]" for label in range(len(cameras))]
@@ -108,8 +116,7 @@ def preprocess_frame(
         check_size(name, grey.shape, camera)
     if sum(grey.size for grey in greys) > MOST_IN_ALL:
         raise ValueError(f"a frame's images may have {MOST_IN_ALL} pixels in all")
-    with ThreadPoolExecutor(min(threads, len(greys))) as pool:
-        return list(pool.map(preprocess, names, greys, options, earlier or [None] * len(greys)))
+    return greys
 
 
 def inversion_warning(images: Sequence[Preprocessed]) -> str | None:
@@ -119,7 +126,7 @@ def inversion_warning(images: Sequence[Preprocessed]) -> str | None:
         return None
     if wrong[0].is_inverted:
         return "the particles look bright on a dark ground, but the images are being inverted"
-    return f"the images look inverted: the particles are dark on a bright ground.{INVERT}"
+    return Message("the images look inverted: the particles are dark on a bright ground.", INVERT)
 
 
 def check_size(name: object, shape: tuple[int, ...], camera: Camera) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...advice import CALIBRATE, CROP_ORIGIN, WRONG_IMAGES
+from ...advice import CALIBRATE, CROP_ORIGIN, WRONG_IMAGES, Message
 from ...checks import Array
 from ...matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..backends.residuals import DROPPED, pixels_of_spots
@@ -69,17 +69,21 @@ MERGED = (
     "many of the large particles overlap in the images, so some are lost, and others misplaced. "
     "Use fewer of them, or a thinner volume"
 )
-CROWDED = (
+CROWDED = Message(
     "The images are too crowded for single frames, though tracking (gpumatch track) may resolve "
-    f"them. Or the calibration is off.{CALIBRATE}"
+    "them. Or the calibration is off.",
+    CALIBRATE,
 )
-MISCALIBRATED = (
-    f"The cameras' spots meet poorly, so the calibration is probably off.{CALIBRATE} Also check "
-    f"the volume, and look for {WRONG_IMAGES}.{CROP_ORIGIN}"
+MISCALIBRATED = Message(
+    "The cameras' spots meet poorly, so the calibration is probably off.",
+    CALIBRATE,
+    f" Also check the volume, and look for {WRONG_IMAGES}.",
+    CROP_ORIGIN,
 )
-UNEXPLAINED = (
+UNEXPLAINED = Message(
     "Much of the light fits no particle. It may come from outside the volume, from a background, "
-    f"or from spots of uneven shape, such as streaks. Or the calibration is off.{CALIBRATE}"
+    "or from spots of uneven shape, such as streaks. Or the calibration is off.",
+    CALIBRATE,
 )
 
 
@@ -106,7 +110,7 @@ def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagno
         return found
     peaks = ipr.first.counts.min()
     if ipr.count < GHOST.few_particles * peaks:
-        return [Diagnostic("ghosts", f"hardly any particles are found. {MISCALIBRATED}")]
+        return [Diagnostic("ghosts", Message("hardly any particles are found. ", MISCALIBRATED))]
     if share <= GHOST.too_many or share * ipr.count < GHOST.fewest_ghosts:
         return []
     if ipr.count > GHOST.crowded * peaks:
@@ -118,7 +122,7 @@ def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagno
     else:
         cause = UNEXPLAINED
     kind = "crowded" if cause is CROWDED else "ghosts"
-    return [Diagnostic(kind, f"about {share:.0%} of the particles may be ghosts. {cause}")]
+    return [Diagnostic(kind, Message(f"about {share:.0%} of the particles may be ghosts. ", cause))]
 
 
 def _is_dark(ipr: Ipr) -> bool:

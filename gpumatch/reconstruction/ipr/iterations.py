@@ -223,7 +223,7 @@ class Ipr:
                 break
 
     def shaking_for(self, base: ShakeSettings, lit: int, faintest: float) -> ShakeSettings:
-        """Adapt a shake to these images, where ``lit`` cameras must show a particle in full view."""
+        """Adapt a shake to these images, in which ``lit`` cameras must show a particle."""
         return replace(
             base,
             longest_step=base.longest_step * self.blur,

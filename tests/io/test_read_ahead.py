@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from gpumatch.tracking.read_ahead import ReadAhead
+from gpumatch.io.read_ahead import ReadAhead
 
 
 def test_the_next_frame_is_read_before_it_is_asked_for_in_either_direction():

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ..advice import Message
 from ..errors import GpumatchError, Resumable
 from ..matching.diagnostics import FrameDiagnostics, RunDiagnostics
 from ..matching.engine import Engine
@@ -27,26 +28,44 @@ def run_frames(
 ) -> Generator[tuple[Result, FrameDiagnostics], None, None]:
     """Each frame's result, and all warnings that apply by then.
 
-    A frame is whatever the job takes, with a ``frame``.
+    A frame is whatever the job takes, with a ``frame``. An error names that.
     """
-    tasks: Generator[tuple[int, Callable[[], tuple[Result, FrameDiagnostics]]], None, None]
-    if isinstance(runner, Engine):
-        tasks = ((each.frame, partial(job.run, runner, each)) for each in frames)
-    else:
-        tasks = _submit(frames, job, runner, in_flight)
     so_far = RunDiagnostics()
-    with closing(tasks):
-        for number, outcome in tasks:
+    with closing(_outcomes(frames, job, runner, in_flight)) as outcomes:
+        for number, outcome in outcomes:
             try:
                 matches, diagnostics = outcome()
             except Exception as error:
-                kind = (
-                    Resumable
-                    if isinstance(error, Resumable | BrokenExecutor | MemoryError)
-                    else GpumatchError
-                )
-                raise kind(f"frame {number}: {str(error) or type(error).__name__}") from error
+                raise _blaming(number, error) from error
             yield matches, replace(diagnostics, warnings=so_far.add(diagnostics))
+
+
+def run_tasks(
+    tasks: Iterator[Any], job: Job[Result], runner: Executor | Engine
+) -> Generator[tuple[Result, FrameDiagnostics], None, None]:
+    """The results of tasks of many frames, whose job names the frame of any error itself."""
+    with closing(_outcomes(tasks, job, runner, None)) as outcomes:
+        for _, outcome in outcomes:
+            try:
+                result = outcome()
+            except BrokenExecutor as error:
+                raise Resumable(f"a worker died: {error}") from error
+            yield result
+
+
+def _blaming(number: int, error: Exception) -> GpumatchError:
+    may_pass = isinstance(error, Resumable | BrokenExecutor | MemoryError)
+    message = Message(f"frame {number}: ", str(error) or type(error).__name__)
+    return Resumable(message) if may_pass else GpumatchError(message)
+
+
+def _outcomes(
+    frames: Iterator[Any], job: Job[Result], runner: Executor | Engine, in_flight: int | None
+) -> Generator[tuple[int, Callable[[], tuple[Result, FrameDiagnostics]]], None, None]:
+    """Each frame's number, and a call for its result."""
+    if isinstance(runner, Engine):
+        return ((each.frame, partial(job.run, runner, each)) for each in frames)
+    return _submit(frames, job, runner, in_flight)
 
 
 def _submit(

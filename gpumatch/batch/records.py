@@ -1,0 +1,89 @@
+"""How the journal holds a finished frame. All numbers are little-endian, and have 64 bits.
+
+Matches: the frame's number, the matches, the rays that miss the volume, and the rays per camera;
+then the points, the errors, and perhaps confidence or brightness; then the ray ids.
+
+Tracks: the frame's number, the tracked points, the untracked ones that follow, and all particles
+that were found; then the tracked points, a zero for each, their tracks' ids, and the untracked
+points. Version 2 of the journal has none of the last.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks import Array
+from ..io.results.columns import OutputLayout
+from ..matches import Matches
+from ..tracking.finishing import LinkedFrame
+
+Finished = TypeVar("Finished")
+
+
+class Records(Protocol[Finished]):
+    """Turns a finished frame into bytes, which begin with its number, and back."""
+
+    def encode(self, finished: Finished, /) -> bytes: ...
+
+    def decode(self, record: bytes, /) -> Finished: ...
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One frame's matches, with what the summary needs of its rays."""
+
+    matches: Matches
+    rays_missing: int
+    rays_per_camera: Sequence[int] | Array
+
+
+def _integers(values: ArrayLike) -> bytes:
+    return np.asarray(values, "<i8").tobytes()
+
+
+def _floats(*arrays: Array | None) -> bytes:
+    return b"".join(np.asarray(each, "<f8").tobytes() for each in arrays if each is not None)
+
+
+@dataclass(frozen=True)
+class MatchRecords:
+    """The records of matching and of reconstruction."""
+
+    layout: OutputLayout
+
+    def encode(self, entry: Entry) -> bytes:
+        matches = entry.matches
+        counts = [matches.frame, len(matches), entry.rays_missing, *entry.rays_per_camera]
+        floats = _floats(matches.points, matches.errors, matches.confidence, matches.brightness)
+        return _integers(counts) + floats + _integers(matches.ids)
+
+    def decode(self, record: bytes) -> Entry:
+        cameras = np.array(self.layout.cameras, np.int64)
+        words = np.frombuffer(record, "<i8")
+        frame, count, missing = words[:3].tolist()
+        start = 3 + len(cameras)
+        end = len(words) - count * len(cameras)
+        points, errors, rest = np.split(words[start:end].view("<f8"), [3 * count, 4 * count])
+        ids = words[end:].reshape(count, len(cameras))
+        extra: dict[str, Any] = {self.layout.extra: rest} if self.layout.extra else {}
+        matches = Matches(points.reshape(count, 3), errors, ids, cameras, ids, frame, **extra)
+        return Entry(matches, missing, words[3:start])
+
+
+class TrackRecords:
+    """The records of tracking."""
+
+    def encode(self, frame: LinkedFrame) -> bytes:
+        counts = [frame.frame, len(frame.ids), len(frame.untracked), frame.particles]
+        tracked = _floats(frame.points, np.zeros(len(frame.ids))) + _integers(frame.ids)
+        return _integers(counts) + tracked + _floats(frame.untracked)
+
+    def decode(self, record: bytes) -> LinkedFrame:
+        words = np.frombuffer(record, "<i8")
+        frame, count, _, particles = words[:4].tolist()
+        points, _, ids, untracked = np.split(words[4:], [3 * count, 4 * count, 5 * count])
+        points, untracked = (each.view("<f8").reshape(-1, 3) for each in (points, untracked))
+        return LinkedFrame(frame, ids, points, untracked, particles)

@@ -1,0 +1,107 @@
+"""Images with their optics. Read as rays, they give their plain detections."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ..calibration.sampling import evenly_spread
+from ..cameras.camera import model_of, rays_or_nan
+from ..checks import Array
+from ..errors import BadFile, naming_frame
+from ..io.joining import join_rows
+from ..io.labs.experiment import Detections
+from ..io.recording import Recording, Rows, Wanted
+from ..reconstruction.detection import detect_peaks
+from ..reconstruction.images.options import OpticsOptions
+from ..reconstruction.images.preprocessing import inversion_warning, preprocess_frame
+from ..reconstruction.images.static_background import STATIC, with_static_background
+from .footage import Footage
+
+# Of the first frames that are read, since each step of preparing looks at much the same ones. It
+# holds the static background's sample, for four cameras of a megapixel.
+KEPT_BYTES = 2**27
+
+
+class ImageRecording(Recording):
+    """A ``Footage``, with each camera's options and what stays the same in its images."""
+
+    def __init__(self, footage: Footage, given: list[OpticsOptions], threads: int) -> None:
+        self.footage = footage
+        self.cameras = footage.cameras
+        self.camera_names = [camera.name for camera in footage.cameras]
+        self.numbers = footage.numbers
+        self.rig = range(len(footage.cameras))
+        self.files = footage.files
+        self._given = footage.with_own_settings(given)
+        self._threads = threads
+        self._kept: dict[int, list[Array]] = {}
+        self._room = KEPT_BYTES
+
+    def files_of(self, number: int) -> Sequence[Path]:
+        return self.footage.files_of(number)
+
+    @cached_property
+    def variant(self) -> str | None:  # type: ignore[override]
+        return self.footage.variant()
+
+    def read(self, number: int) -> list[Array]:
+        """One frame's grey levels, which must not be changed."""
+        if number in self._kept:
+            return self._kept[number]
+        images = self.footage.read(number)
+        if (size := sum(image.nbytes for image in images)) <= self._room:
+            self._room -= size
+            self._kept[number] = images
+        return images
+
+    def inversion_warning(self, number: int) -> str | None:
+        """A warning if this frame's particles are dark, and are taken for bright ones."""
+        images = self.read(number)
+        return inversion_warning(preprocess_frame(images, self.cameras, self._given, self._threads))
+
+    def sample(self, count: int) -> list[list[Array]]:
+        """The images of up to so many frames, from across the whole recording.
+
+        A frame that cannot be read is left to fail in its turn, if it has one.
+        """
+        frames = []
+        for place in evenly_spread(len(self.numbers), count):
+            with suppress(BadFile):
+                frames.append(self.read(self.numbers[place]))
+        return frames
+
+    @cached_property
+    def options(self) -> list[OpticsOptions]:
+        """Each camera's options, with the static background unless a background is given."""
+        frames = self.sample(STATIC.frames) if len(self.numbers) > 2 else []
+        return [
+            with_static_background(given, [images[label] for images in frames])
+            for label, given in enumerate(self._given)
+        ]
+
+    def detections(self, number: int) -> list[Detections]:
+        """Each camera's peaks, in its program's own pixels.
+
+        Those without a ray, as outside a calibration, are left out.
+        """
+        given = self.read(number)
+        options = self.options
+        with naming_frame(number):
+            images = preprocess_frame(given, self.cameras, options, self._threads)
+        found = []
+        for camera, places, peaks in zip(self.cameras, *detect_peaks(images)):
+            pixels = places + model_of(camera).first_pixel
+            _, directions = rays_or_nan(camera, pixels)
+            kept = ~np.isnan(directions[:, 0])
+            found.append(Detections(pixels[kept], peaks[kept], lambda row: f"frame {number}"))
+        return found
+
+    def frames(self, wanted: Wanted) -> Iterator[Rows]:
+        for number in filter(wanted, self.numbers):
+            views = enumerate(zip(self.detections(number), self.cameras))
+            yield join_rows(
+                number, [found.rows(number, label, camera) for label, (found, camera) in views]
+            )

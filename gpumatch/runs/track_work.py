@@ -1,0 +1,260 @@
+"""The work of tracking: through images, through rays that are matched first, or through points."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from ..batch import checksums
+from ..batch.dispatch import run_frames, run_tasks
+from ..batch.records import TrackRecords
+from ..batch.workers import Job
+from ..io.points import PointFrame, PointRecording
+from ..io.recording import Wanted, between
+from ..io.results.columns import TrackLayout
+from ..io.results.output_formats import OutputFormat
+from ..io.source import Source
+from ..matches import Matches
+from ..matching.diagnostics import FrameDiagnostics
+from ..matching.engine import Engine
+from ..matching.rules import Tolerance
+from ..matching.settings import Settings
+from ..progress import report, tell
+from ..tracking.finishing import Finish, LinkedFrame
+from ..tracking.jobs import ImageSegment, LinkingJob, PointSegment, TrackedSegment, TrackingJob
+from ..tracking.segments import Joiner, Segment, cut, stride_of
+from ..tracking.track_options import TrackOptions
+from ..tracks import TrackBlock
+from ..volumes import as_volume
+from .match_work import Matching
+from .preparation import STAND_INS, Learnt
+from .reconstruct_work import Reconstruction
+from .tally import Tally, TrackTally
+from .work import Worker
+
+Tasks = Callable[[Sequence[Segment], Worker, Tally[LinkedFrame]], Iterator[Any]]
+
+
+class Following(NamedTuple):
+    """How the particles of one kind of input are followed."""
+
+    job: Job[TrackedSegment]
+    tasks: Tasks  # gives what the job takes for each segment
+    recorded: dict[str, Any]  # the settings that the output keeps
+
+
+class TrackInput(Protocol):
+    """One kind of input. ``asked`` and ``learn`` are those of ``Work``."""
+
+    source: Source
+    numbers: list[int]
+
+    def asked(self) -> dict[str, Any]: ...
+
+    def learn(self, executor: Executor | None) -> Learnt: ...
+
+    def following(
+        self, learnt: Learnt, executor: Executor | None, options: TrackOptions
+    ) -> Following: ...
+
+
+class FromImages(Reconstruction):
+    """Shake-The-Box."""
+
+    def asked(self) -> dict[str, Any]:
+        return super().asked() | {"from": "images"}
+
+    def following(
+        self, learnt: Learnt, executor: Executor | None, options: TrackOptions
+    ) -> Following:
+        job, recorded = self.prepared(learnt, executor)
+        return Following(TrackingJob(job, options), self._tasks, recorded)
+
+    def _tasks(
+        self, segments: Sequence[Segment], worker: Worker, tally: Tally[LinkedFrame]
+    ) -> Iterator[ImageSegment]:
+        footage = self.recording.footage
+        selected = frozenset(self.numbers)
+        for segment in segments:
+            present = selected.intersection(segment.tracked)
+            is_here = isinstance(worker, Engine)
+            source = self.recording if is_here else footage.part(sorted(present))
+            yield ImageSegment(segment, source, present, footage.bears_threads)
+
+
+class FromRays(Matching):
+    """Each frame is matched, and then linked."""
+
+    def asked(self) -> dict[str, Any]:
+        return super().asked() | {"from": "rays"}
+
+    def following(
+        self, learnt: Learnt, executor: Executor | None, options: TrackOptions
+    ) -> Following:
+        job, recorded = self.prepared(learnt)
+        return Following(LinkingJob(job.settings, options), partial(self._tasks, job), recorded)
+
+    def _tasks(
+        self,
+        job: Job[Matches],
+        segments: Sequence[Segment],
+        worker: Worker,
+        tally: Tally[LinkedFrame],
+    ) -> Iterator[PointSegment]:
+        def counted(frames: Iterator[Any]) -> Iterator[Any]:
+            for rays in frames:
+                tally.skipped += rays.skipped
+                yield rays
+
+        def points_of(matches: Matches, diagnostics: FrameDiagnostics) -> PointFrame:
+            report(f"matched frame {matches.frame}")
+            assert matches.stats
+            tally.backends.add(matches.stats.backend)
+            tally.warn_of(matches.frame, diagnostics)
+            return PointFrame(matches.frame, matches.points)
+
+        frames = counted(self.frames(_span_of(segments)))
+        with closing(run_frames(frames, job, worker)) as matched:
+            yield from _point_segments(segments, (points_of(*each) for each in matched), tally)
+
+
+@dataclass
+class FromPoints:
+    """The points are linked as they are."""
+
+    source: Source
+    numbers: list[int]
+    recording: PointRecording
+
+    def asked(self) -> dict[str, Any]:
+        return {"from": "matches"}
+
+    def learn(self, executor: Executor | None) -> Learnt:
+        return {}
+
+    def following(
+        self, learnt: Learnt, executor: Executor | None, options: TrackOptions
+    ) -> Following:
+        unused = Settings(as_volume(STAND_INS["volume"]), Tolerance(1, None), backend="cpu")
+        return Following(LinkingJob(unused, options), self._tasks, {})
+
+    def _tasks(
+        self, segments: Sequence[Segment], worker: Worker, tally: Tally[LinkedFrame]
+    ) -> Iterator[PointSegment]:
+        # A resumed run reads the finished frames too, to count their skipped rows.
+        clouds = self.recording.clouds(between(self.numbers[0], self.numbers[-1] + 1))
+        return _point_segments(segments, clouds, tally)
+
+
+def _span_of(segments: Sequence[Segment]) -> Wanted:
+    return between(segments[0].tracked[0], segments[-1].tracked[-1] + 1)
+
+
+def _point_segments(
+    segments: Sequence[Segment], frames: Iterator[PointFrame], tally: Tally[LinkedFrame]
+) -> Iterator[PointSegment]:
+    """Deal frames of rising numbers to the segments. Only one segment's are held."""
+    held = {}
+    latest = segments[0].tracked[0] - 1
+    for segment in segments:
+        first = segment.tracked[0]
+        while latest < segment.tracked[-1]:
+            latest, points, skipped = next(frames)
+            tally.skipped += skipped
+            if latest >= first:
+                held[latest] = points
+        held = {number: points for number, points in held.items() if number >= first}
+        yield PointSegment(segment, dict(held))
+
+
+class TrackWork:
+    """The ``Work`` of tracking. It needs an ``output_format`` only to write a file."""
+
+    def __init__(
+        self, given: TrackInput, options: TrackOptions, output_format: OutputFormat | None
+    ) -> None:
+        self.source = given.source
+        self.numbers = given.numbers
+        self._input = given
+        self._options = options
+        self._format = output_format
+
+    def asked(self) -> dict[str, Any]:
+        return self._input.asked() | self._options.describe()
+
+    def learn(self, executor: Executor | None) -> Learnt:
+        return self._input.learn(executor)
+
+    def plan(self, learnt: Learnt, executor: Executor | None) -> "TrackPlan":
+        following = self._input.following(learnt, executor, self._options)
+        stride = stride_of(self.numbers)
+        if stride > 1:
+            tell(f"the frames' numbers rise by {stride}, and time counts in them")
+        finish = Finish(self._options.min_length, self._options.fps, stride)
+        recorded = following.recorded | self._options.describe()
+        return TrackPlan(self.source, self.numbers, following, finish, recorded, self._format)
+
+    def is_copy(self, run: checksums.Run, path: Path) -> bool:
+        from ..io.results import hdf5_tracks
+
+        return hdf5_tracks.has_receipt(path, checksums.digest(run))
+
+
+@dataclass(frozen=True)
+class TrackPlan:
+    """The ``Plan`` of tracking. Tracks are finished on their way from the journal to the output."""
+
+    source: Source
+    numbers: list[int]
+    following: Following
+    finish: Finish
+    recorded: dict[str, Any]
+    output_format: OutputFormat | None
+    records = TrackRecords()
+
+    @property
+    def settings(self) -> Settings:
+        return self.following.job.settings
+
+    def tally(self) -> TrackTally:
+        return TrackTally(len(self.numbers), self.source.recording)
+
+    def process(
+        self, worker: Worker, finished: Iterable[LinkedFrame], tally: Tally[LinkedFrame]
+    ) -> Generator[tuple[LinkedFrame, FrameDiagnostics], None, None]:
+        """Track segment after segment. One that the journal has in part is done again."""
+        if tally.is_whole:
+            return
+        first = self.numbers[tally.frames]
+        segments = [segment for segment in cut(self.numbers) if segment.own[-1] >= first]
+        joiner = Joiner()
+        for frame in finished:
+            if frame.frame < segments[0].own[0]:
+                joiner.remember(frame)
+        tasks = self.following.tasks(segments, worker, tally)
+        with closing(run_tasks(tasks, self.following.job, worker)) as results:
+            for tracked, diagnostics in results:
+                tally.backends.update(tracked.backends)
+                for frame in joiner.join(tracked.segment, tracked.frames):
+                    self.source.watch.check(self.source.recording.files_of(frame.frame))
+                    if frame.frame >= first:
+                        yield frame, replace(diagnostics, shifts=tracked.shifts.get(frame.frame))
+                        diagnostics = FrameDiagnostics()
+
+    def blocks(self, finished: Iterable[LinkedFrame], tally: TrackTally) -> Iterator[TrackBlock]:
+        """The finished tracks."""
+        return tally.count_finished(self.finish.blocks(finished))
+
+    def write(
+        self,
+        path: Path,
+        finished: Callable[[], Iterable[LinkedFrame]],
+        run: checksums.Run,
+        tally: Tally[LinkedFrame],
+    ) -> None:
+        assert self.output_format and isinstance(tally, TrackTally)
+        layout = TrackLayout(self.recorded, checksums.digest(run) if tally.is_whole else None)
+        self.output_format.write(path, self.blocks(finished(), tally), layout)

@@ -1,0 +1,28 @@
+"""The user's options of tracking, checked once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .. import checks
+
+LONGEST_MINIMUM = 1000  # of min_length, since so many frames are held to apply it
+
+
+@dataclass(frozen=True)
+class TrackOptions:
+    """The arguments of ``track``, which describes them."""
+
+    max_step: float | None = None
+    min_length: int = 4
+    fps: float | None = None
+
+    def __post_init__(self) -> None:
+        length = checks.whole("min_length", self.min_length, 2, LONGEST_MINIMUM)
+        object.__setattr__(self, "min_length", length)
+        for name in "max_step", "fps":
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.number(name, value))
+
+    def describe(self) -> dict[str, Any]:
+        """The options as JSON can hold them."""
+        return {"max_step": self.max_step, "min_length": self.min_length, "fps": self.fps}
