@@ -17,7 +17,7 @@ from ..io.paths import PathLike, as_paths, names_files
 from ..io.results.output_formats import ResultKind, output_format
 from ..io.source import Source
 from ..matching.engine import Engine
-from .tally import Summary, Tally
+from .tally import RunTally, Summary
 from .work import Plan, Record, Work
 
 MOST_WORKERS = 1024
@@ -70,7 +70,7 @@ def run_to_file(work: Work[Record], output: Output, executor: Executor | None) -
 
 
 def run_in_memory(
-    plan: Plan[Record], executor: Executor | None, tally: Tally[Record]
+    plan: Plan[Record], executor: Executor | None, tally: RunTally[Record]
 ) -> Iterator[Record]:
     """Yield all finished frames, with no journal."""
     worker = executor or Engine(plan.settings)
@@ -81,7 +81,9 @@ def run_in_memory(
 
 
 @contextmanager
-def _explaining_stop(output: Output, tally: Tally[Record], write: partial[None]) -> Iterator[None]:
+def _explaining_stop(
+    output: Output, tally: RunTally[Record], write: partial[None]
+) -> Iterator[None]:
     """Tell, with any error, what has been kept.
 
     An error that would only come again does not offer to resume.

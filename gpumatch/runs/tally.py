@@ -29,7 +29,7 @@ WARNINGS = {
 }
 
 
-class Tally(Generic[Counted]):
+class RunTally(Generic[Counted]):
     """What all verbs count."""
 
     counted: str  # what the frames hold
@@ -120,7 +120,7 @@ class Tally(Generic[Counted]):
         return lines
 
 
-class MatchTally(Tally[Entry]):
+class MatchTally(RunTally[Entry]):
     """Counts matches, and the rays that they use."""
 
     counted = "matches"
@@ -153,7 +153,7 @@ class MatchTally(Tally[Entry]):
         }
 
 
-class TrackTally(Tally[LinkedFrame]):
+class TrackTally(RunTally[LinkedFrame]):
     """Counts the particles that are found, and then the finished tracks."""
 
     counted = "tracked points"

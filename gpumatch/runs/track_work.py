@@ -32,10 +32,10 @@ from ..volumes import as_volume
 from .match_work import Matching
 from .preparation import STAND_INS, Learnt
 from .reconstruct_work import Reconstruction
-from .tally import Tally, TrackTally
+from .tally import RunTally, TrackTally
 from .work import Worker
 
-Tasks = Callable[[Sequence[Segment], Worker, Tally[LinkedFrame]], Iterator[Any]]
+Tasks = Callable[[Sequence[Segment], Worker, RunTally[LinkedFrame]], Iterator[Any]]
 
 
 class Following(NamedTuple):
@@ -74,7 +74,7 @@ class FromImages(Reconstruction):
         return Following(TrackingJob(job, options), self._tasks, recorded)
 
     def _tasks(
-        self, segments: Sequence[Segment], worker: Worker, tally: Tally[LinkedFrame]
+        self, segments: Sequence[Segment], worker: Worker, tally: RunTally[LinkedFrame]
     ) -> Iterator[ImageSegment]:
         footage = self.recording.footage
         selected = frozenset(self.numbers)
@@ -102,7 +102,7 @@ class FromRays(Matching):
         job: Job[Matches],
         segments: Sequence[Segment],
         worker: Worker,
-        tally: Tally[LinkedFrame],
+        tally: RunTally[LinkedFrame],
     ) -> Iterator[PointSegment]:
         def counted(frames: Iterator[Any]) -> Iterator[Any]:
             for rays in frames:
@@ -142,7 +142,7 @@ class FromPoints:
         return Following(LinkingJob(unused, options), self._tasks, {})
 
     def _tasks(
-        self, segments: Sequence[Segment], worker: Worker, tally: Tally[LinkedFrame]
+        self, segments: Sequence[Segment], worker: Worker, tally: RunTally[LinkedFrame]
     ) -> Iterator[PointSegment]:
         # A resumed run reads the finished frames too, to count their skipped rows.
         clouds = self.recording.clouds(between(self.numbers[0], self.numbers[-1] + 1))
@@ -154,7 +154,7 @@ def _span_of(segments: Sequence[Segment]) -> Wanted:
 
 
 def _point_segments(
-    segments: Sequence[Segment], frames: Iterator[PointFrame], tally: Tally[LinkedFrame]
+    segments: Sequence[Segment], frames: Iterator[PointFrame], tally: RunTally[LinkedFrame]
 ) -> Iterator[PointSegment]:
     """Deal frames of rising numbers to the segments. Only one segment's are held."""
     held = {}
@@ -223,7 +223,7 @@ class TrackPlan:
         return TrackTally(len(self.numbers), self.source.recording)
 
     def process(
-        self, worker: Worker, finished: Iterable[LinkedFrame], tally: Tally[LinkedFrame]
+        self, worker: Worker, finished: Iterable[LinkedFrame], tally: RunTally[LinkedFrame]
     ) -> Generator[tuple[LinkedFrame, FrameDiagnostics], None, None]:
         """Track segment after segment. One that the journal has in part is done again."""
         if tally.is_whole:
@@ -253,7 +253,7 @@ class TrackPlan:
         path: Path,
         finished: Callable[[], Iterable[LinkedFrame]],
         run: checksums.Run,
-        tally: Tally[LinkedFrame],
+        tally: RunTally[LinkedFrame],
     ) -> None:
         assert self.output_format and isinstance(tally, TrackTally)
         layout = TrackLayout(self.recorded, checksums.digest(run) if tally.is_whole else None)

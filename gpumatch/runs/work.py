@@ -20,7 +20,7 @@ from ..matching.diagnostics import FrameDiagnostics
 from ..matching.engine import Engine
 from ..matching.settings import Settings
 from .preparation import Learnt
-from .tally import MatchTally, Tally
+from .tally import MatchTally, RunTally
 
 Record = TypeVar("Record")  # one finished frame
 Worker = Executor | Engine  # who runs a job
@@ -37,11 +37,11 @@ class Plan(Protocol[Record]):
     def records(self) -> Records[Record]:
         """How the journal holds a finished frame."""
 
-    def tally(self) -> Tally[Record]:
+    def tally(self) -> RunTally[Record]:
         """A new count of the finished frames."""
 
     def process(
-        self, worker: Worker, finished: Iterable[Record], tally: Tally[Record]
+        self, worker: Worker, finished: Iterable[Record], tally: RunTally[Record]
     ) -> Generator[tuple[Record, FrameDiagnostics], None, None]:
         """Work through the frames after those that a stopped run has ``finished``."""
 
@@ -50,7 +50,7 @@ class Plan(Protocol[Record]):
         path: Path,
         finished: Callable[[], Iterable[Record]],
         run: checksums.Run,
-        tally: Tally[Record],
+        tally: RunTally[Record],
     ) -> None:
         """Write the output."""
 
@@ -122,7 +122,7 @@ class FramePlan:
         return MatchTally(len(self._work.numbers), self._work.source.recording)
 
     def process(
-        self, worker: Worker, finished: Iterable[Entry], tally: Tally[Entry]
+        self, worker: Worker, finished: Iterable[Entry], tally: RunTally[Entry]
     ) -> Generator[tuple[Entry, FrameDiagnostics], None, None]:
         with closing(run_frames(self._frames_left(tally), self._job, worker)) as results:
             for matches, diagnostics in results:
@@ -131,7 +131,7 @@ class FramePlan:
                 tally.backends.add(stats.backend)
                 yield Entry(matches, stats.rays_missing, stats.rays_per_camera), diagnostics
 
-    def _frames_left(self, tally: Tally[Entry]) -> Iterator[Any]:
+    def _frames_left(self, tally: RunTally[Entry]) -> Iterator[Any]:
         """Finished frames are read again only for the checksum, or to count skipped rows."""
         work = self._work
         left = set(work.numbers[tally.frames :])
@@ -148,7 +148,7 @@ class FramePlan:
         path: Path,
         finished: Callable[[], Iterable[Entry]],
         run: checksums.Run,
-        tally: Tally[Entry],
+        tally: RunTally[Entry],
     ) -> None:
         layout = self._layout
         if self._keeps_checksum and tally.is_whole:

@@ -266,7 +266,7 @@ def test_a_worker_that_dies_inside_its_reply_ends_all_frames():
     assert not any(process.is_alive() for process in pool._processes)
 
 
-@pytest.mark.parametrize("module", ["numpy", "pyarrow", "gpumatch.batch.pool", "tqdm"])
+@pytest.mark.parametrize("module", ["numpy", "pyarrow", "gpumatch.batch.pool", "h5py"])
 def test_ctrl_c_during_an_import(tmp_path, module):
     code = (
         "import os, signal, sys; from gpumatch.__main__ import "

@@ -125,7 +125,7 @@ if sys.argv[1] == "matching":
     fill()
 else:
     publish = Output.publish
-    Output.publish = lambda self: (fill(), publish(self))
+    Output.publish = lambda *given: (fill(), publish(*given))
 sys.exit(gpumatch.cli.main(sys.argv[3:]))
 """
 
@@ -138,7 +138,7 @@ def test_a_full_disk(source, tmp_path, name, when, size):
     output = tmp_path / "a" / name
     result = run_python(FULL_DISK, when, size, *match_flags(source, output))
     assert result.returncode == 1
-    assert "File too large" in result.stderr
+    assert f"{name}: File too large" in result.stderr.replace(".partial/journal", "")
     assert "--resume continues" in result.stderr
     assert "Traceback" not in result.stderr
     assert not output.exists()

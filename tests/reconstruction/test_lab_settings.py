@@ -126,7 +126,7 @@ def test_images_without_enough_particles_get_an_error(scenes, content, capsys):
 
 
 def test_advice_names_only_flags_that_could_be_added():
-    message = f"Off.{advice.CALIBRATE}"
+    message = advice.Message("Off.", advice.CALIBRATE)
     assert "--calibrate" in advice.for_command(message, {"calibrate": False})
     assert advice.for_command(message, {"calibrate": True}) == "Off."
     assert "--" not in advice.for_command(message, {})

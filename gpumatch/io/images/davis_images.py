@@ -38,6 +38,8 @@ class DavisStack(ImageStack):
             if self.buffers is None:
                 raise BadFile(f"{path} is a set of several sets: give one of those in its folder")
             self.files += sorted(each for each in path.with_suffix("").iterdir() if each.is_file())
+            if not self.buffers:
+                raise ValueError("it holds no image")
         else:
             self._check_header()
         first = self._buffer(0)

@@ -150,18 +150,18 @@ def in_step(
     pages = [
         camera.pages if share_numbers else _under_numbers_of(first, camera) for camera in cameras
     ]
-    for camera_pages, camera in zip(pages, cameras):
-        unpaired = list(filter(wanted, camera_pages.keys() ^ first.pages.keys()))
+    for paired, camera in zip(pages, cameras):
+        unpaired = list(filter(wanted, paired.keys() ^ first.pages.keys()))
         if unpaired:
             raise BadFile(
-                f"{first.name} has {len(first.pages)} frames and {camera.name} has {len(camera_pages)}: "
+                f"{first.name} has {len(first.pages)} frames and {camera.name} has {len(paired)}: "
                 f"only one of them has frame {min(unpaired)}"
             )
     shared = [number for number in first.pages if all(number in each for each in pages)]
     if not shared:
         raise BadFile(f"{first.name} and the other cameras have no frame in common")
     return ImageSequences(
-        pages=[{number: camera_pages[number] for number in shared} for camera_pages in pages],
+        pages=[{number: paired[number] for number in shared} for paired in pages],
         remarks=next((camera.remarks for camera in cameras if camera.remarks), []),
         other_files=[path for camera in cameras for path in camera.files],
     )

@@ -102,12 +102,12 @@ class VideoStack(ImageStack):
 
 def _orientation(frame: Any) -> int:
     """The orientation tag of TIFF that does what a frame's display matrix does."""
-    for data in frame.side_data:
-        if data.type.name == "DISPLAYMATRIX":
-            turn = np.frombuffer(bytes(data), np.int32).reshape(3, 3)[:2, :2].ravel()
-            nearest = np.rint(turn / max(np.abs(turn).max(), 1)).astype(int)
-            return ORIENTATIONS.get(tuple(nearest.tolist()), 1)
-    return 1
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return 1
+    turn = np.frombuffer(bytes(matrix), np.int32).reshape(3, 3)[:2, :2].ravel()
+    nearest = np.rint(turn / max(np.abs(turn).max(), 1)).astype(int)
+    return ORIENTATIONS.get(tuple(nearest.tolist()), 1)
 
 
 def _pixels(frame: Any) -> Array:

@@ -59,6 +59,8 @@ def result_in(path: Path) -> Literal["matches", "tracks", "points"] | None:
         if stored == hdf5_tracks.FORMAT:
             return "tracks"
         return "matches" if stored == hdf5_matches.FORMAT else None
+    if head.startswith(b"<?xml"):
+        return None
     words = set(re.findall(rb"[a-z]+", head.replace(b"\0", b"").lower()))
     if {b"particle", b"frame", b"vx", b"bridged"} <= words:
         return "tracks"

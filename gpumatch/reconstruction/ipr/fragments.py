@@ -37,10 +37,9 @@ def whole_particles(ipr: Ipr) -> tuple[Array, Array]:
     if owners is None:
         return particles, peaks
     light = particles["brightness"].astype(float)
-    shares = light / _total(owners, light)[owners]
     _, firsts = np.unique(owners, return_index=True)
     joined = particles[firsts]
-    joined["position"] = _total(owners, shares[:, None] * particles["position"])
+    joined["position"] = centres_of(owners, particles["position"], light)
     joined["brightness"] = _total(owners, light)
     return joined, _total(owners, peaks.T).T
 
@@ -63,17 +62,27 @@ def _fragments(ipr: Ipr) -> tuple[Array, Array, Array, Array | None]:
     """
     particles, views = ipr.residuals.particles()
     rows = np.flatnonzero(particles["state"] != DROPPED)
-    misfits = particles["misfit"][rows]
-    # As a stable sort, but several times as fast. Positive floats rise with their bits.
-    keys = np.abs(misfits).view(np.uint32).astype(np.uint64) << np.uint64(32) | rows.astype(
-        np.uint64
-    )
-    rows = np.sort(keys).astype(np.uint32)
+    rows = _in_order_of(np.abs(particles["misfit"][rows]), rows)
     particles = particles.take(rows)
     points = product_on_one_thread(
         particles["position"].astype(float), ipr.rig.to_pixels / ipr.blur
     )
     return particles, views, rows, fragment_owners(points, fragment_reach(points))
+
+
+def _in_order_of(values: Array, rows: Array) -> Array:
+    """Sort rising rows by positive float32 values, as a stable sort would, but much faster.
+
+    Such floats rise with their bits, so a value and its row make one integer key.
+    """
+    high = values.view(np.uint32).astype(np.uint64) << np.uint64(32)
+    return np.sort(high | rows.astype(np.uint64)).astype(np.uint32)
+
+
+def centres_of(owners: Array, positions: Array, light: Array) -> Array:
+    """The centre of light of each owner's fragments."""
+    shares = light / _total(owners, light)[owners]
+    return _total(owners, shares[:, None] * positions)
 
 
 def _total(owners: Array, values: Array) -> Array:
