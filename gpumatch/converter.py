@@ -12,7 +12,7 @@ from .errors import BadFile
 from .io.content import kind_of, unpacked
 from .io.paths import PathLike
 from .io.results.columns import OutputLayout, TrackLayout
-from .io.results.reading import read_matches, result_in, track_blocks
+from .io.results.reading import found_in, read_matches, result_in, track_blocks
 from .io.watch import Watch
 from .matches import EXTRAS
 from .runs.runner import open_output
@@ -40,7 +40,11 @@ def convert(
 
     def write(temporary: Path) -> None:
         if result == "tracks":
-            writer(temporary, track_blocks(path), TrackLayout(_settings_in(path)))
+            writer(
+                temporary,
+                track_blocks(path),
+                TrackLayout(_settings_in(path), found=lambda: found_in(path)),
+            )
         else:
             _write_matches(writer, temporary, path)
         watch.check()

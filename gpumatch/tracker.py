@@ -55,6 +55,8 @@ def track(  # type: ignore[misc]
     max_step: float | None = None,
     min_length: int = 4,
     fps: float | None = None,
+    times: ArrayLike | PathLike | None = None,
+    burst: int | None = None,
     calibrate: bool = False,
     whole_view: bool = False,
     tolerance: float | None = None,
@@ -93,13 +95,16 @@ def track(  # type: ignore[misc]
         max_step: the farthest that a particle may move in a frame. By default the data tell.
         min_length: the fewest frames in which a track's particle must be seen.
         fps: frames per second, for velocities and accelerations per second.
+        times: one for each frame, or a file of them. Derivatives are then per unit of those. By
+            default they come from ``fps``, or else from the images' files if those keep any.
+        burst: so many frames in a row are a recording of their own, as 2 are a double pulse.
         detections: use an experiment's own detections, and not its images.
         skip_missing: skip the rows of a table that hold NaN or empty fields.
         output: write the tracks there, in bounded memory, and return the run's summary.
 
     The others are those of ``reconstruct_recording``.
     """
-    options = TrackOptions(max_step, min_length, fps)
+    options = TrackOptions(max_step, min_length, fps, burst)
     box = None if volume is None else as_volume(volume)
     geometry = Geometry(box, correction, calibrate, whole_view, min_cameras)
     optics = GivenOptics(background, noise, spot, gain, threshold, saturation, mask, invert)
@@ -131,9 +136,9 @@ def track(  # type: ignore[misc]
     with showing(progress), open_workers(workers) as executor:
         if output is None:
             _refuse({"format": format, "resume": resume}, "a run without an output")
-            return _in_memory(TrackWork(open_input(None), options, None), executor)
-        file = open_output("tracks", output, format, resume, overwrite, frames, cameras)
-        return run_to_file(TrackWork(open_input(file), options, file.format), file, executor)
+            return _in_memory(TrackWork(open_input(None), options, times, None), executor)
+        file = open_output("tracks", output, format, resume, overwrite, frames, cameras, times)
+        return run_to_file(TrackWork(open_input(file), options, times, file.format), file, executor)
 
 
 def link(
@@ -142,6 +147,8 @@ def link(
     max_step: float | None = None,
     min_length: int = 4,
     fps: float | None = None,
+    times: ArrayLike | PathLike | None = None,
+    burst: int | None = None,
     skip_missing: bool = False,
 ) -> Tracks:
     """Link the particles of frame after frame into tracks. The options are those of ``track``.
@@ -152,13 +159,13 @@ def link(
             The frames' numbers must rise. Arrays, and ``Matches`` that all have the same number,
             count from 0.
     """
-    options = TrackOptions(max_step, min_length, fps)
+    options = TrackOptions(max_step, min_length, fps, burst)
     recording: PointRecording
     if isinstance(matches, str | os.PathLike):
         recording = open_points(Path(matches), skip_missing)
     else:
         recording = GivenPoints(matches, skip_missing)
-    return _in_memory(TrackWork(_from_points(recording, Selection()), options, None), None)
+    return _in_memory(TrackWork(_from_points(recording, Selection()), options, times, None), None)
 
 
 def _in_memory(work: TrackWork, executor: Executor | None) -> Tracks:

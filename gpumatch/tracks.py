@@ -16,6 +16,10 @@ if TYPE_CHECKING:
 
 # The vectors, and what comes before the axis in the names of their columns.
 PREFIXES = {"points": "", "velocities": "v", "accelerations": "a", "raw_points": "raw_"}
+# A particle that was found, in the sample that shows where tracking fails.
+FOUND = np.dtype([("frame", "i8"), ("point", "f8", 3), ("is_tracked", "?")])
+RATE_SAMPLE = 10_000  # rows, which tell the rate of tracks without times to about four digits
+PER_FRAME = 0.05  # a rate that is so near to 1 means that the velocities are per frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,10 +30,11 @@ class Tracks:
         ids: (n,) the track of each row.
         frames: (n,) its frame's number.
         points: (n, 3) smoothed positions.
-        velocities: (n, 3) per frame, or per second if ``fps`` was given.
+        velocities: (n, 3) per unit of ``times``.
         accelerations: (n, 3) in the same unit of time. NaN in a track of two points.
         raw_points: (n, 3) the positions before smoothing.
         bridged: (n,) true where the particle was not seen, so that both positions are interpolated.
+        times: (n,) its frame's time. Without a rate or times from the files, that counts frames.
     """
 
     ids: Array
@@ -39,6 +44,16 @@ class Tracks:
     accelerations: Array
     raw_points: Array
     bridged: Array
+    times: Array = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.times is None:
+            object.__setattr__(self, "times", np.asarray(self.frames) / rate_of(self))
+
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        """Earlier releases' pickles have no times."""
+        vars(self).update(state)
+        self.__post_init__()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -71,11 +86,11 @@ class TrackBlock(NamedTuple):
 
 
 def track_columns(tracks: Tracks) -> dict[str, Array]:
-    """``particle, frame, x, y, z, vx`` to ``az``, ``raw_x`` to ``raw_z``, and ``bridged``."""
+    """``particle, frame, x, y, z, vx`` to ``az``, ``raw_x`` to ``raw_z``, ``bridged`` and ``time``."""
     columns = {"particle": tracks.ids, "frame": tracks.frames}
     for name, prefix in PREFIXES.items():
         columns |= {prefix + axis: values for axis, values in zip("xyz", getattr(tracks, name).T)}
-    return columns | {"bridged": tracks.bridged}
+    return columns | {"bridged": tracks.bridged, "time": tracks.times}
 
 
 def tracks_from(columns: Any) -> Tracks:
@@ -88,6 +103,7 @@ def tracks_from(columns: Any) -> Tracks:
         ids=np.asarray(columns["particle"], np.int64),
         frames=np.asarray(columns["frame"], np.int64),
         bridged=np.asarray(columns["bridged"], bool),
+        times=columns["time"],
         **vectors,
     )
 
@@ -96,7 +112,28 @@ def no_tracks() -> Tracks:
     """Tracks with no rows, but the right types."""
     numbers = np.empty(0, np.int64)
     vectors = np.empty((0, 3))
-    return Tracks(numbers, numbers, vectors, vectors, vectors, vectors, np.empty(0, bool))
+    return Tracks(
+        numbers, numbers, vectors, vectors, vectors, vectors, np.empty(0, bool), np.empty(0)
+    )
+
+
+def rate_of(tracks: Tracks) -> float:
+    """The frames in a unit of time, as the velocities of the first rows show it, which are by track.
+
+    By Simpson's rule, three velocities give the way from the first point to the third.
+    """
+    ids, frames, points, velocities = (
+        np.asarray(each[:RATE_SAMPLE])
+        for each in (tracks.ids, tracks.frames, tracks.points, tracks.velocities)
+    )
+    way = points[2:] - points[:-2]
+    mean_velocity = (velocities[:-2] + 4 * velocities[1:-1] + velocities[2:]) / 6
+    along = (frames[2:] - frames[:-2]) * (mean_velocity * way).sum(axis=1)
+    is_usable = (ids[2:] == ids[:-2]) & way.any(axis=1)
+    if not is_usable.any():
+        return 1
+    rate = float(np.median(along[is_usable] / np.square(way[is_usable]).sum(axis=1)))
+    return rate if rate > 0 and abs(rate - 1) > PER_FRAME else 1
 
 
 class TrackLengths:

@@ -18,7 +18,7 @@ if(GPUMATCH_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-add_library(host MODULE host/queue.cpp host/select.cpp host/confidence.cpp)
+add_library(host MODULE host/queue.cpp host/select.cpp host/confidence.cpp host/neighbours.cpp)
 set_target_properties(host PROPERTIES PREFIX "lib" SUFFIX ".so")
 find_package(Threads REQUIRED)
 target_link_libraries(host PRIVATE Threads::Threads)

@@ -3,9 +3,9 @@
 Matches: the frame's number, the matches, the rays that miss the volume, and the rays per camera;
 then the points, the errors, and perhaps confidence or brightness; then the ray ids.
 
-Tracks: the frame's number, the tracked points, the untracked ones that follow, and all particles
-that were found; then the tracked points, a zero for each, their tracks' ids, and the untracked
-points. Version 2 of the journal has none of the last.
+Tracks: the frame's number, the tracked points, its pace less 1, and all particles that were found;
+then the tracked points, a zero for each, their tracks' ids, and the untracked points. Version 2 of
+the journal has none of the last, and no pace but 1.
 """
 
 from collections.abc import Sequence
@@ -77,13 +77,13 @@ class TrackRecords:
     """The records of tracking."""
 
     def encode(self, frame: LinkedFrame) -> bytes:
-        counts = [frame.frame, len(frame.ids), len(frame.untracked), frame.particles]
+        counts = [frame.frame, len(frame.ids), frame.pace - 1, frame.particles]
         tracked = _floats(frame.points, np.zeros(len(frame.ids))) + _integers(frame.ids)
         return _integers(counts) + tracked + _floats(frame.untracked)
 
     def decode(self, record: bytes) -> LinkedFrame:
         words = np.frombuffer(record, "<i8")
-        frame, count, _, particles = words[:4].tolist()
+        frame, count, delay, particles = words[:4].tolist()
         points, _, ids, untracked = np.split(words[4:], [3 * count, 4 * count, 5 * count])
         points, untracked = (each.view("<f8").reshape(-1, 3) for each in (points, untracked))
-        return LinkedFrame(frame, ids, points, untracked, particles)
+        return LinkedFrame(frame, ids, points, untracked, particles, delay + 1)

@@ -1,13 +1,14 @@
 """``gpumatch track``."""
 
 import argparse
+from pathlib import Path
 
 from ..io.results.output_formats import FORMAT_NAMES
 from ..tracker import track
 from . import image_inputs, reconstruct, run_options
 
 # The flags whose values are the keywords of the same names.
-AS_THEY_ARE = ("fps", "min_length", "max_step", "detections", "skip_missing")
+AS_THEY_ARE = ("fps", "times", "burst", "min_length", "max_step", "detections", "skip_missing")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,8 +16,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     outputs = "a .h5, .csv, .vtp or .myptv file, or a folder for openptv"
     run_options.add_arguments(parser, FORMAT_NAMES, outputs)
     group = parser.add_argument_group("tracks")
+    clock = group.add_mutually_exclusive_group()
+    clock.add_argument(
+        "--fps",
+        type=float,
+        metavar="RATE",
+        help="for units per second; default: the files' own times, or else per frame",
+    )
+    clock.add_argument("--times", type=Path, metavar="FILE", help="with a time for each frame")
     group.add_argument(
-        "--fps", type=float, metavar="RATE", help="for units per second; default: per frame"
+        "--burst",
+        type=int,
+        metavar="N",
+        help="so many frames in a row are a recording of their own; 2 is a double pulse",
     )
     group.add_argument(
         "--min-length", type=int, default=4, metavar="N", help="points of a track; default: 4"

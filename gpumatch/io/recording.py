@@ -1,8 +1,9 @@
 """What every reader of rays provides."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from ..cameras.camera import Camera
 from ..checks import Array
@@ -29,6 +30,14 @@ class Rows:
     facing: bool = False  # whether each ray starts at its camera, and points into the scene
 
 
+class StoredTimes(NamedTuple):
+    """The times that a recording's files keep."""
+
+    times: Mapping[int, float]  # by the frame's number
+    origin: str  # such as "the cine's time stamps"
+    in_seconds: bool = True  # or else their unit is unknown
+
+
 class Recording:
     """Frames of rays in one or more files."""
 
@@ -39,6 +48,7 @@ class Recording:
     cameras: Sequence[Camera] = ()  # in the order of the rig, if the rays come from pixels
     taken: Sequence[str] = ()  # what was chosen in an experiment's folder, to tell the user
     numbered = True  # False if the file does not say which frames it holds
+    pulses = 1  # frames of a burst, where the files tell. Its first has a multiple as its number.
     remarks: Sequence[str] = ()  # to warn of
     # What decides the frames beside the files' bytes, so that no run mixes two readings.
     variant: str | None = None
@@ -50,6 +60,10 @@ class Recording:
     def files_of(self, number: int) -> Sequence[Path]:
         """The files that reading this frame opens."""
         return self.files
+
+    def stored_times(self) -> StoredTimes | None:
+        """The frames' times, if the files keep any."""
+        return None
 
     def forget(self) -> None:
         """Drop whatever was kept to spare a second reading."""

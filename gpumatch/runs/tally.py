@@ -16,8 +16,9 @@ from ..io.recording import Recording
 from ..matching.diagnostics import FrameDiagnostics
 from ..progress import is_shown
 from ..tracking.finishing import LinkedFrame
+from ..tracking.losses import Losses
 from ..tracks import TrackBlock
-from .image_report import ImageReport
+from .image_report import ImageReport, as_ranges
 
 Counted = TypeVar("Counted")
 Summary = dict[str, str]  # the lines that a command prints at its end
@@ -27,6 +28,7 @@ WARNINGS = {
     "cameras": "frames with too few cameras",
     "volume": "frames in which no ray meets the volume",
 }
+EXPLAINS_NO_TRACKS = {"short", "empty", "motion", "dark"}  # kinds of warning
 
 
 class RunTally(Generic[Counted]):
@@ -158,8 +160,13 @@ class TrackTally(RunTally[LinkedFrame]):
 
     counted = "tracked points"
 
-    def __init__(self, total: int, recording: Recording) -> None:
+    def __init__(self, total: int, recording: Recording, min_length: int) -> None:
         super().__init__(total, recording)
+        self.losses = Losses(min_length)
+        self._min_length = min_length
+        self._repeated: list[int] = []
+        self._after_loss: list[int] = []
+        self._lost = 0
         if not recording.rig:
             self.skipped_rows = "missing points skipped"
         self._particles = 0
@@ -170,6 +177,9 @@ class TrackTally(RunTally[LinkedFrame]):
     def _count(self, record: LinkedFrame) -> int:
         self.found += len(record.ids)
         self._particles += record.particles
+        if record.pace != 1:
+            (self._after_loss if record.pace else self._repeated).append(record.frame)
+            self._lost += max(record.pace - 1, 0)
         return record.frame
 
     def count_finished(self, blocks: Iterable[TrackBlock]) -> Iterator[TrackBlock]:
@@ -180,7 +190,35 @@ class TrackTally(RunTally[LinkedFrame]):
             self._bridged += int(block.tracks.bridged.sum())
             yield block
 
+    def _warn_of_mishaps(self) -> None:
+        if self._repeated:
+            warn(
+                f"frames {as_ranges(self._repeated)} each repeat the frame before, as the whole "
+                "cloud shows. They are left out, and the later times are moved up",
+                kind=FrameWarning,
+            )
+        if self._after_loss:
+            warn(
+                f"the whole cloud leaps before frames {as_ranges(self._after_loss)}, so {self._lost} "
+                "lost frames were numbered over there. The later times allow for them",
+                kind=FrameWarning,
+            )
+
+    def _warn_of_losses(self) -> None:
+        """Say where tracks are lacking, or why there are none at all."""
+        warn(*self.losses.warnings(), kind=FrameWarning)
+        if not self._tracks and self.losses.longest > 1:
+            warn(
+                f"there are no tracks, since the longest has {self.losses.longest} points, and "
+                f"min_length (--min-length) asks for {self._min_length}",
+                kind=FrameWarning,
+            )
+        elif self.frames and not (self._tracks or self._warnings.keys() & EXPLAINS_NO_TRACKS):
+            warn("there are no tracks, since no particles could be linked", kind=FrameWarning)
+
     def _results(self) -> Summary:
+        self._warn_of_mishaps()
+        self._warn_of_losses()
         length = self._points / max(self._tracks, 1)
         share = (self._points - self._bridged) / max(self._particles, 1)
         return {

@@ -22,10 +22,10 @@ from ..matching.diagnostics import FrameDiagnostics
 from ..matching.engine import Engine
 from ..matching.rules import Tolerance
 from ..matching.settings import Settings
-from ..progress import report, tell
+from ..progress import report
 from ..tracking.finishing import Finish, LinkedFrame
 from ..tracking.jobs import ImageSegment, LinkingJob, PointSegment, TrackedSegment, TrackingJob
-from ..tracking.segments import Joiner, Segment, cut, stride_of
+from ..tracking.segments import Joiner, Segment, cut
 from ..tracking.track_options import TrackOptions
 from ..tracks import TrackBlock
 from ..volumes import as_volume
@@ -33,6 +33,7 @@ from .match_work import Matching
 from .preparation import STAND_INS, Learnt
 from .reconstruct_work import Reconstruction
 from .tally import RunTally, TrackTally
+from .timing import Timing
 from .work import Worker
 
 Tasks = Callable[[Sequence[Segment], Worker, RunTally[LinkedFrame]], Iterator[Any]]
@@ -174,27 +175,30 @@ class TrackWork:
     """The ``Work`` of tracking. It needs an ``output_format`` only to write a file."""
 
     def __init__(
-        self, given: TrackInput, options: TrackOptions, output_format: OutputFormat | None
+        self,
+        given: TrackInput,
+        options: TrackOptions,
+        times: Any,
+        output_format: OutputFormat | None,
     ) -> None:
         self.source = given.source
         self.numbers = given.numbers
         self._input = given
-        self._options = options
+        self._timing = Timing(given.source.recording, given.numbers, times, options)
         self._format = output_format
 
     def asked(self) -> dict[str, Any]:
-        return self._input.asked() | self._options.describe()
+        return self._input.asked() | self._timing.asked()
 
     def learn(self, executor: Executor | None) -> Learnt:
         return self._input.learn(executor)
 
     def plan(self, learnt: Learnt, executor: Executor | None) -> "TrackPlan":
-        following = self._input.following(learnt, executor, self._options)
-        stride = stride_of(self.numbers)
-        if stride > 1:
-            tell(f"the frames' numbers rise by {stride}, and time counts in them")
-        finish = Finish(self._options.min_length, self._options.fps, stride)
-        recorded = following.recorded | self._options.describe()
+        self.numbers = self._input.numbers
+        frame_times, options = self._timing.settle(self.numbers)
+        following = self._input.following(learnt, executor, options)
+        finish = Finish(options.min_length, frame_times)
+        recorded = following.recorded | options.describe() | {"times": self._timing.origin}
         return TrackPlan(self.source, self.numbers, following, finish, recorded, self._format)
 
     def is_copy(self, run: checksums.Run, path: Path) -> bool:
@@ -220,7 +224,7 @@ class TrackPlan:
         return self.following.job.settings
 
     def tally(self) -> TrackTally:
-        return TrackTally(len(self.numbers), self.source.recording)
+        return TrackTally(len(self.numbers), self.source.recording, self.finish.min_length)
 
     def process(
         self, worker: Worker, finished: Iterable[LinkedFrame], tally: RunTally[LinkedFrame]
@@ -229,7 +233,7 @@ class TrackPlan:
         if tally.is_whole:
             return
         first = self.numbers[tally.frames]
-        segments = [segment for segment in cut(self.numbers) if segment.own[-1] >= first]
+        segments = [segment for segment in cut(self.finish.frame_times) if segment.own[-1] >= first]
         joiner = Joiner()
         for frame in finished:
             if frame.frame < segments[0].own[0]:
@@ -246,7 +250,7 @@ class TrackPlan:
 
     def blocks(self, finished: Iterable[LinkedFrame], tally: TrackTally) -> Iterator[TrackBlock]:
         """The finished tracks."""
-        return tally.count_finished(self.finish.blocks(finished))
+        return tally.count_finished(self.finish.blocks(finished, tally.losses))
 
     def write(
         self,
@@ -256,5 +260,6 @@ class TrackPlan:
         tally: RunTally[LinkedFrame],
     ) -> None:
         assert self.output_format and isinstance(tally, TrackTally)
-        layout = TrackLayout(self.recorded, checksums.digest(run) if tally.is_whole else None)
+        receipt = checksums.digest(run) if tally.is_whole else None
+        layout = TrackLayout(self.recorded, receipt, tally.losses.sample)
         self.output_format.write(path, self.blocks(finished(), tally), layout)

@@ -9,12 +9,19 @@ from .. import checks
 from ..cameras.camera import Camera
 from ..checks import Array
 from ..tracks import Tracks
-from ..vectors import unit
+from ..vectors import lengths_of, unit
+from .flows import named_flow
 from .ideal import CAMERA_DISTANCE, place, rig_directions
 from .imaged import FOCAL_LENGTH, SceneOptics, brightness_of, photograph
-from .turbulence import Turbulence
+from .turbulence import Flow
 
 MOST_FRAMES = 100_000
+BANDS = (
+    0.02,
+    0.1,
+    0.9,
+    0.98,
+)  # the quantiles between the slowest steps, the middle and the fastest
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +60,17 @@ def moving_scene(
     zoom: float = 1,
     seed: int = 0,
     lens: str = "ideal",
+    flow: str = "turbulence",
 ) -> MovingScene:
-    """Frames of ``imaged_scene``, whose particles follow a turbulent flow.
+    """Frames of ``imaged_scene``, whose particles follow a flow.
 
     Args:
         particles: how many to place uniformly, or their (n, 3) first positions.
         frames: how many.
         step: the RMS of the turbulence, in pixels a frame.
         drift: a uniform flow on top of it, in pixels a frame.
+        flow: ``"turbulence"`` everywhere; a ``"jet"`` in still water; the layer at a ``"wall"``; a
+            ``"vortex"``; a ``"swing"`` to and fro; or a ``"start"`` from rest.
 
     The others are those of ``imaged_scene``.
     """
@@ -68,13 +78,14 @@ def moving_scene(
     pixel = CAMERA_DISTANCE / (FOCAL_LENGTH * zoom)
     random = np.random.default_rng(checks.whole("seed", seed, 0))
     directions = unit(rig_directions(rig))
-    flow = Turbulence(
+    velocity_field = named_flow(
+        flow,
         pixel * checks.number("step", step, least=0),
         pixel * checks.finite_array("drift", drift, (3,)),
         random,
     )
     start = place(particles, len(directions), random)
-    truth = true_tracks(flow, start, checks.whole("frames", frames, 1, MOST_FRAMES))
+    truth = true_tracks(velocity_field, start, checks.whole("frames", frames, 1, MOST_FRAMES))
     brightness = brightness_of(len(start), lens, random)
     shots = [
         photograph(points, brightness, directions, optics, random)
@@ -84,7 +95,7 @@ def moving_scene(
     return MovingScene(images, shots[0].cameras, shots[0].volume, pixel, truth)
 
 
-def true_tracks(flow: Turbulence, start: Array, frames: int) -> Tracks:
+def true_tracks(flow: Flow, start: Array, frames: int) -> Tracks:
     """The tracks of particles that start at (n, 3) points.
 
     The rows are in the order of the frames.
@@ -100,6 +111,7 @@ def true_tracks(flow: Turbulence, start: Array, frames: int) -> Tracks:
         ),
         raw_points=points.reshape(-1, 3),
         bridged=np.zeros(ids.size, bool),
+        times=np.arange(float(frames)).repeat(len(start)),
     )
 
 
@@ -128,6 +140,20 @@ def score_tracks(scene: MovingScene, tracks: Tracks) -> TrackScore:
             tracks.accelerations[is_right], truth.accelerations[right_rows]
         ),
     )
+
+
+def linked_by_band(scene: MovingScene, tracks: Tracks) -> list[float]:
+    """The share of the true steps that one track makes, in each of the ``BANDS`` of their length."""
+    truth = scene.truth
+    true_rows = true_rows_of(scene, tracks)
+    before, after = (true_rows[rows] for rows in _steps(tracks))
+    is_true_step = (before >= 0) & (after >= 0) & (truth.ids[before] == truth.ids[after])
+    is_linked = np.zeros(len(truth), bool)
+    is_linked[before[is_true_step]] = True
+    starts, ends = _steps(truth)
+    slowest_first = starts[np.argsort(lengths_of(truth.points[ends] - truth.points[starts]))]
+    bands = np.split(is_linked[slowest_first], (np.array(BANDS) * len(starts)).astype(int))
+    return [float(band.mean()) for band in bands]
 
 
 def true_rows_of(scene: MovingScene, tracks: Tracks) -> Array:

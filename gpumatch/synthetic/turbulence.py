@@ -23,40 +23,23 @@ class TurbulenceParameters:
 TURBULENCE = TurbulenceParameters()
 
 
-class Turbulence:
-    """A flow with an RMS ``speed`` about a uniform ``drift``, both in sides a frame."""
+class Flow:
+    """Carries particles through the unit cube. Velocities are in sides a frame."""
 
-    def __init__(self, speed: float, drift: Array, random: np.random.Generator) -> None:
-        sizes = np.geomspace(*TURBULENCE.wave_numbers, TURBULENCE.modes)
-        whole = np.rint(sizes[:, None] * unit(random.normal(size=(len(sizes), 3))))
-        self._waves = 2 * np.pi * whole
-        lengths = lengths_of(self._waves)
-        weights = lengths**-TURBULENCE.fall
-        across = unit(np.cross(self._waves, random.normal(size=(len(sizes), 3))))
-        self._amplitudes = across * (speed * weights * np.sqrt(2 / (weights @ weights)))[:, None]
-        eddies = speed * lengths * weights / weights.max()
-        self._frequencies = TURBULENCE.unsteadiness * eddies - self._waves @ drift
-        self._phases = random.uniform(0, 2 * np.pi, len(sizes))
-        self._drift = drift
-        self._substeps = int(speed * lengths.max() / TURBULENCE.longest_turn) + 1
-
-    def _angles(self, points: Array, time: float) -> Array:
-        """(n, modes). Single precision is quick, and right to a thousandth of a pixel."""
-        return (points @ self._waves.T + (self._frequencies * time + self._phases)).astype("f4")
+    substeps: int  # of the integration, in a frame
 
     def velocities(self, points: Array, time: float) -> Array:
-        """(n, 3), at (n, 3) points."""
-        return np.cos(self._angles(points, time)) @ self._amplitudes + self._drift
+        """The (n, 3) velocities at (n, 3) points."""
+        raise NotImplementedError
 
     def accelerations(self, points: Array, time: float) -> Array:
-        """(n, 3), of the particles at those points."""
-        rates = self.velocities(points, time) @ self._waves.T + self._frequencies
-        return -(np.sin(self._angles(points, time)) * rates) @ self._amplitudes
+        """The (n, 3) accelerations of the particles at those points."""
+        raise NotImplementedError
 
     def advance(self, points: Array, time: float) -> Array:
         """The points a frame later, by the classical Runge-Kutta method."""
-        step = 1 / self._substeps
-        for now in time + step * np.arange(self._substeps):
+        step = 1 / self.substeps
+        for now in time + step * np.arange(self.substeps):
             first = self.velocities(points, now)
             second = self.velocities(points + step / 2 * first, now + step / 2)
             third = self.velocities(points + step / 2 * second, now + step / 2)
@@ -77,3 +60,32 @@ class Turbulence:
             points.append((moved + HALF_SIDE) % (2 * HALF_SIDE) - HALF_SIDE)
             ids.append(np.where(has_left, ids[-1].max(initial=0) + has_left.cumsum(), ids[-1]))
         return np.array(points), np.array(ids)
+
+
+class Turbulence(Flow):
+    """A flow with an RMS ``speed`` about a uniform ``drift``, both in sides a frame."""
+
+    def __init__(self, speed: float, drift: Array, random: np.random.Generator) -> None:
+        sizes = np.geomspace(*TURBULENCE.wave_numbers, TURBULENCE.modes)
+        whole = np.rint(sizes[:, None] * unit(random.normal(size=(len(sizes), 3))))
+        self._waves = 2 * np.pi * whole
+        lengths = lengths_of(self._waves)
+        weights = lengths**-TURBULENCE.fall
+        across = unit(np.cross(self._waves, random.normal(size=(len(sizes), 3))))
+        self._amplitudes = across * (speed * weights * np.sqrt(2 / (weights @ weights)))[:, None]
+        eddies = speed * lengths * weights / weights.max()
+        self._frequencies = TURBULENCE.unsteadiness * eddies - self._waves @ drift
+        self._phases = random.uniform(0, 2 * np.pi, len(sizes))
+        self._drift = drift
+        self.substeps = int(speed * lengths.max() / TURBULENCE.longest_turn) + 1
+
+    def _angles(self, points: Array, time: float) -> Array:
+        """(n, modes). Single precision is quick, and right to a thousandth of a pixel."""
+        return (points @ self._waves.T + (self._frequencies * time + self._phases)).astype("f4")
+
+    def velocities(self, points: Array, time: float) -> Array:
+        return np.cos(self._angles(points, time)) @ self._amplitudes + self._drift
+
+    def accelerations(self, points: Array, time: float) -> Array:
+        rates = self.velocities(points, time) @ self._waves.T + self._frequencies
+        return -(np.sin(self._angles(points, time)) * rates) @ self._amplitudes

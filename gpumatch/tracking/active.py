@@ -6,9 +6,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..checks import Array
-from .prediction import HISTORY, padded
+from .extrapolation import FILTERS, padded
+from .neighbours import NO_ROW
 
 UNTRACKED = -1
+LONGEST_GAP = 2  # frames in which a particle may be hidden
+ESTABLISHED_LENGTH = 4  # points, after which a track is hardly ever a chain of ghosts
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,84 +21,93 @@ class Cloud:
     points: Array  # (n, 3)
     intensities: Array  # (n, cameras), in the residual images' units; no columns without images
     ids: Array
-    is_doubtful: Array  # whether it lies far from where its track was predicted
+    former_ids: Array  # from the last pass, if that had the same points
+    misses: Array  # how far it lies from where its track was predicted
+    is_doubtful: Array  # whether that is far for that track
 
     @classmethod
     def untracked(cls, points: Array, intensities: Array | None = None) -> "Cloud":
+        """Particles that no pass has seen yet."""
         if intensities is None:
             intensities = np.empty((len(points), 0), np.float32)
+        ids = np.full(len(points), UNTRACKED)
         return cls(
-            points, intensities, np.full(len(points), UNTRACKED), np.zeros(len(points), bool)
+            points, intensities, ids, ids.copy(), np.zeros(len(points)), np.zeros(len(points), bool)
         )
 
+    def again(self) -> "Cloud":
+        """The same particles, for another pass."""
+        fresh = Cloud.untracked(self.points, self.intensities)
+        fresh.former_ids[:] = self.ids
+        return fresh
+
     def free_rows(self) -> Array:
-        """Those that belong to no track."""
+        """The rows that belong to no track."""
         return np.flatnonzero(self.ids == UNTRACKED)
+
+    def unknown_rows(self) -> Array:
+        """The rows that belong to no track, and did not in the last pass either."""
+        return np.flatnonzero((self.ids == UNTRACKED) & (self.former_ids == UNTRACKED))
 
 
 @dataclass(frozen=True, eq=False)
 class ActiveTracks:
-    """A row for each."""
+    """The tracks of two points or more that may go on. Each has a row."""
 
     ids: Array
+    former_ids: Array  # of its last point
     histories: Array  # (n, HISTORY, 3), with predictions where a particle was not seen
     lengths: Array  # the frames since it began
-    unbroken: Array  # the frames in a row, up to now, in which it was seen
-    missed: Array  # the same in which it was not
+    missed: Array  # the frames in a row, up to now, in which it was not seen
+    roughness: Array  # (n, FILTERS): each filter's recent squared error, over its usual spread
     intensities: Array  # (n, cameras), averaged over its last frames
 
     @classmethod
-    def started(cls, ids: Array, points: Array, intensities: Array) -> "ActiveTracks":
-        """From (n, k, 3) points."""
+    def started(cls, ids: Array, points: Array, cloud: Cloud, rows: Array) -> "ActiveTracks":
+        """Tracks with (n, k, 3) points, which end in these rows of a cloud."""
         lengths = np.full(len(ids), points.shape[1])
-        return cls(ids, padded(points, HISTORY), lengths, lengths, 0 * lengths, intensities)
+        unknown = np.full((len(ids), FILTERS), np.nan)
+        former_ids = cloud.former_ids[rows]
+        intensities = cloud.intensities[rows]
+        return cls(ids, former_ids, padded(points), lengths, 0 * lengths, unknown, intensities)
 
     @classmethod
-    def ending_in(cls, clouds: Sequence[Cloud], beyond: Sequence[Cloud]) -> "ActiveTracks":
-        """Those that reach the last of some frames. The frames ``beyond`` it help to fill gaps."""
-        own = clouds[-HISTORY:]
-        ids = np.unique(np.concatenate([cloud.ids for cloud in own]))
-        ids = ids[ids != UNTRACKED]
-        points = np.zeros((len(ids), len(own) + len(beyond), 3))
-        is_seen = np.zeros(points.shape[:2], bool)
-        intensities = np.zeros((len(ids), own[0].intensities.shape[1]), np.float32)
-        for frame, cloud in enumerate([*own, *beyond]):
-            _, ours, rows = np.intersect1d(ids, cloud.ids, return_indices=True)
-            points[ours, frame] = cloud.points[rows]
-            is_seen[ours, frame] = True
-            if frame < len(own):
-                intensities[ours] = cloud.intensities[rows]
-
-        newest_first = is_seen[:, len(own) - 1 :: -1]
-        tracks = cls(
-            ids=ids,
-            histories=padded(_with_gaps_filled(points, is_seen)[:, : len(own)], HISTORY),
-            lengths=len(own) - is_seen.argmax(axis=1),
-            unbroken=newest_first.cumprod(axis=1).sum(axis=1),
-            missed=newest_first.argmax(axis=1),
-            intensities=intensities,
-        )
-        reaches_end = is_seen[:, len(own) - 1 :].any(axis=1)
-        return tracks.take(np.flatnonzero(reaches_end & (tracks.lengths > 1)))
+    def none(cls) -> "ActiveTracks":
+        """No tracks at all."""
+        nothing = np.empty(0, int)
+        return cls.started(nothing, np.empty((0, 1, 3)), Cloud.untracked(np.empty((0, 3))), nothing)
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def take(self, rows: Array) -> "ActiveTracks":
+        """The tracks in these rows."""
         return ActiveTracks(*(getattr(self, each.name).take(rows, axis=0) for each in fields(self)))
 
     def joined(self, *others: "ActiveTracks") -> "ActiveTracks":
+        """These tracks, and then the others."""
         parts = [each for each in (self, *others) if len(each)] or [self]
+        if len(parts) == 1:
+            return parts[0]
         columns = ([getattr(part, each.name) for part in parts] for each in fields(self))
         return ActiveTracks(*map(np.concatenate, columns))
 
 
-def _with_gaps_filled(points: Array, is_seen: Array) -> Array:
-    """(n, frames, 3) points, on straight lines between those seen, and at rest beyond them."""
-    frames = np.arange(is_seen.shape[1])
-    before = np.maximum.accumulate(np.where(is_seen, frames, -1), axis=1)
-    after = np.minimum.accumulate(np.where(is_seen, frames, len(frames))[:, ::-1], axis=1)[:, ::-1]
-    before = np.where(before < 0, after, before)
-    after = np.where(after == len(frames), before, after)
-    first, last = (np.take_along_axis(points, own[..., None], axis=1) for own in (before, after))
-    return first + (last - first) * ((frames - before) / np.maximum(after - before, 1))[..., None]
+def rows_by_id(ids: Array, tracks: int) -> Array:
+    """A table with the row of each of so many tracks, or ``NO_ROW``. It takes ``UNTRACKED`` too."""
+    table = np.full(tracks + 1, NO_ROW)
+    table[ids] = np.arange(len(ids))
+    table[UNTRACKED] = NO_ROW
+    return table
+
+
+def same_ids(ours: Array, theirs: Array) -> tuple[Array, Array]:
+    """The rows in two lists of ids at which both have the same track."""
+    our_rows = rows_by_id(ours, max(ours.max(initial=0), theirs.max(initial=0)) + 1)[theirs]
+    their_rows = np.flatnonzero(our_rows != NO_ROW)
+    return our_rows[their_rows], their_rows
+
+
+def count_tracks(clouds: Sequence[Cloud]) -> int:
+    """One more than the highest id in some frames."""
+    return max(int(cloud.ids.max(initial=0)) for cloud in clouds) + 1

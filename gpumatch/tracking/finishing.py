@@ -14,13 +14,15 @@ import numpy as np
 
 from ..checks import Array
 from ..tracks import TrackBlock, Tracks, rows_of_tracks
-from .linker import LINKING
+from .active import LONGEST_GAP
+from .frame_times import TIME_DIGITS, FrameTimes
+from .losses import Losses
 from .smoothing import smooth
 
 
 @dataclass(frozen=True)
 class FinishingParameters:
-    """Of the blocks, in frames and in points."""
+    """The size of the blocks, in frames and in points."""
 
     frames: int = 100
     points: int = 1_000_000  # at which a block ends sooner, to bound the memory
@@ -28,136 +30,186 @@ class FinishingParameters:
 
 
 FINISHING = FinishingParameters()
+# A track's id, its points so far, the last frame that had one, and its new number or -1.
+OPEN_TRACK = np.dtype([(name, np.int64) for name in ("id", "points", "last_frame", "number")])
 
 
 class LinkedFrame(NamedTuple):
-    """The points of one frame that belong to tracks."""
+    """One frame's points, with the ids of their tracks."""
 
     frame: int
     ids: Array
     points: Array
     untracked: Array = np.empty((0, 3))  # the frame's other particles
     particles: int = 0  # that were found in all
+    pace: int = 1  # 0 if it repeats the frame before, or 2 if one between them was lost
+
+
+class TimedFrame(NamedTuple):
+    """A frame's tracked points, at its true time."""
+
+    frame: int
+    time: float
+    ids: Array
+    points: Array
 
 
 @dataclass(frozen=True)
 class Finish:
-    """How tracks are finished. ``stride`` is the step of the frames' numbers."""
+    """How tracks are finished."""
 
     min_length: int
-    fps: float | None
-    stride: int = 1
+    frame_times: FrameTimes
 
-    def blocks(self, frames: Iterable[LinkedFrame]) -> Iterator[TrackBlock]:
-        """From frames by rising number, whose tracks are numbered in the order that they begin."""
-        kept = self._long_enough(frames)
-        before: list[LinkedFrame] = []
-        ahead: deque[LinkedFrame] = deque()
-        first = None
-        while own := _next_block(kept, ahead):
-            first = own[0].frame if first is None else before[-1].frame + 1
-            tracks = self._smoothed([*before, *own, *ahead])
-            rows = np.flatnonzero((tracks.frames >= first) & (tracks.frames <= own[-1].frame))
+    def blocks(self, frames: Iterable[LinkedFrame], losses: Losses) -> Iterator[TrackBlock]:
+        """Finish frames of rising numbers, whose tracks are numbered in the order that they begin."""
+        kept = self._timed(self._long_enough(frames, losses))
+        before: list[TimedFrame] = []
+        ahead: deque[TimedFrame] = deque()
+        while block := _next_block(kept, ahead):
+            tracks = self._smoothed([*before, *block, *ahead])
+            is_ours = (tracks.frames >= block[0].frame) & (tracks.frames <= block[-1].frame)
+            rows = np.flatnonzero(is_ours)
             rows = rows[np.argsort(tracks.frames[rows], kind="stable")]
-            numbers = np.union1d([each.frame for each in own], tracks.frames[rows])
-            tracks = rows_of_tracks(tracks, rows)
-            yield TrackBlock(numbers, tracks)
-            before = [*before, *own][-FINISHING.context :]
+            yield TrackBlock(np.array([each.frame for each in block]), rows_of_tracks(tracks, rows))
+            before = [*before, *block][-FINISHING.context :]
 
-    def _long_enough(self, frames: Iterable[LinkedFrame]) -> Iterator[LinkedFrame]:
-        """Without the short tracks. A frame is held until all of its tracks have had time."""
+    def _long_enough(self, frames: Iterable[LinkedFrame], losses: Losses) -> Iterator[LinkedFrame]:
+        """Drop the short tracks. A frame is held until all of its tracks have had time."""
         held: deque[LinkedFrame] = deque()
-        patience = (int(self.min_length) - 1) * (LINKING.longest_gap + 1)
-        tally = _Tally()
-        for frame in itertools.chain(frames, [None]):
-            if frame is not None:
-                held.append(frame)
-                tally.count(frame.ids)
-            while held and (frame is None or len(held) > patience):
-                oldest = held.popleft()
-                numbers = tally.release(oldest.ids, int(self.min_length))
-                yield LinkedFrame(oldest.frame, numbers[numbers >= 0], oldest.points[numbers >= 0])
+        patience = (self.min_length - 1) * (LONGEST_GAP + 1)
+        open_tracks = _OpenTracks(self.min_length)
 
-    def _smoothed(self, frames: list[LinkedFrame]) -> Tracks:
-        """By track, and then by frame, with rows for the bridged frames."""
+        def release() -> LinkedFrame:
+            oldest = held.popleft()
+            if not oldest.pace:
+                return oldest
+            numbers = open_tracks.release(oldest.ids)
+            is_long = numbers >= 0
+            points = oldest.points[is_long]
+            losses.add(oldest.frame, points, np.vstack([oldest.untracked, oldest.points[~is_long]]))
+            losses.longest = open_tracks.longest
+            return oldest._replace(ids=numbers[is_long], points=points)
+
+        for frame in frames:
+            held.append(frame)
+            if frame.pace:
+                open_tracks.count(frame.ids)
+            while open_tracks.held > patience:
+                yield release()
+        while held:
+            yield release()
+
+    def _timed(self, frames: Iterable[LinkedFrame]) -> Iterator[TimedFrame]:
+        """Give the frames their times. Add those that the recording lacks, and drop repeats."""
+        numbers, times = self.frame_times.numbers, self.frame_times.times
+        delay = 0.0  # by which mishaps have put the true time after the numbered one
+        place = 0
+        for frame in frames:
+            while numbers[place] < frame.frame:
+                lacking = np.empty(0, np.int64), np.empty((0, 3))
+                yield TimedFrame(int(numbers[place]), times[place] + delay, *lacking)
+                place += 1
+            if frame.pace != 1:
+                delay += (frame.pace - 1) * (times[place] - times[place - 1])
+            if frame.pace:
+                yield TimedFrame(frame.frame, times[place] + delay, frame.ids, frame.points)
+            place += 1
+
+    def _smoothed(self, frames: list[TimedFrame]) -> Tracks:
+        """The tracks in some frames, by track and then by frame, with rows for the bridged ones."""
         ids = np.concatenate([each.ids for each in frames])
+        places = np.arange(len(frames)).repeat([len(each.ids) for each in frames])
         order = np.argsort(ids, kind="stable")
-        ids = ids[order]
-        numbers = np.repeat([each.frame for each in frames], [len(each.ids) for each in frames])[
-            order
-        ]
-        points = np.vstack([each.points for each in frames]).take(order, axis=0)
-
-        # A track that only touches the context has nothing to be fitted.
-        goes_on = np.append(ids[1:] == ids[:-1], False)[: len(ids)]
-        repeats = np.where(goes_on, np.diff(numbers, append=0) // self.stride, np.roll(goes_on, 1))
-        source = np.arange(len(ids)).repeat(repeats)
-        since_seen = np.arange(len(source)) - (repeats.cumsum() - repeats)[source]
-        is_seen = since_seen == 0
-        ids = ids[source]
-        points = points.take(source, axis=0)
+        seen_rows, waited = _with_gaps(ids[order], places[order])
+        rows = order[seen_rows]
+        ids = ids[rows]
+        places = places[rows] + waited
+        points = np.vstack([each.points for each in frames]).take(rows, axis=0)
+        is_seen = waited == 0
         lengths = np.diff(np.flatnonzero(np.diff(ids, prepend=-1, append=-1)))
 
-        positions, velocities, accelerations = smooth(points, lengths, is_seen)
+        times = np.array([each.time for each in frames])
+        interval = self.frame_times.interval
+        in_intervals = ((times - times[0]) / interval).round(TIME_DIGITS)[places]
+        positions, velocities, accelerations = smooth(points, lengths, is_seen, in_intervals)
         points[~is_seen] = positions[~is_seen]
-        rate = (self.fps or 1) / self.stride
-        velocities *= rate
-        accelerations *= rate**2
         return Tracks(
             ids=ids,
-            frames=numbers[source] + since_seen * self.stride,
+            frames=np.array([each.frame for each in frames])[places],
             points=positions,
-            velocities=velocities,
-            accelerations=accelerations,
+            velocities=velocities / interval,
+            accelerations=accelerations / interval**2,
             raw_points=points,
             bridged=~is_seen,
+            times=times[places],
         )
 
 
-def _next_block(frames: Iterator[LinkedFrame], ahead: deque[LinkedFrame]) -> list[LinkedFrame]:
+def _with_gaps(ids: Array, places: Array) -> tuple[Array, Array]:
+    """For every frame of every track: the row of its last seen point, and the frames since that.
+
+    The rows are by track and then by frame. A track of one point is left out: it only touches the
+    context of a block, and has nothing to be fitted.
+    """
+    goes_on = np.append(ids[1:] == ids[:-1], False)[: len(ids)]
+    has_predecessor = np.roll(goes_on, 1)
+    frames_until_next = np.where(goes_on, np.diff(places, append=0), has_predecessor)
+    rows = np.arange(len(ids)).repeat(frames_until_next)
+    firsts = frames_until_next.cumsum() - frames_until_next
+    return rows, np.arange(len(rows)) - firsts[rows]
+
+
+def _next_block(frames: Iterator[TimedFrame], ahead: deque[TimedFrame]) -> list[TimedFrame]:
     """The next frames. ``ahead`` holds those that have been read beyond them."""
-    own: list[LinkedFrame] = []
+    block: list[TimedFrame] = []
     points = 0
     while True:
         ahead.extend(itertools.islice(frames, FINISHING.context + 1 - len(ahead)))
-        is_full = len(own) >= FINISHING.frames or points >= FINISHING.points
+        is_full = len(block) >= FINISHING.frames or points >= FINISHING.points
         if not ahead or (is_full and len(ahead) > FINISHING.context):
-            return own
-        own.append(ahead.popleft())
-        points += len(own[-1].ids)
+            return block
+        block.append(ahead.popleft())
+        points += len(block[-1].ids)
 
 
-class _Tally:
+class _OpenTracks:
     """The tracks that have points in the frames being held, or had some just before."""
 
-    def __init__(self) -> None:
-        self._ids = np.empty(0, np.int64)
-        # For each: its points so far, the last frame that had one, and its new number or -1.
-        self._table = np.empty((0, 3), np.int64)
-        self._counted = 0
+    def __init__(self, min_length: int) -> None:
+        self.longest = 0
+        self._min_length = min_length
+        self._tracks = np.empty(0, OPEN_TRACK)
+        self._counted = 0  # frames
         self._released = 0
         self._next_number = 0
 
+    @property
+    def held(self) -> int:
+        """The frames that have been counted, and not yet released."""
+        return self._counted - self._released
+
     def count(self, ids: Array) -> None:
-        """Those of the next frame."""
-        new = np.sort(ids[ids > (self._ids[-1] if len(self._ids) else -1)])
-        self._ids = np.concatenate([self._ids, new])
-        self._table = np.vstack([self._table, np.tile([0, 0, -1], (len(new), 1))])
-        rows = self._ids.searchsorted(ids)
-        self._table[rows, 0] += 1
-        self._table[rows, 1] = self._counted
+        """Count the points of the next frame. New tracks have higher ids than all before."""
+        new_ids = np.sort(ids[ids > self._tracks["id"].max(initial=-1)])
+        new = np.zeros(len(new_ids), OPEN_TRACK)
+        new["id"] = new_ids
+        new["number"] = -1
+        self._tracks = np.concatenate([self._tracks, new])
+        rows = self._tracks["id"].searchsorted(ids)
+        self._tracks["points"][rows] += 1
+        self._tracks["last_frame"][rows] = self._counted
         self._counted += 1
 
-    def release(self, ids: Array, min_length: int) -> Array:
+    def release(self, ids: Array) -> Array:
         """The new numbers of the oldest frame's tracks, or -1 for the short ones."""
-        points, last_frames, numbers = self._table.T
-        rows = self._ids.searchsorted(ids)
-        begun = rows[(points[rows] >= min_length) & (numbers[rows] < 0)]
-        numbers[begun] = self._next_number + np.arange(len(begun))
+        tracks = self._tracks
+        rows = tracks["id"].searchsorted(ids)
+        lengths = tracks["points"][rows]
+        self.longest = max(self.longest, int(lengths.max(initial=0)))
+        begun = rows[(lengths >= self._min_length) & (tracks["number"][rows] < 0)]
+        tracks["number"][begun] = self._next_number + np.arange(len(begun))
         self._next_number += len(begun)
-        own = numbers[rows]
         self._released += 1
-        is_open = last_frames >= self._released - LINKING.longest_gap - 1
-        self._ids = self._ids[is_open]
-        self._table = self._table[is_open]
-        return own
+        self._tracks = tracks.compress(tracks["last_frame"] >= self._released - LONGEST_GAP - 1)
+        return tracks["number"][rows]

@@ -17,16 +17,24 @@ from ..matching.settings import Settings
 from ..progress import report
 from ..reconstruction.job import ReconstructionJob, on_device
 from .active import Cloud
+from .double_pulse import follow_pair
 from .finishing import LinkedFrame
-from .passes import KnownPoints, follow
+from .passes import Followed, KnownPoints, Observer, follow
 from .segments import Segment, linked_frames
 from .shake_the_box import ShakeTheBox
-from .soundness import shows_motion
+from .soundness import is_ambiguous, least_usual_step, shows_motion
 from .track_options import TrackOptions
 
 FEWEST_FRAMES = 3  # that show whether anything moves smoothly
 
-TOO_FEW_FRAMES = f"a track needs {FEWEST_FRAMES} frames in a row, and these are fewer"
+TOO_FEW_FRAMES = (
+    f"a track needs {FEWEST_FRAMES} frames in a row, and these are fewer. For double pulses, give "
+    "burst=2 (--burst 2)"
+)
+AMBIGUOUS = (
+    "the motion is ambiguous: most particles can be linked in another way that is as smooth, as "
+    "in a regular pattern. The tracks may go the wrong way. Record at a higher rate"
+)
 NO_MOTION = Message(
     "hardly any particles move smoothly from frame to frame, so there are next to no tracks. The "
     "frames are not consecutive in time, or too far apart, or the particles are mostly ghosts.",
@@ -104,57 +112,69 @@ class TrackingJob:
             engine.lock,
             on_device(engine),
         ):
-            clouds = follow(
-                observer, len(numbers), _longest_step(self.options.max_step, task.segment)
-            )
-        shifts = {numbers[index]: own for index, own in observer.shifts.items()}
-        tracked, diagnostics = _outcome(
-            task.segment, clouds, self.options.max_step, shifts, observer.warnings
-        )
-        return tracked._replace(backends=(engine.backend.name,)), diagnostics
+            linked, warnings = _track(observer, task.segment, self.options)
+        shifts = {numbers[index]: shift for index, shift in observer.shifts.items()}
+        if observer.warnings:  # those tell why there are no particles
+            warnings = [*observer.warnings, *(each for each in warnings if each.kind != "empty")]
+        tracked = TrackedSegment(task.segment, linked, shifts, (engine.backend.name,))
+        return tracked, FrameDiagnostics(warnings)
 
 
 @dataclass(frozen=True, eq=False)
 class LinkingJob:
-    """The same tracker without images. It needs no engine."""
+    """The tracker without images. It needs no engine."""
 
     settings: Settings
     options: TrackOptions
 
     def run(self, engine: Engine, task: PointSegment) -> tuple[TrackedSegment, FrameDiagnostics]:
-        return link_segment(task, self.options.max_step)
+        return link_segment(task, self.options)
 
 
 def link_segment(
-    task: PointSegment, max_step: float | None
+    task: PointSegment, options: TrackOptions
 ) -> tuple[TrackedSegment, FrameDiagnostics]:
-    """Its tracks, and its warnings."""
+    """A segment's tracks, and its warnings."""
     frames = [task.points.get(number, np.empty((0, 3))) for number in task.segment.tracked]
-    clouds = follow(KnownPoints(frames), len(frames), _longest_step(max_step, task.segment))
-    return _outcome(task.segment, clouds, max_step, {}, [])
+    linked, warnings = _track(KnownPoints(frames), task.segment, options)
+    return TrackedSegment(task.segment, linked, {}), FrameDiagnostics(warnings)
 
 
-def _longest_step(max_step: float | None, segment: Segment) -> float:
-    return math.inf if max_step is None else max_step * segment.tracked.step
-
-
-def _outcome(
-    segment: Segment,
-    clouds: list[Cloud],
-    max_step: float | None,
-    shifts: dict[int, Array],
-    warnings: list[Diagnostic],
-) -> tuple[TrackedSegment, FrameDiagnostics]:
-    particles = {number: len(cloud.ids) for number, cloud in zip(segment.tracked, clouds)}
-    if len(clouds) < FEWEST_FRAMES:
-        warnings = [*warnings, Diagnostic("short", TOO_FEW_FRAMES)]
-    elif not any(particles.values()):
-        warnings = warnings or [Diagnostic("empty", NO_PARTICLES)]
-    elif not shows_motion(clouds):
-        warnings = [*warnings, Diagnostic("motion", NO_MOTION)]
-        if max_step is None:  # or else the user vouches for the few
+def _track(
+    observer: Observer, segment: Segment, options: TrackOptions
+) -> tuple[list[LinkedFrame], list[Diagnostic]]:
+    """Follow a segment's particles, and judge whether their tracks are motion."""
+    max_step = (options.max_step or math.inf) * options.frames_per_interval
+    if options.burst and len(segment.times) == 2:
+        followed = Followed(follow_pair(observer, max_step * segment.times[1]), np.ones(2, int))
+    else:
+        followed = follow(observer, segment.times, max_step)
+    clouds, paces = followed
+    times = (np.diff(segment.times, prepend=0) * paces).cumsum()[paces > 0]
+    warning = _judge([cloud for cloud, pace in zip(clouds, paces) if pace], times, options)
+    if warning and warning.kind == "motion":
+        paces = np.ones(len(clouds), int)
+        if options.max_step is None:  # or else the user vouches for the few
             clouds = [Cloud.untracked(cloud.points) for cloud in clouds]
     span = f"frames {segment.own[0]} to {segment.own[-1]}"
-    once = [warning._replace(place=warning.place or span) for warning in warnings]
-    tracked = TrackedSegment(segment, linked_frames(segment, clouds), shifts)
-    return tracked, FrameDiagnostics(once)
+    return linked_frames(segment, clouds, paces), [warning._replace(place=span)] if warning else []
+
+
+def _judge(clouds: list[Cloud], times: Array, options: TrackOptions) -> Diagnostic | None:
+    """What is wrong with a segment's tracks, if anything."""
+    if options.burst and len(clouds) == 1:  # an incomplete burst has had its warning
+        return None
+    if len(clouds) < FEWEST_FRAMES and not options.burst:
+        return Diagnostic("short", TOO_FEW_FRAMES)
+    if not any(len(cloud.ids) for cloud in clouds):
+        return Diagnostic("empty", NO_PARTICLES)
+    if shows_motion(clouds, times):
+        return Diagnostic("ambiguous", AMBIGUOUS) if is_ambiguous(clouds, times) else None
+    if options.max_step is None:
+        return Diagnostic("motion", NO_MOTION)
+    limit = f"max_step={options.max_step:g} (--max-step)"
+    step = least_usual_step(clouds) / options.frames_per_interval
+    if step < options.max_step:
+        return Diagnostic("motion", Message(f"within {limit}, ", NO_MOTION))
+    cause = f"{limit} rules out most steps: the nearest point of the next frame is {step:.3g} away"
+    return Diagnostic("motion", f"{cause}, at the median. Raise it, or leave it out")

@@ -3,29 +3,74 @@
 import numpy as np
 
 from ..checks import Array
+from ..devices import host_library
+from ..vectors import sample_step
+
+NO_ROW = -1
+BALL = 4 / 3 * np.pi  # its volume, over the cube of its radius
+FINEST = 1e-6  # of the cloud's extent: the least length that counts, about the precision of float32
+POINTS_PER_CELL = 3  # fewer mean more rows of cells to visit, and more mean longer scans
+EDGE_SAMPLE = 1000  # points from which the cells' edges are taken
+# Points that a search may look at, for each that is wanted and beside those. It bounds the search
+# from a place that is far from all, or that moves like none.
+PATIENCE = (30, 500)
 
 
 class Neighbours:
-    """A k-d tree of (n, 3) points."""
+    """Points that are sorted into cells, so that a search scans a few runs of them.
+
+    The points are (n, 3), or (n, 6) with three more coordinates that count in the distances.
+    """
 
     def __init__(self, points: Array) -> None:
-        from scipy.spatial import KDTree
-
-        self.points = points
-        self._tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+        self.points = np.ascontiguousarray(points, float)
+        edges = _edges_of(self.points[:: sample_step(len(points), EDGE_SAMPLE), :3], len(points))
+        shape = np.array([len(each) + 1 for each in edges], np.int64)
+        starts = np.zeros(shape.prod() + 1, np.int64)
+        order = np.empty(len(points), np.int64)
+        self._grid = np.concatenate(edges), shape, starts, order, np.empty_like(self.points)
+        host_library.call("sort_into_cells", self.points, *self.points.shape, *self._grid)
 
     def nearest(self, places: Array, count: int) -> tuple[Array, Array]:
-        """(m, k) distances and rows, nearest first, where k is ``count`` if there are so many."""
-        count = min(count, len(self.points))
-        distances, rows = self._tree.query(places, max(count, 1))
-        shape = len(places), max(count, 1)
-        return distances.reshape(shape)[:, :count], rows.reshape(shape)[:, :count]
+        """(m, count) distances and rows, nearest first. Infinity and ``NO_ROW`` fill them up."""
+        places = np.ascontiguousarray(places, float)
+        found = np.empty((len(places), count)), np.empty((len(places), count), np.int64)
+        patience = PATIENCE[0] * count + PATIENCE[1]
+        host_library.call(
+            "find_nearest", places, *places.shape, *self._grid, count, patience, *found
+        )
+        return found
 
-    def within(self, places: Array, count: int, radius: float) -> tuple[Array, Array]:
-        """Pairs of a place's row and a point's, for up to so many points near each place."""
-        distances, rows = self._tree.query(places, count, distance_upper_bound=radius)
-        near = np.flatnonzero(np.isfinite(distances))
-        return near // count, rows.ravel()[near]
+
+def _edges_of(sample: Array, count: int) -> list[Array]:
+    """The edges between cells along each axis, for so many points.
+
+    The cells are about cubes where the cloud is even, and each slab of them holds as many points
+    as the next. So neither a clump nor a stray point far away slows a search down.
+    """
+    if count < 2 * POINTS_PER_CELL:
+        return [np.empty(0)] * 3
+    in_order = np.sort(sample, axis=0)
+    spreads = in_order[3 * len(sample) // 4] - in_order[len(sample) // 4]
+    widest_first = np.sort(spreads)[::-1]
+    # The side of the cells if the cloud is a line, a sheet or a body; the largest is right.
+    sides = (widest_first.cumprod() * POINTS_PER_CELL / count) ** (1 / np.arange(1, 4))
+    cells = np.rint(spreads / (sides.max() or 1)).clip(1, len(sample)).astype(int)
+    return [
+        in_order[np.arange(1, along) * len(sample) // along, axis]
+        for axis, along in enumerate(cells)
+    ]
+
+
+def density_from(distances: Array, extent: float) -> Array:
+    """The points in a unit of volume, from (m, k) distances to the nearest.
+
+    The very nearest is left out, as it may be there for a reason. Where there are under k points,
+    they are taken to fill a ball whose radius is the cloud's ``extent``.
+    """
+    others = np.maximum(np.isfinite(distances).sum(axis=1) - 2, 1)
+    radii = np.minimum(distances[:, -1], extent).clip(FINEST * extent)
+    return others / (BALL * radii**3)
 
 
 def best_first(scores: Array, *members: Array) -> Array:

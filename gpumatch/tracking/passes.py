@@ -1,20 +1,22 @@
-"""Tracks a segment of frames forwards, and then backwards through those that came too early.
+"""Tracks a segment of frames forwards, and then backwards.
 
-Tracks need some frames to take in all particles: a few in sparse images, and dozens in a crowd.
-From the frame where they have, a pass backwards makes the first frames as good as the rest.
+The pass backwards checks each link from its other side, and extends each track into its past.
+Tracks also need some frames to take in all particles of the images: a few in sparse ones, and
+dozens in a crowd. So that pass reconstructs the frames anew that came before they had.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..checks import Array
-from .active import UNTRACKED, Cloud
-from .first_motion import find_first_motion
-from .linker import NO_ROW, Linker, Observation, Predictions
+from .active import UNTRACKED, Cloud, count_tracks
+from .linker import Expected, Linker, Observation, Observe
+from .neighbours import NO_ROW
+from .untangling import untangle
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,9 @@ PASSES = PassParameters()
 class Observer(Protocol):
     """Finds the particles of a segment's frames, which it counts from 0."""
 
-    def __call__(self, index: int, predictions: Predictions | None, /) -> Observation: ...
+    gains_from_tracks: bool  # whether it finds more when they are predicted
+
+    def __call__(self, index: int, expected: Expected | None, /) -> Observation: ...
 
 
 @dataclass(frozen=True)
@@ -42,65 +46,83 @@ class KnownPoints:
     """The observer of frames whose (n, 3) points are given."""
 
     frames: Sequence[Array]
+    gains_from_tracks = False
 
-    def __call__(self, index: int, predictions: Predictions | None, /) -> Observation:
-        points = self.frames[index]
-        return Observation(Cloud.untracked(points), np.full(len(points), NO_ROW))
+    def __call__(self, index: int, expected: Expected | None, /) -> Observation:
+        return _as_it_is(Cloud.untracked(self.frames[index]), expected)
 
 
-def follow(observe: Observer, frames: int, max_step: float) -> list[Cloud]:
-    """Each frame's particles, with the ids of their tracks."""
-    clouds, linker = _find_first_tracks(observe, frames, max_step)
-    if linker is None:
-        return clouds
-    earliest = len(clouds) - PASSES.kept
-    clouds += [linker.advance(partial(observe, index)) for index in range(len(clouds), frames)]
+def _as_it_is(cloud: Cloud, expected: Expected | None) -> Observation:
+    """Observe a frame again, with the particles that it has."""
+    return Observation(cloud.again(), np.full(len(cloud.points), NO_ROW))
 
-    indices = list(range(frames))
-    for _ in range(PASSES.most - 1):
-        counts = np.array([np.count_nonzero(cloud.ids != UNTRACKED) for cloud in clouds])
-        turning = _settled_from(counts, earliest)
-        beyond = clouds[:turning][::-1]
-        clouds = clouds[turning:][::-1]
-        indices.reverse()
-        linker.turn(clouds, beyond)
-        clouds += [linker.advance(partial(observe, index)) for index in indices[len(clouds) :]]
-        earliest = frames - turning - PASSES.kept
-        tracked = sum(np.count_nonzero(cloud.ids != UNTRACKED) for cloud in clouds)
-        if turning < frames - PASSES.kept or tracked < (1 + PASSES.worth_a_pass) * counts.sum():
+
+class Followed(NamedTuple):
+    """A segment's frames, in the order of time."""
+
+    clouds: list[Cloud]
+    paces: Array  # of the step to each: 0 if it repeats the one before, or 2 after a lost one
+
+
+def follow(observe: Observer, times: Array, max_step: float) -> Followed:
+    """Each frame's particles, with the ids of their tracks. ``times`` are in usual intervals."""
+    intervals = np.diff(times, prepend=times[0] - 1)
+    paces = np.ones(len(times), int)
+    order = list(range(len(times)))  # the frames of this pass, without the repeated ones
+    clouds: dict[int, Cloud] = {}
+    kept = 0  # frames at its start, whose particles are taken from the last pass
+    tracked = 0
+    for _ in range(PASSES.most):
+        observers = [partial(_as_it_is, clouds[index]) for index in order[:kept]]
+        observers += [partial(observe, index) for index in order[kept:]]
+        clouds |= _one_pass(order, observers, intervals, paces, max_step)
+        order = [index for index in order if paces[index]]
+        _drop_doubtful_ends([clouds[index] for index in order])
+
+        counts = np.array([np.count_nonzero(clouds[index].ids != UNTRACKED) for index in order])
+        had_settled = observe.gains_from_tracks and kept > PASSES.kept
+        if had_settled or counts.sum() <= (1 + PASSES.worth_a_pass) * tracked:
             break
-    _drop_doubtful_ends(clouds)
-    return clouds[::-1] if indices[0] else clouds
+        tracked = counts.sum()
+        kept = len(order) - (_settled_from(counts, kept) if observe.gains_from_tracks else 0)
+        order.reverse()
+    order.sort()
+    untangle([clouds[index] for index in order], (intervals * paces).cumsum()[order], max_step)
+    nothing = Cloud.untracked(np.empty((0, 3)))
+    return Followed([clouds[at] if pace else nothing for at, pace in enumerate(paces)], paces)
+
+
+def _one_pass(
+    order: list[int], observers: Sequence[Observe], intervals: Array, paces: Array, max_step: float
+) -> dict[int, Cloud]:
+    """Link the frames in this order. A mishap that it finds goes into ``paces``."""
+    linker = Linker(max_step)
+    clouds: dict[int, Cloud] = {}
+    for before, index, observe in zip([order[0], *order], order, observers):
+        later = max(before, index)  # each step is known by the frame that it leads to in time
+        interval = intervals[later] * paces[later]
+        clouds[index], pace = linker.advance(observe, interval, may_mend=paces[later] == 1)
+        paces[later] *= pace
+        if pace == 0 and index < before:  # of two equal frames, the earlier keeps the tracks
+            clouds[index] = clouds[before]
+    return clouds
 
 
 def _drop_doubtful_ends(clouds: list[Cloud]) -> None:
     """A track that is about to be lost often takes a ghost, or another particle, first."""
-    tracks = max(int(cloud.ids.max(initial=0)) for cloud in clouds) + 1
-    for in_order in clouds, clouds[::-1]:
-        has_begun = np.zeros(tracks, bool)
-        for cloud in in_order:
-            if cloud is not in_order[0]:
-                cloud.ids[cloud.is_doubtful & ~has_begun[cloud.ids]] = UNTRACKED
-            has_begun[cloud.ids[cloud.ids != UNTRACKED]] = True
+    goes_on = np.zeros(count_tracks(clouds), bool)
+    for cloud in clouds[::-1]:
+        if cloud is not clouds[-1]:
+            cloud.ids[cloud.is_doubtful & ~goes_on[cloud.ids]] = UNTRACKED
+        goes_on[cloud.ids[cloud.ids != UNTRACKED]] = True
 
 
-def _find_first_tracks(
-    observe: Observer, frames: int, max_step: float
-) -> tuple[list[Cloud], Linker | None]:
-    """Take frames one by one, until they show how the particles move."""
-    clouds = []
-    for index in range(frames):
-        clouds.append(observe(index, None).cloud)
-        if motion := find_first_motion([cloud.points for cloud in clouds], max_step):
-            return clouds, Linker(clouds, motion, max_step)
-    return clouds, None
-
-
-def _settled_from(counts: Array, earliest: int) -> int:
-    """The first frame that needs no other pass, given each one's tracked points."""
-    last = len(counts) - PASSES.kept
-    for frame in range(earliest + PASSES.kept, last):
-        own, *ahead = counts[frame : frame + PASSES.outlook + 1]
-        if min(own, *ahead[: PASSES.kept]) and np.median(ahead) <= (1 + PASSES.settled) * own:
+def _settled_from(counts: Array, kept: int) -> int:
+    """The first frame that needs no new reconstruction, given each one's tracked points."""
+    last = max(len(counts) - PASSES.kept, 0)
+    first_tracked = int(np.argmax(counts > 0))
+    for frame in range(max(first_tracked + PASSES.kept, kept), last):
+        now, *ahead = counts[frame : frame + PASSES.outlook + 1]
+        if min(now, *ahead[: PASSES.kept]) and np.median(ahead) <= (1 + PASSES.settled) * now:
             return frame
     return last

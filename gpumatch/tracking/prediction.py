@@ -1,137 +1,185 @@
-"""Predicts a track's next point by a Wiener filter, which is learnt from the tracks so far.
+"""Predicts where a loose end goes, and how far off that may be. Both are local.
 
-There is a filter for each length of history, along each principal axis of the errors. So it knows
-the noise of the motion and that of the positions, which is greater in depth.
-
-A *history* is (n, HISTORY, 3) points, the newest last. A shorter one repeats its first point.
+A track is predicted from its own past, with the error that it has lately had. Or a plain
+extrapolation is corrected by what it has missed for the neighbours that move alike.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
-from ..vectors import sample_step
-from .scatter import Scatter, turned
+from ..checks import TINY, Array
+from ..vectors import dot
+from .active import ESTABLISHED_LENGTH, LONGEST_GAP, ActiveTracks
+from .clock import Clock
+from .extrapolation import FILTERS, LINE, PARABOLA
+from .local_fit import fit_locally
+from .neighbours import NO_ROW, Neighbours
 
 
 @dataclass(frozen=True)
 class PredictionParameters:
-    """Of the pool of examples, and of the fit."""
+    """Who counts as a neighbour, and how a track learns its own error."""
 
-    history: int = 6  # points: a cubic's four, and two more to average the noise
-    examples: int = 2400  # which fix a width within 2%
-    share_of_frame: float = 0.5  # of the pool, that one frame may fill
-    examples_per_step: int = 25  # that a filter needs, for each step of its history
-    ridge: float = 1e-9  # of the steps' variance, for motion that has no noise
-    renewal: float = 0.2  # the share of new examples at which the filters are fitted again
-    settled_renewal: float = 2  # the same once all filters are known, as a flow changes slowly
-    finest: float = 1e-5  # of the cloud's extent: the least width, about that of float32
+    neighbours: int = 14  # enough for an affine fit of which a third are outliers
+    alike: float = (
+        3  # frames: two particles are as far apart as their velocities take them in these
+    )
+    first_turn: float = 0.1  # radians in a frame, that a path is taken to make until some tell
+    memory: float = 0.7  # the weight of a track's earlier errors, beside its last
+    most_surprise: float = 50  # times its roughness: the most that one squared error counts for
+    gap_widening: float = 1.5  # the power of the frames since it was seen, by which errors grow
 
 
 PREDICTION = PredictionParameters()
-HISTORY = PREDICTION.history
 
 
-@dataclass(frozen=True, eq=False)
-class Filter:
-    """For histories of one length."""
+class Prediction(NamedTuple):
+    """Where some loose ends are expected in the next frame."""
 
-    weights: Array  # (steps, 3): of each of the last steps, along each axis
-    errors: Scatter
-
-
-class Predictor:
-    """Starts from (n, 3, 3) triples of points, in a cloud with this ``extent``."""
-
-    def __init__(self, triples: Array, extent: float) -> None:
-        self.least_width = PREDICTION.finest * extent
-        self._examples = np.empty((0, HISTORY + 1, 3))  # a history, and the point that came next
-        self._lengths = np.empty(0, int)  # of those histories
-        self._unfitted = 0
-        self.learn(padded(triples, HISTORY + 1), np.full(len(triples), 2))
-
-    def learn(self, examples: Array, lengths: Array) -> None:
-        """From histories of so many points, each with the point that came next."""
-        step = sample_step(len(examples), int(PREDICTION.share_of_frame * PREDICTION.examples))
-        self._examples = np.concatenate([self._examples, examples[::step]])[-PREDICTION.examples :]
-        self._lengths = np.concatenate([self._lengths, lengths[::step]])[-PREDICTION.examples :]
-        self._unfitted += len(lengths[::step])
-        is_mostly_long = (self._lengths == HISTORY).sum() > PREDICTION.examples / 2
-        is_settled = is_mostly_long and len(self._filters) == HISTORY - 1
-        renewal = PREDICTION.settled_renewal if is_settled else PREDICTION.renewal
-        if self._unfitted > renewal * len(self._lengths):
-            self._fit()
-
-    def reverse(self) -> None:
-        """Predict backwards in time from now on."""
-        places = np.arange(HISTORY + 1)
-        mirrored = np.minimum(2 * HISTORY - self._lengths[:, None] - places, HISTORY)
-        self._examples = np.take_along_axis(self._examples, mirrored[..., None], axis=1)
-        self._fit()
-
-    def _fit(self) -> None:
-        self._unfitted = 0
-        steps = np.diff(self._examples, axis=1)
-        enough = len(steps) >= PREDICTION.examples_per_step
-        self.mean_step = steps[:, -1].mean(axis=0) if enough else np.zeros(3)
-        self.steps = Scatter.fit(steps[:, -1] - self.mean_step, self.least_width)
-        self.bends = Scatter.fit(steps[:, -1] - steps[:, -2], self.least_width)
-
-        steps = turned(steps, self.bends.axes)
-        self._filters = [Filter(np.ones((1, 3)), self.bends)]
-        for length in range(3, HISTORY + 1):
-            own = steps[self._lengths >= length, -length:]
-            if len(own) < PREDICTION.examples_per_step * (length - 1):
-                break
-            self._filters.append(self._filter_for(own[:, :-1], own[:, -1]))
-
-    def _filter_for(self, steps: Array, nexts: Array) -> Filter:
-        """By least squares on (n, k, 3) steps. The shorter filter's outliers weigh less."""
-        back = self.bends.axes.T
-        shorter = self._filters[-1]
-        trust = shorter.errors.weights(turned(nexts - _applied(shorter.weights, steps), back))
-        weighted = steps * trust[:, None, None]
-        normal = np.einsum("nia,nja->aij", weighted, steps)
-        ridge = PREDICTION.ridge * np.trace(normal.sum(axis=0)) + self.least_width**2
-        right = np.einsum("nia,na->ai", weighted, nexts - steps[:, -1])
-        normal += ridge * np.eye(steps.shape[1])
-        weights = np.linalg.solve(normal, right[..., None])[..., 0].T
-        weights[-1] += 1
-        errors = turned(nexts - _applied(weights, steps), back)
-        return Filter(weights, Scatter.fit(errors, self.least_width))
-
-    def _kinds(self, lengths: Array) -> Array:
-        """Which filter serves each history."""
-        return np.minimum(lengths - 2, len(self._filters) - 1)
-
-    def predict(self, histories: Array, lengths: Array) -> Array:
-        """(n, 3) next points."""
-        # Each filter as one (3, 3) matrix for each step, which spares turning all the steps.
-        axes = self.bends.axes
-        predicted = histories[:, -1].copy()
-        kinds = self._kinds(lengths)
-        for kind, own in enumerate(self._filters):
-            rows = np.flatnonzero(kinds == kind)
-            steps = np.diff(histories[rows, -len(own.weights) - 1 :], axis=1)
-            matrix = np.einsum("ia,sa,ja->jsi", axes, own.weights, axes).reshape(3, -1)
-            predicted[rows] += np.einsum("nk,jk->nj", steps.reshape(-1, matrix.shape[1]), matrix)
-        return predicted
-
-    def widths(self, lengths: Array) -> Array:
-        """(n,): the usual size of those predictions' errors, along one axis."""
-        return np.array([own.errors.size for own in self._filters])[self._kinds(lengths)]
+    points: Array  # (n, 3)
+    whitening: Array  # (n, 3, 3) lower triangles that give an error a variance of 1; zero if none
 
     @property
-    def errors(self) -> Scatter:
-        """Of the longest histories. The others' are taken to have the same shape."""
-        return self._filters[-1].errors
+    def sharpness(self) -> Array:
+        """One over the product of the error's three widths."""
+        return self.whitening[:, 0, 0] * self.whitening[:, 1, 1] * self.whitening[:, 2, 2]
+
+    @property
+    def widths(self) -> Array:
+        """The geometric mean of the error's three widths."""
+        return 1 / np.cbrt(self.sharpness + TINY)
+
+    def take(self, rows: Array) -> "Prediction":
+        """The predictions in these rows."""
+        return Prediction(self.points.take(rows, axis=0), self.whitening.take(rows, axis=0))
+
+    def squares(self, misses: Array) -> Array:
+        """The squared lengths of (n, k, 3) misses, in widths."""
+        x, y, z = np.moveaxis(misses, -1, 0)
+        (xx, _, _), (yx, yy, _), (zx, zy, zz) = np.moveaxis(self.whitening, 0, -1)[..., None]
+        return (xx * x) ** 2 + (yx * x + yy * y) ** 2 + (zx * x + zy * y + zz * z) ** 2
+
+    def sharper(self, other: "Prediction") -> "Prediction":
+        """The one of two predictions that has the smaller error, for each end."""
+        is_better = (other.sharpness > self.sharpness)[:, None]
+        return Prediction(
+            np.where(is_better, other.points, self.points),
+            np.where(is_better[..., None], other.whitening, self.whitening),
+        )
 
 
-def _applied(weights: Array, steps: Array) -> Array:
-    return np.einsum("nsa,sa->na", steps[:, -len(weights) :], weights)
+def _gap_widening(missed: Array) -> Array:
+    """By how much each track's error has grown, while its particle was not seen."""
+    return (np.arange(1, LONGEST_GAP + 2) ** PREDICTION.gap_widening)[missed]
 
 
-def padded(points: Array, length: int) -> Array:
-    """(n, k, 3) points as histories of this length."""
-    return points[:, np.arange(points.shape[1] - length, points.shape[1]).clip(0)]
+def from_own_past(
+    tracks: ActiveTracks, extrapolated: Array, spreads: Array, shape: Array
+) -> Prediction:
+    """Predict each track by its best filter. ``shape`` whitens all errors but for their size."""
+    best = np.arange(len(tracks)), tracks.roughness.argmin(axis=1)
+    widths = np.sqrt(tracks.roughness[best] * spreads) * _gap_widening(tracks.missed)
+    return Prediction(extrapolated[best], shape / widths[:, None, None])
+
+
+def roughness_of(extrapolated: Array, points: Array, spreads: Array, least_width: float) -> Array:
+    """(n, FILTERS): the roughness that one step of some tracks to these points shows."""
+    errors = extrapolated[:, :FILTERS] - points[:, None]
+    return (dot(errors, errors) / 3 + least_width**2) / spreads[:, None]
+
+
+def remembered(roughness: Array, latest: Array) -> Array:
+    """The tracks' roughness, once they have made another step."""
+    latest = np.minimum(latest, PREDICTION.most_surprise * roughness)
+    return PREDICTION.memory * roughness + (1 - PREDICTION.memory) * latest
+
+
+def phase_of(histories: Array, interval: float) -> Array:
+    """(n, 6) coordinates, in which tracks are near if they lie close and move alike."""
+    velocities = (histories[:, -1] - histories[:, -2]) / interval
+    return np.hstack([histories[:, -1], PREDICTION.alike * velocities])
+
+
+def teach_young(
+    tracks: ActiveTracks, phases: Array, spreads: Array, clock: Clock, least_width: float
+) -> tuple[Array, Array]:
+    """Give young tracks the roughness of their neighbours, as they have had few errors themselves.
+
+    Two points tell no acceleration either. So this returns the tracks of two points, and by how
+    much their neighbours' acceleration would bend their next step.
+    """
+    is_known = np.isfinite(tracks.roughness[:, 0])
+    young = np.flatnonzero((tracks.lengths < ESTABLISHED_LENGTH) | ~is_known)
+    known = np.flatnonzero(is_known)
+    if not len(known):
+        turns = PREDICTION.first_turn / PREDICTION.alike * phases[:, 3:]
+        tracks.roughness[:] = ((dot(turns, turns) + least_width**2) / spreads)[:, None]
+        return known, np.empty((0, 3))
+    wanted = min(PREDICTION.neighbours, len(known))
+    _, nearest = Neighbours(phases.take(known, axis=0)).nearest(phases[young], wanted)
+    neighbours = known[nearest]
+    usual = np.exp(np.log(tracks.roughness).take(neighbours, axis=0).sum(axis=1) / wanted)
+    theirs = tracks.roughness[young]
+    tracks.roughness[young] = np.where(np.isnan(theirs), usual, (theirs + usual) / 2)
+
+    is_pair = tracks.lengths[young] == 2
+    used, neighbours = _compacted(neighbours[is_pair])
+    coming, later, earlier = map(clock.interval, range(3))
+    first, middle, last = tracks.histories[used, -3:].swapaxes(0, 1)
+    change = (last - middle) / later - (middle - first) / earlier
+    bends = change * coming * (coming + later) / (earlier + later)
+    bends[tracks.lengths[used] < 3] = np.nan
+    pairs = young[is_pair]
+    return pairs, fit_locally(phases[pairs, :3], neighbours, last, bends, least_width)[0]
+
+
+def _compacted(neighbours: Array) -> tuple[Array, Array]:
+    """The rows that (n, k) neighbours use, and the neighbours as places among those."""
+    is_used = np.zeros(neighbours.max(initial=0) + 2, bool)
+    is_used[neighbours] = True
+    is_used[NO_ROW] = False
+    places = np.where(is_used, is_used.cumsum() - 1, NO_ROW)
+    return np.flatnonzero(is_used), places[neighbours]
+
+
+def from_steps(places: Array, steps: Array, least_width: float) -> Prediction:
+    """Predict points that have no past, from the (m, 2, 3) steps around them.
+
+    A point's own step, if it is among those, has no say.
+    """
+    starts = steps[:, 0]
+    distances, neighbours = Neighbours(starts).nearest(places, PREDICTION.neighbours)
+    neighbours[distances == 0] = NO_ROW
+    fitted, whitening = fit_locally(places, neighbours, starts, steps[:, 1] - starts, least_width)
+    return Prediction(places + fitted, whitening)
+
+
+def from_misses(
+    tracks: ActiveTracks,
+    phases: Array,
+    extrapolated: Array,
+    loose: Array,
+    linked: Array,
+    reached: Array,
+    least_width: float,
+) -> Prediction:
+    """Predict the ``loose`` tracks from the ``linked`` ones, which have ``reached`` some points.
+
+    Of the line and the parabola, the one is taken whose misses vary least among the neighbours.
+    """
+    around = Neighbours(phases.take(linked, axis=0))
+    used, neighbours = _compacted(around.nearest(phases[loose], PREDICTION.neighbours)[1])
+    witnesses = linked[used]
+    both = []
+    for kind, fewest in (LINE, 2), (PARABOLA, 3):
+        misses = reached[used] - extrapolated[witnesses, kind]
+        misses[tracks.lengths[witnesses] < fewest] = np.nan
+        correction, whitening = fit_locally(
+            phases[loose, :3], neighbours, phases[witnesses, :3], misses, least_width
+        )
+        whitening[tracks.lengths[loose] < fewest] = 0
+        whitening /= _gap_widening(tracks.missed[loose, None, None])
+        both.append(Prediction(extrapolated[loose, kind] + correction, whitening))
+    return both[0].sharper(both[1])

@@ -56,11 +56,6 @@ class Scatter:
             scatter = cls(axes, widths.clip(max(least, SCATTER.flattest * widths.max())))
         return cls(scatter.axes, scatter.widths * (1 + SCATTER.few / count))
 
-    @property
-    def size(self) -> float:
-        """The geometric mean of the widths."""
-        return float(np.cbrt(self.widths.prod()))
-
     def whitened(self, vectors: Array) -> Array:
         """(..., 3) vectors, in widths along the axes."""
         return turned(vectors, self.axes / self.widths)
@@ -74,11 +69,16 @@ class Scatter:
         """How far each error counts in a fit."""
         return 2 * POWER / (SCATTER.freedom + self.squares(errors))
 
-    def log_density(self, errors: Array, widening: Array | float = 1) -> Array:
-        """At (..., 3) errors, if the widths are so many times greater."""
-        squares = self.squares(errors) / np.square(widening)
-        peak = LOG_PEAK - 3 * np.log(self.size * widening)
-        return peak - POWER * np.log1p(squares / SCATTER.freedom)
+    @property
+    def shape(self) -> Array:
+        """The lower triangle that whitens errors of this shape, if their RMS width is 1."""
+        variances = self.widths**2 / np.mean(self.widths**2)
+        return np.linalg.inv(np.linalg.cholesky(self.axes * variances @ self.axes.T))
+
+
+def student_density(squares: Array) -> Array:
+    """The density of whitened errors with these squared lengths."""
+    return math.exp(LOG_PEAK) * (1 + squares / SCATTER.freedom) ** -POWER
 
 
 def turned(vectors: Array, matrix: Array) -> Array:

@@ -1,11 +1,10 @@
 """Cuts a recording into segments that are tracked each by itself, and joins their tracks again.
 
-The cuts depend on the frames' numbers alone, so the result does not depend on who tracks what. A
+The cuts depend on the frames' numbers and times alone, so the result does not depend on who tracks what. A
 segment also tracks a few frames of each neighbour. Tracks with the same points there are the same.
 """
 
 import itertools
-import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
-from .active import UNTRACKED, Cloud
+from .active import LONGEST_GAP, UNTRACKED, Cloud
 from .finishing import LinkedFrame
-from .linker import LINKING
+from .frame_times import TIME_DIGITS, FrameTimes
 from .neighbours import Neighbours, best_first
 
 
@@ -31,54 +30,46 @@ class SegmentParameters:
 SEGMENTS = SegmentParameters()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Segment:
-    """The frames' numbers."""
+    """Some frames that are tracked together."""
 
-    own: list[int]  # whose tracks it gives
-    tracked: range  # with the run-ups, and with those that the recording lacks
+    own: list[int]  # the numbers of those whose tracks it gives
+    tracked: list[int]  # with the run-ups, and with those that the recording lacks
+    times: Array  # of those, in usual intervals
 
     @property
     def frame(self) -> int:
-        """Names it in a message."""
+        """The number by which a message names it."""
         return self.own[0]
 
 
-def stride_of(numbers: Sequence[int]) -> int:
-    """The step of rising numbers, as where a camera has kept every tenth frame."""
-    return math.gcd(*(after - before for before, after in itertools.pairwise(numbers))) or 1
-
-
-def cut(numbers: Sequence[int]) -> list[Segment]:
-    """No segment crosses a gap in rising numbers that is too long to bridge."""
-    stride = stride_of(numbers)
-    breaks = np.flatnonzero(np.diff(numbers) > (LINKING.longest_gap + 1) * stride) + 1
+def cut(frames: FrameTimes) -> list[Segment]:
+    """Cut each run of frames into segments."""
     segments = []
-    for unbroken in np.split(np.asarray(numbers, np.int64), breaks) if len(numbers) else ():
+    for run in frames.runs:
+        present = run.start + np.flatnonzero(frames.is_present[run.start : run.stop])
         # The last one takes in a short remainder.
-        starts = range(0, max(len(unbroken) - SEGMENTS.length // 2, 1), SEGMENTS.length)
-        for start, stop in itertools.pairwise([*starts, len(unbroken)]):
-            wider = unbroken[max(0, start - SEGMENTS.run_up) : stop + SEGMENTS.run_up].tolist()
-            tracked = range(wider[0], wider[-1] + 1, stride)
-            segments.append(Segment(unbroken[start:stop].tolist(), tracked))
+        starts = range(0, max(len(present) - SEGMENTS.length // 2, 1), SEGMENTS.length)
+        for start, stop in itertools.pairwise([*starts, len(present)]):
+            wider = present[max(0, start - SEGMENTS.run_up) : stop + SEGMENTS.run_up]
+            places = slice(wider[0], wider[-1] + 1)
+            times = (frames.times[places] - frames.times[wider[0]]) / frames.interval
+            own = frames.numbers[present[start:stop]].tolist()
+            segments.append(Segment(own, frames.numbers[places].tolist(), times.round(TIME_DIGITS)))
     return segments
 
 
-def linked_frames(segment: Segment, clouds: Sequence[Cloud]) -> list[LinkedFrame]:
-    """The tracked points of a segment's frames, from its run-up to its last own frame."""
+def linked_frames(segment: Segment, clouds: Sequence[Cloud], paces: Array) -> list[LinkedFrame]:
+    """The points of a segment's frames, from its run-up to its last own frame."""
     frames = []
-    for number, cloud in zip(segment.tracked, clouds):
+    for number, cloud, pace in zip(segment.tracked, clouds, paces.tolist()):
         if number <= segment.own[-1]:
             rows = np.flatnonzero(cloud.ids != UNTRACKED)
-            frames.append(
-                LinkedFrame(
-                    number,
-                    cloud.ids[rows],
-                    cloud.points[rows],
-                    cloud.points[cloud.free_rows()],
-                    len(cloud.ids),
-                )
-            )
+            points = cloud.points.take(rows, axis=0)
+            untracked = cloud.points[cloud.free_rows()]
+            particles = len(cloud.ids)
+            frames.append(LinkedFrame(number, cloud.ids[rows], points, untracked, particles, pace))
     return frames
 
 
@@ -86,11 +77,11 @@ class Joiner:
     """Numbers the tracks of segment after segment, in the order that they begin."""
 
     def __init__(self) -> None:
-        self._last: deque[LinkedFrame] = deque(maxlen=LINKING.longest_gap + 1)
+        self._last: deque[LinkedFrame] = deque(maxlen=LONGEST_GAP + 1)
         self._next_id = 0
 
     def remember(self, frame: LinkedFrame) -> None:
-        """One that has been joined, perhaps by an earlier run."""
+        """Note a frame that has been joined, perhaps by an earlier run."""
         self._last.append(frame)
         self._next_id = max(self._next_id, int(frame.ids.max(initial=-1)) + 1)
 
@@ -99,17 +90,20 @@ class Joiner:
         by_number = {frame.frame: frame for frame in frames}
         ids = np.full(max(int(frame.ids.max(initial=-1)) for frame in frames) + 1, UNTRACKED)
         ours, theirs, last_seen = self._same_tracks(by_number)
-        longest_wait = (LINKING.longest_gap + 1) * segment.tracked.step
+        # Frames are counted without the repeated ones, which hold no points.
+        counts = np.cumsum([frame.pace > 0 for frame in frames])
+        place_of = dict(zip(by_number, counts.tolist()))
         deadlines = np.zeros(len(ids), np.int64)
         ids[ours] = theirs
-        deadlines[ours] = last_seen + longest_wait
+        deadlines[ours] = [place_of[number] + LONGEST_GAP + 1 for number in last_seen.tolist()]
 
         joined = []
         for number in segment.own:
             frame = by_number[number]
-            begun = frame.ids[(ids[frame.ids] == UNTRACKED) | (deadlines[frame.ids] < number)]
+            is_late = deadlines[frame.ids] < place_of[number]
+            begun = frame.ids[(ids[frame.ids] == UNTRACKED) | is_late]
             ids[begun] = self._next_id + np.arange(len(begun))
-            deadlines[frame.ids] = number + longest_wait
+            deadlines[frame.ids] = place_of[number] + LONGEST_GAP + 1
             order = np.argsort(ids[frame.ids])
             joined.append(frame._replace(ids=ids[frame.ids[order]], points=frame.points[order]))
             self.remember(joined[-1])
@@ -121,20 +115,20 @@ class Joiner:
 
         for earlier in reversed(self._last):
             if (ours := run_up.get(earlier.frame)) and len(ours.ids) and len(earlier.ids):
-                own_rows, their_rows = _same_points(ours.points, earlier.points)
+                our_rows, their_rows = _same_points(ours.points, earlier.points)
                 theirs = earlier.ids[their_rows]
                 pairs.append(
-                    np.column_stack([ours.ids[own_rows], theirs, 0 * theirs + earlier.frame])
+                    np.column_stack([ours.ids[our_rows], theirs, 0 * theirs + earlier.frame])
                 )
 
-        own_ids, their_ids, numbers = np.vstack(pairs).T
-        chosen = best_first(-np.arange(len(numbers)), own_ids, their_ids)
-        return own_ids[chosen], their_ids[chosen], numbers[chosen]
+        our_ids, their_ids, numbers = np.vstack(pairs).T
+        chosen = best_first(-np.arange(len(numbers)), our_ids, their_ids)
+        return our_ids[chosen], their_ids[chosen], numbers[chosen]
 
 
 def _same_points(ours: Array, theirs: Array) -> tuple[Array, Array]:
-    """The rows of those that two reconstructions of one frame share."""
+    """The rows of the points that two reconstructions of one frame share."""
     distances, rows = Neighbours(theirs).nearest(ours, 2)
-    spacing = np.median(distances[:, 1]) if len(theirs) > 1 else np.inf
+    spacing = np.median(distances[:, 1])
     near = np.flatnonzero(distances[:, 0] <= SEGMENTS.same_place * spacing)
     return near, rows[near, 0]

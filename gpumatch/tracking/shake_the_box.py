@@ -15,15 +15,16 @@ from ..checks import Array
 from ..errors import naming_frame
 from ..matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..matching.engine import Engine
-from ..reconstruction.backends.residuals import DROPPED, MOVING, PARTICLE, ShakeSettings
+from ..reconstruction.backends.residuals import DROPPED, ESTABLISHED, MOVING, PARTICLE, YOUNG
 from ..reconstruction.images.preprocessing import Preprocessed
-from ..reconstruction.ipr.fragments import fragment_owners, fragment_reach
+from ..reconstruction.ipr.fragments import centres_of, fragment_owners, fragment_reach
 from ..reconstruction.ipr.ghosts import diagnose_reconstruction
 from ..reconstruction.ipr.iterations import IPR, LENIENT, STRICT, Ipr
 from ..reconstruction.job import ReconstructionJob
 from ..reconstruction.units import TYPICAL_PEAK
 from .active import Cloud
-from .linker import NO_ROW, Observation, Predictions
+from .linker import Expected, Observation
+from .neighbours import NO_ROW
 from .scatter import turned
 
 
@@ -35,7 +36,7 @@ class ShakeTheBoxParameters:
     first_shakes: int = 3  # of the predicted particles, before any is judged
     longest_step: float = 0.5  # in those, so that they reach a prediction's largest errors
     farthest: float = 0.6  # the error beyond which a prediction would only find other particles
-    shakes: int = 4  # in each iteration
+    schedule: tuple[bool, ...] = (False, False, True, False)  # of shakes; as ``IPR.schedule``
     most_iterations: int = 8
     settled: float = 0.01  # the gain of an iteration, below which it is the last strict one
     rest: float = 0.02  # a change that is not worth drawing; smoothing removes more than that
@@ -54,6 +55,8 @@ class ShakeTheBox:
 
     ``images_of`` gives a frame's, or None if the recording lacks that frame.
     """
+
+    gains_from_tracks = True
 
     def __init__(
         self,
@@ -75,7 +78,7 @@ class ShakeTheBox:
         self.warnings: list[Diagnostic] = []
         self.shifts: dict[int, Array] = {}
 
-    def __call__(self, index: int, predictions: Predictions | None, /) -> Observation:
+    def __call__(self, index: int, predictions: Expected | None, /) -> Observation:
         given = self._images_of(index)
         if given is None:
             intensities = np.empty((0, len(self._job.cameras)), np.float32)
@@ -84,7 +87,7 @@ class ShakeTheBox:
             return self._observe(index, given, predictions)
 
     def _observe(
-        self, index: int, given: Sequence[ArrayLike], predictions: Predictions | None
+        self, index: int, given: Sequence[ArrayLike], predictions: Expected | None
     ) -> Observation:
         images = self._images = self._job.preprocess(given, self._engine.threads, self._images)
         if predictions is None or not len(predictions.points):
@@ -101,9 +104,7 @@ class ShakeTheBox:
         self.shifts[index] = ipr.rig.shifts
         return observation
 
-    def _follow(
-        self, images: list[Preprocessed], predictions: Predictions
-    ) -> tuple[Ipr, Observation]:
+    def _follow(self, images: list[Preprocessed], predictions: Expected) -> tuple[Ipr, Observation]:
         """Steady cameras are only looked at again when many predictions fail at once."""
         self._tracked_frames += 1
         ipr = self._job.begin(self._engine, images, self._otf)
@@ -125,7 +126,7 @@ class ShakeTheBox:
                 return again, self._observation(again)
         return ipr, observation
 
-    def _explain(self, ipr: Ipr, predictions: Predictions) -> None:
+    def _explain(self, ipr: Ipr, predictions: Expected) -> None:
         """One frame of Shake-The-Box."""
         lenient = replace(
             ipr.shaking_for(LENIENT, ipr.fewest_cameras, ipr.threshold),
@@ -151,12 +152,14 @@ class ShakeTheBox:
         # 2. Reconstruct what is left, for as long as that gains much.
         for _ in range(STB.most_iterations):
             before = ipr.count
-            _iterate(ipr, ipr.strict_tolerance, ipr.most_cameras, strict)
+            ipr.last = ipr.detect()
+            ipr.add_and_shake(ipr.strict_tolerance, ipr.most_cameras, strict, STB.schedule)
             if ipr.count - before <= STB.settled * ipr.count:
                 break
 
         # 3. Once more, for particles that are faint or hidden from a camera.
-        _iterate(ipr, ipr.lenient_tolerance, ipr.fewest_cameras, lenient)
+        ipr.last = ipr.detect()
+        ipr.add_and_shake(ipr.lenient_tolerance, ipr.fewest_cameras, lenient, STB.schedule)
 
         # 4. Refine the OTF, which the tracks show better than a crowded frame alone does.
         is_due = (
@@ -172,7 +175,7 @@ class ShakeTheBox:
         particles = particles[kept]
         positions = particles["position"].astype(float)
         intensities = views["intensity"][kept]
-        predicted_by = np.abs(particles["track"]) - 1
+        predicted_by = particles["track"] - 1
         if learns_fragments or self._fragment_reach:
             in_pixels = turned(positions, ipr.rig.to_pixels / ipr.blur)
             if learns_fragments:
@@ -186,7 +189,10 @@ class ShakeTheBox:
 
 
 def _warnings_for_tracks(alone: FrameDiagnostics) -> list[Diagnostic]:
-    """Of a frame by itself. Tracks clear a crowd, and shed most ghosts, but not very many."""
+    """Keep the single-frame warnings that still apply after tracking.
+
+    Tracks clear a crowd, and shed most ghosts, but not very many.
+    """
     found = []
     for kind, message, _ in alone.warnings:
         if kind == "ghosts" and (alone.ghosts or 0) > STB.many_ghosts:
@@ -198,8 +204,11 @@ def _warnings_for_tracks(alone: FrameDiagnostics) -> list[Diagnostic]:
     return found
 
 
-def _add_predicted(ipr: Ipr, predictions: Predictions) -> None:
-    """Nothing holds them there, so their positions owe nothing to the tracks' smoothness."""
+def _add_predicted(ipr: Ipr, predictions: Expected) -> None:
+    """Add a particle at each prediction that is sharp enough to find it.
+
+    Nothing holds them there, so their positions owe nothing to the tracks' smoothness.
+    """
     pixels = predictions.widths / float(ipr.rig.pixel.mean())
     rows = np.flatnonzero(pixels < STB.farthest * ipr.blur)
 
@@ -208,21 +217,10 @@ def _add_predicted(ipr: Ipr, predictions: Predictions) -> None:
     particles["position"] = (predictions.points[rows] - ipr.rig.centre) / ipr.rig.unit
     particles["brightness"] = intensities.mean(axis=1)
     particles["state"] = MOVING
-    particles["track"] = np.where(predictions.is_established[rows], rows + 1, -rows - 1)
-    particles["iteration"] = np.where(predictions.is_established[rows], -2, -1)  # the older wins
+    particles["track"] = rows + 1
+    particles["iteration"] = np.where(predictions.is_established[rows], ESTABLISHED, YOUNG)
 
     ipr.residuals.add_tracked(particles, intensities)
-
-
-def _iterate(ipr: Ipr, tolerance: float, size: int, shaking: ShakeSettings) -> None:
-    """An iteration of IPR, in which the particles at rest are woken only once."""
-    ipr.last = ipr.detect()
-    ipr.residuals.add_matches(ipr.match(tolerance, size))
-    for step in range(STB.shakes):
-        prune = step >= IPR.shakes_of_grace
-        wake = step == IPR.shakes_of_grace
-        ipr.residuals.shake(replace(shaking, wake=wake, prune=prune), IPR.batches)
-    ipr.drop_duplicates(tolerance)
 
 
 def _joined(
@@ -230,8 +228,7 @@ def _joined(
 ) -> tuple[Array, Array, Array]:
     """One position, with its intensities and its finder, for each group of fragments."""
     light = particles["brightness"].astype(float).clip(1)
-    moments = [np.bincount(owners, light * axis) for axis in particles["position"].T]
-    positions = np.column_stack(moments) / np.bincount(owners, light)[:, None]
+    positions = centres_of(owners, particles["position"], light)
     brightest = np.zeros((len(positions), intensities.shape[1]), np.float32)
     np.maximum.at(brightest, owners, intensities)
     found_by = np.full(len(positions), NO_ROW)

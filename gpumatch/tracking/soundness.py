@@ -1,63 +1,106 @@
 """Tells when a segment's tracks are no motion: its frames are too far apart, or out of order."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
-from ..checks import Array
+from ..checks import TINY, Array
 from ..vectors import dot, lengths_of, sample_step
-from .active import UNTRACKED, Cloud
-from .linker import LINKING
+from .active import ESTABLISHED_LENGTH, UNTRACKED, Cloud, count_tracks
+from .neighbours import FINEST, Neighbours
 
 
 @dataclass(frozen=True)
 class SoundnessParameters:
-    """In a slow flow, frames out of order still link. But then all steps change by one factor."""
+    """In a slow flow, frames out of order still link. But then all steps jump by one factor."""
 
     few_tracked: float = 0.1  # of the particles; a real recording with much clutter has twice that
     sample: int = 500  # tracks through a frame
     fewest: int = 12  # of those, for medians that mean anything
     aligned: float = 0.7  # the median cosine between steps, either way; noise alone gives -0.5
-    steady_pace: tuple[float, float] = (0.7, 1.4)  # a step over the one before, at its median
-    jolted: float = 0.4  # the share of the frames with another pace; an oscillation has fewer
+    abrupt: float = 1  # the steps' second difference, over their size; a swing of 7 frames has less
+    rivals: int = 6  # other points, from which a track might have come
+    as_smooth: float = 2  # the ratio of second differences, below which two readings are equal
+    regular: float = 0.2  # of the spacing: a second difference that chance gives to few rivals
+    shifted: float = 0.4  # the share of the frames that may be so abrupt
 
 
 SOUNDNESS = SoundnessParameters()
 
 
-def shows_motion(clouds: Sequence[Cloud]) -> bool:
+def shows_motion(clouds: Sequence[Cloud], times: Array) -> bool:
     """Whether many particles are in long tracks, which keep their pace."""
-    lengths = np.zeros(max(int(cloud.ids.max(initial=0)) for cloud in clouds) + 1, int)
+    lengths = np.zeros(count_tracks(clouds), int)
     for cloud in clouds:
         lengths[cloud.ids[cloud.ids != UNTRACKED]] += 1
-    is_long = lengths >= min(LINKING.established, len(clouds))
+    is_long = lengths >= min(ESTABLISHED_LENGTH, len(clouds))
     if lengths[is_long].sum() < SOUNDNESS.few_tracked * sum(len(cloud.ids) for cloud in clouds):
         return False
-    triples = (_triples(clouds[first : first + 3]) for first in range(len(clouds) - 2))
-    jolts = [_is_jolt(own) for own in triples if len(own) >= SOUNDNESS.fewest]
-    return sum(jolts) <= SOUNDNESS.jolted * len(jolts)
+    jumps = []
+    for first in range(len(clouds) - 3):
+        points = tracks_through(clouds[first : first + 4])
+        if len(points) >= SOUNDNESS.fewest:
+            jumps.append(_is_abrupt(np.diff(points, axis=1) / np.diff(times[first:][:4])[:, None]))
+    return sum(jumps) <= SOUNDNESS.shifted * len(jumps)
 
 
-def _triples(clouds: Sequence[Cloud]) -> Array:
-    """(n, 3, 3) points of some tracks that pass through three frames."""
+def is_ambiguous(clouds: Sequence[Cloud], times: Array) -> bool:
+    """Whether most tracks have a rival that is about as smooth, as in a regular pattern."""
+    rivalled = []
+    for first in range(0, len(clouds) - 2, sample_step(len(clouds), SOUNDNESS.fewest)):
+        three = clouds[first : first + 3]
+        if min(len(cloud.ids) for cloud in three) <= SOUNDNESS.rivals:
+            continue
+        before, middle, after = tracks_through(three).swapaxes(0, 1)
+        earlier, later = np.diff(times[first:][:3])
+        distances, rows = Neighbours(three[0].points).nearest(middle, SOUNDNESS.rivals)
+        starts = three[0].points[rows]
+        ahead = middle[:, None] + later / earlier * (middle[:, None] - starts)
+        bends = Neighbours(three[2].points).nearest(ahead.reshape(-1, 3), 1)[0].reshape(rows.shape)
+        bends[(starts == before[:, None]).all(axis=2)] = np.inf
+        ours = lengths_of(middle + later / earlier * (middle - before) - after)
+        limits = np.minimum(SOUNDNESS.as_smooth * ours, SOUNDNESS.regular * distances[:, 2])
+        rivalled += (
+            bends.min(axis=1, initial=np.inf) <= limits + FINEST * distances[:, 2]
+        ).tolist()
+    return len(rivalled) >= SOUNDNESS.fewest and sum(rivalled) > len(rivalled) / 2
+
+
+def least_usual_step(clouds: Sequence[Cloud]) -> float:
+    """The median distance from a point to the nearest in the next frame, which no step is under."""
+    gaps = [np.zeros(0)]
+    for before, after in itertools.pairwise(clouds):
+        some = before.points[:: sample_step(len(before.points), SOUNDNESS.sample)]
+        gaps.append(Neighbours(after.points).nearest(some, 1)[0].ravel())
+    finite = [gap for gap in np.concatenate(gaps).tolist() if math.isfinite(gap)]
+    return float(np.median(finite or [0]))
+
+
+def tracks_through(clouds: Sequence[Cloud]) -> Array:
+    """The (n, frames, 3) points of some tracks that pass through all of these frames."""
     step = sample_step(len(clouds[1].ids), SOUNDNESS.sample)
-    rows = [np.flatnonzero((own.ids != UNTRACKED) & (own.ids % step == 0)) for own in clouds]
-    shared = reduce(np.intersect1d, (cloud.ids[own] for cloud, own in zip(clouds, rows)))
+    sampled = [np.flatnonzero((each.ids != UNTRACKED) & (each.ids % step == 0)) for each in clouds]
+    shared = reduce(np.intersect1d, (cloud.ids[rows] for cloud, rows in zip(clouds, sampled)))
     points = []
-    for cloud, own in zip(clouds, rows):
-        _, _, places = np.intersect1d(shared, cloud.ids[own], return_indices=True)
-        points.append(cloud.points[own[places]])
+    for cloud, rows in zip(clouds, sampled):
+        _, _, places = np.intersect1d(shared, cloud.ids[rows], return_indices=True)
+        points.append(cloud.points[rows[places]])
     return np.stack(points, axis=1)
 
 
-def _is_jolt(triples: Array) -> bool:
-    """The cloud's own step is taken off, since that changes when cameras shake."""
-    steps = np.diff(triples, axis=1)
-    before, after = (steps - np.median(steps, axis=0)).swapaxes(0, 1)
-    tiny = np.finfo(float).tiny
-    cosine = np.median(dot(before, after) / (lengths_of(before) * lengths_of(after) + tiny))
-    pace = np.median(dot(before, after) / (dot(before, before) + tiny))
-    slowest, fastest = SOUNDNESS.steady_pace
-    return bool(abs(cosine) > SOUNDNESS.aligned and not slowest < pace < fastest)
+def _is_abrupt(steps: Array) -> bool:
+    """Whether three steps in a row keep their line, but not their pace.
+
+    The cloud's own step is taken off, since that changes when cameras shake.
+    """
+    before, now, after = (steps - np.median(steps, axis=0)).swapaxes(0, 1)
+    cosines = dot(before, now) / (lengths_of(before) * lengths_of(now) + TINY)
+    size = (lengths_of(before) + lengths_of(now) + lengths_of(after)) / 3
+    change = lengths_of(before - 2 * now + after) / (size + TINY)
+    return bool(
+        abs(np.median(cosines)) > SOUNDNESS.aligned and np.median(change) > SOUNDNESS.abrupt
+    )

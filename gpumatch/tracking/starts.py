@@ -1,98 +1,88 @@
-"""Starts tracks from points that belong to none.
+"""Starts tracks from the particles that belong to none."""
 
-A start's score is the log of how much likelier it is a particle's than chance's. Chance is the
-density of the points that it was chosen from.
-"""
-
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..checks import Array
-from ..vectors import lengths_of
-from .flow import Flow
-from .neighbours import Neighbours, best_first
-from .scatter import Scatter
+from .active import ActiveTracks, Cloud, same_ids
+from .clock import Clock, Extent
+from .extrapolation import Extrapolator, padded
+from .first_tracks import TripleSearch
+from .links import LINKS
+from .pairing import grow_pairs
+from .prediction import roughness_of
+
+KNOWN_MOTION = 0.1  # the share of tracked points, from which first tracks are only sought nearby
 
 
-@dataclass(frozen=True)
-class StartParameters:
-    """Reaches are in widths of the errors' scatter."""
+class Starter:
+    """Numbers the tracks of one pass."""
 
-    step_reach: float = 8  # from the neighbours' step
-    usual_reach: float = (
-        3.5  # within which nearly all steps lie, so that all points there are tried
-    )
-    candidates: tuple[int, int] = (3, 128)  # for a point's predecessor, at least and at most
-    bend_reach: float = 10  # from the even line, where a third point is sought
-    triple_odds: float = 10  # that a start of three points needs
-    pair_odds: float = 2  # and one of two, which costs nothing if its third point does not come
-    batch: int = 400_000  # candidates at once, to bound the memory
+    def __init__(self, clock: Clock, extent: Extent) -> None:
+        self._clock = clock
+        self._extent = extent
+        self._next_id = 0
 
+    def start(self, recent: Sequence[Cloud], tracks: ActiveTracks) -> ActiveTracks:
+        """The tracks, with those that end in the last of some frames added."""
+        new = [self._known(recent[-frames:]) for frames in range(2, len(recent) + 1)]
+        if len(recent) >= 3:
+            new.append(self._triples(recent[-3:]))
+        if len(recent) >= 2:
+            steps = [each.histories[each.missed == 0, -2:] for each in (tracks, *new)]
+            new.append(self._pairs(recent[-2:], np.vstack(steps)))
+        return tracks.joined(*new)
 
-STARTS = StartParameters()
+    def _known(self, clouds: Sequence[Cloud]) -> ActiveTracks:
+        """The last pass's tracks that have a point in the first of some frames, and in the last."""
+        ends = [clouds[0], clouds[-1]]
+        free = [cloud.free_rows() for cloud in ends]
+        found = same_ids(*(cloud.former_ids[rows] for cloud, rows in zip(ends, free)))
+        tracks = self._started(ends, free, np.column_stack(found))
+        if len(clouds) == 2:
+            return tracks
+        times = self._clock.times[-len(clouds) :]
+        shares = ((times - times[0]) / (times[-1] - times[0]))[:, None]
+        first, last = tracks.histories[:, -2, None], tracks.histories[:, -1, None]
+        straight = padded(first + shares * (last - first))
+        return replace(tracks, histories=straight, lengths=np.full(len(tracks), len(clouds)))
 
+    def _triples(self, clouds: Sequence[Cloud]) -> ActiveTracks:
+        """The tracks that three points show by themselves, however the others move."""
+        clock = self._clock
+        free = [cloud.unknown_rows() for cloud in clouds]
+        firsts, middles, lasts = (cloud.points[rows] for cloud, rows in zip(clouds, free))
+        pace = clock.interval() / clock.interval(1)
+        limits = clock.longest_step(1), clock.longest_step()
+        search = TripleSearch(firsts, middles, lasts, pace, limits, self._extent.length)
+        knows_motion = len(middles) < (1 - KNOWN_MOTION) * len(clouds[1].points)
+        tracks = self._started(clouds, free, search.find(knows_motion))
 
-@dataclass(frozen=True)
-class Starts:
-    """The search in a flow, whose particles fill this ``volume``."""
-
-    flow: Flow
-    bends: Scatter
-    volume: float
-    max_step: float
-
-    def triples(self, firsts: Array, middles: Array, lasts: Array) -> Array:
-        """(n, 3) rows in three frames' points, which lie nearly on an even line."""
-        if not (len(firsts) and len(middles) and len(lasts)):
-            return np.empty((0, 3), int)
-        before = Neighbours(self.flow.errors.whitened(firsts))
-        after = Neighbours(self.bends.whitened(lasts))
-        found = []
-        batch = STARTS.batch // self._candidates(len(firsts))
-        for start in range(0, len(middles), batch):
-            first, middle, scores = self._steps(before, firsts, middles[start : start + batch])
-            middle += start
-            ahead = 2 * middles[middle] - firsts[first]
-            step, last = after.within(self.bends.whitened(ahead), 1, STARTS.bend_reach)
-            scores = scores[step] + self.bends.log_density(lasts[last] - ahead[step])
-            scores -= np.log(len(lasts) / self.volume)
-            is_short = lengths_of(lasts[last] - middles[middle[step]]) <= self.max_step
-            kept = is_short & (scores > np.log(STARTS.triple_odds))
-            found.append((scores[kept], first[step][kept], middle[step][kept], last[kept]))
-        scores, *rows = map(np.concatenate, zip(*found))
-        return np.column_stack(rows)[best_first(scores, *rows)]
-
-    def pairs(self, firsts: Array, lasts: Array) -> Array:
-        """(n, 2) rows in two frames' points, whose step is that of their neighbours."""
-        least = np.log(STARTS.pair_odds)
-        if not (len(firsts) and len(lasts)):
-            return np.empty((0, 2), int)
-        if self.flow.errors.log_density(np.zeros(3)) < least + np.log(len(firsts) / self.volume):
-            return np.empty((0, 2), int)
-        first, last, scores = self._steps(
-            Neighbours(self.flow.errors.whitened(firsts)), firsts, lasts
+        extrapolate = Extrapolator(clock.times)
+        two = np.full(len(tracks), 2)
+        lines = extrapolate(padded(tracks.histories[:, -3:-1]), two)
+        tracks.roughness[:] = roughness_of(
+            lines, tracks.histories[:, -1], extrapolate.spreads(two), self._extent.least_width
         )
-        kept = scores > least
-        chosen = best_first(scores[kept], first[kept], last[kept])
-        return np.column_stack([first, last])[kept][chosen]
+        return tracks
 
-    def _candidates(self, points: int) -> int:
-        """How many of so many points must be tried as one's predecessor."""
-        ball = 4 / 3 * np.pi * (STARTS.usual_reach * self.flow.errors.size) ** 3
-        fewest, most = STARTS.candidates
-        return min(fewest + int(points * ball / self.volume), most)
+    def _pairs(self, clouds: Sequence[Cloud], steps: Array) -> ActiveTracks:
+        """The tracks of two points, whose step is like those of the (n, 2, 3) others nearby."""
+        free = [cloud.unknown_rows() for cloud in clouds]
+        before, after = (cloud.points[rows] for cloud, rows in zip(clouds, free))
+        worth = LINKS.worth(clouds[1].points)
+        found = grow_pairs(before, after, steps, self._clock.longest_step(), self._extent, worth)
+        return self._started(clouds, free, found)
 
-    def _steps(self, before: Neighbours, firsts: Array, lasts: Array) -> tuple[Array, Array, Array]:
-        """The rows of the possible steps' first and last points, and their scores."""
-        errors = self.flow.errors
-        expected, widening = self.flow.steps_to(lasts)
-        last, first = before.within(
-            errors.whitened(lasts - expected),
-            self._candidates(len(firsts)),
-            STARTS.step_reach * widening.max(),
-        )
-        steps = lasts[last] - firsts[first]
-        scores = errors.log_density(steps - expected[last], widening[last])
-        kept = lengths_of(steps) <= self.max_step
-        return first[kept], last[kept], scores[kept] - np.log(len(firsts) / self.volume)
+    def _started(self, clouds: Sequence[Cloud], free: list[Array], found: Array) -> ActiveTracks:
+        """New tracks through some clouds. ``found`` has (n, frames) places among the free rows."""
+        ids = self._next_id + np.arange(len(found))
+        self._next_id += len(ids)
+        points = []
+        for cloud, free_rows, places in zip(clouds, free, found.T):
+            rows = free_rows[places]
+            cloud.ids[rows] = ids
+            points.append(cloud.points.take(rows, axis=0))
+        return ActiveTracks.started(ids, np.stack(points, axis=1), clouds[-1], rows)

@@ -5,13 +5,15 @@
 
 enum State { DROPPED, MOVING, RESTING };
 
+constexpr int ESTABLISHED = -2;  // the iteration of a particle that a long track has predicted
+
 struct Particle {
   float x, y, z;
   float brightness;  // the mean of its intensities, without the highest
   float misfit;      // the mean square of how far, in pixels, each image would move its spot
   int iteration;     // in which it was found
   int state;
-  int track;  // that predicted it, counted from 1 and negative while it is young; or 0
+  int track;  // that predicted it, counted from 1; or 0
 };
 
 // The layout of each camera's rows in two tables.
@@ -330,7 +332,7 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
     const float length = equations.pixels(step);
     const bool is_inside =
         fabsf(p.x) <= space.half[0] && fabsf(p.y) <= space.half[1] && fabsf(p.z) <= space.half[2];
-    const int hidden_views_allowed = p.track > 0 ? shake.hidden_views_allowed : 0;
+    const int hidden_views_allowed = p.iteration == ESTABLISHED ? shake.hidden_views_allowed : 0;
     const bool is_lit =
         lit >= shake.fewest_views && seen - lit <= shake.most_dark + hidden_views_allowed;
     const bool is_sound = is_inside && is_lit && p.brightness >= shake.faintest;

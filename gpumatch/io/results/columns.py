@@ -1,7 +1,7 @@
 """Matches as named columns, which the CSV and HDF5 formats share."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,8 @@ class TrackLayout:
 
     settings: dict[str, Any]
     run: str | None = None  # a checksum of all that decided them
+    # Gives the sample of ``FOUND`` particles, once all tracks have been taken.
+    found: Callable[[], Array | None] = lambda: None
 
 
 def batches(frames: Iterable[Matches]) -> Iterator[tuple[list[Matches], dict[str, Array]]]:

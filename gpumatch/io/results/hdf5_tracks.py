@@ -13,13 +13,13 @@ import numpy as np
 
 from ...checks import Array
 from ...errors import BadFile
-from ...tracks import TrackBlock, no_tracks, track_columns, tracks_from
+from ...tracks import FOUND, TrackBlock, no_tracks, track_columns, tracks_from
 from ...version import __version__
 from ..hdf5_files import Hdf5Writer, append, open_to_read
 from .columns import TrackLayout
 
 FORMAT = "gpumatch tracks"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the times, and the sample of the particles that were found
 CHUNK = 2**10  # rows
 BLOCK_ROWS = 2**18  # that are read at once
 
@@ -40,6 +40,16 @@ def write(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None
                     append(file[name], values)
         with writer.step() as file:
             file.attrs.update(receipt=str(receipt) if layout.run else "")
+            if (found := layout.found()) is not None:
+                file.update({f"found/{name}": found[name] for name in FOUND.names or ()})
+
+
+def read_found(path: PathLike[str]) -> Array | None:
+    """The sample of ``FOUND`` particles, if the file has one."""
+    with open_to_read(path) as file:
+        if "found" not in file:
+            return None
+        return np.rec.fromarrays([file["found"][name][()] for name in FOUND.names or ()], FOUND)
 
 
 class _Receipt:
@@ -89,7 +99,11 @@ def read(path: PathLike[str], start: int | None, stop: int | None) -> Iterator[T
         while first < last:
             beyond = int(np.clip(ends.searchsorted(ends[first] + BLOCK_ROWS), first + 1, last))
             rows = slice(ends[first], ends[beyond])
-            columns = {name: file["tracks"][name][rows] for name in track_columns(no_tracks())}
+            columns = {name: dataset[rows] for name, dataset in file["tracks"].items()}
+            if file.attrs["format_version"] == 1:
+                columns["time"] = columns["frame"] / (
+                    json.loads(file.attrs["settings"]).get("fps") or 1
+                )
             yield TrackBlock(numbers[first:beyond], tracks_from(columns))
             first = beyond
 

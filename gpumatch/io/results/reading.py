@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from ... import checks
+from ...checks import Array
 from ...matches import Matches
 from ...tracks import TrackBlock, Tracks, by_track
 from ..content import HDF5_SIGNATURE, kind_of, open_bytes, unpacked
@@ -46,6 +47,13 @@ def track_blocks(
     return text_tracks.read_csv(path, start, stop)
 
 
+def found_in(path: Path) -> Array | None:
+    """The sample of the particles that were found, which only HDF5 keeps beside its tracks."""
+    from . import hdf5_tracks
+
+    return hdf5_tracks.read_found(unpacked(path)) if kind_of(path) == "hdf5" else None
+
+
 def result_in(path: Path) -> Literal["matches", "tracks", "points"] | None:
     """What a file holds, if it is a result of ours, or another program's table of points."""
     from . import hdf5_matches, hdf5_tracks
@@ -64,7 +72,9 @@ def result_in(path: Path) -> Literal["matches", "tracks", "points"] | None:
     words = set(re.findall(rb"[a-z]+", head.replace(b"\0", b"").lower()))
     if {b"particle", b"frame", b"vx", b"bridged"} <= words:
         return "tracks"
-    if b"ox" in words or not {b"x", b"y", b"z"} <= words or not _is_text(path):
+    # A table without cameras that lacks one axis is still meant as points, and its error says so.
+    needed = 3 if words & {b"cam", b"camera"} or b"frame" not in words else 2
+    if b"ox" in words or len(words & {b"x", b"y", b"z"}) < needed or not _is_text(path):
         return None
     return "matches" if {b"frame", b"error"} <= words else "points"
 

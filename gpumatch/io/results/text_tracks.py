@@ -10,9 +10,8 @@ import numpy as np
 
 from ...checks import Array
 from ...errors import warn
-from ...tracks import TrackBlock, block_of, no_tracks, track_columns, tracks_from
-from ...vectors import dot
-from ..recording import between
+from ...tracks import TrackBlock, block_of, by_track, no_tracks, rate_of, track_columns, tracks_from
+from ..recording import Wanted, between
 from ..tables.dialect import Schema
 from ..tables.grouping import Grouped
 from ..tables.text_table import TextTable
@@ -22,7 +21,7 @@ from .text_matches import write_rows
 
 COLUMNS = tuple(track_columns(no_tracks()))
 MYPTV_COLUMNS = ("particle", "x", "y", "z", "vx", "vy", "vz", "ax", "ay", "az", "frame")
-PER_FRAME = 0.05  # a rate that is so near to 1 means that the velocities are per frame already
+RATE_FRAMES = 5  # whose velocities tell the rate of a table without times
 NO_PREDECESSOR = -1
 NO_SUCCESSOR = -2
 
@@ -44,25 +43,35 @@ def read_csv(path: Path, start: int | None, stop: int | None) -> Iterator[TrackB
     """Read a table of tracks, a frame at a time."""
     names = {name.replace("_", ""): name for name in COLUMNS}
     schema = Schema(
-        COLUMNS,
+        COLUMNS[:-1],  # version 1 has no times
         lambda cell: names.get(re.sub(r"[\s_]", "", cell)),
         may_lack=("ax", "ay", "az"),
         switches=("bridged",),
     )
-    grouped = Grouped(TextTable(path, schema))
-    for number, columns in grouped.frames(between(start, stop)):
-        ids = grouped.whole_numbers(columns, "particle")
-        whole = {"particle": ids, "frame": np.full(len(ids), number)}
-        yield block_of(tracks_from(columns | whole))
+    table = TextTable(path, schema)
+    grouped = Grouped(table)
+
+    def blocks(wanted: Wanted, rate: float) -> Iterator[TrackBlock]:
+        for number, columns in grouped.frames(wanted):
+            ids = grouped.whole_numbers(columns, "particle")
+            frames = np.full(len(ids), number)
+            whole = {"particle": ids, "frame": frames}
+            yield block_of(tracks_from({"time": frames / rate} | columns | whole))
+
+    rate = 1.0
+    if "time" not in table.names:
+        first = set(grouped.numbers[:RATE_FRAMES]).__contains__
+        rate = rate_of(by_track(block.tracks for block in blocks(first, rate)))
+    return blocks(between(start, stop), rate)
 
 
 def write_myptv(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None:
     """Write tracks as a table by track, without a header.
 
-    MyPTV counts time in frames, so ``fps`` is taken out again.
+    MyPTV counts time in frames, so the rate is taken out again.
     """
     with open(path, "wb") as file, sorted_by_track(blocks, path.parent) as ordered:
-        fps = layout.settings.get("fps") or _rate_of(ordered.rows[:BATCH])
+        fps = _frames_per_time(ordered.rows[:BATCH])
         for batch in ordered.batches():
             columns = {name: batch[name] for name in MYPTV_COLUMNS}
             for axis in "xyz":
@@ -71,21 +80,11 @@ def write_myptv(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -
             write_rows(file, list(map(_plain, columns.values())), "\t")
 
 
-def _rate_of(rows: Array) -> float:
-    """The frames in a unit of time, as the velocities of some whole tracks show it.
-
-    By Simpson's rule, three velocities give the way from the first point to the third.
-    """
-    points, velocities = (np.column_stack([rows[v + axis] for axis in "xyz"]) for v in ("", "v"))
-    frames = rows["frame"][2:] - rows["frame"][:-2]
-    way = points[2:] - points[:-2]
-    mean_velocity = (velocities[:-2] + 4 * velocities[1:-1] + velocities[2:]) / 6
-    is_usable = (rows["particle"][2:] == rows["particle"][:-2]) & way.any(axis=1)
-    if not is_usable.any():
-        return 1
-    rates = (frames * dot(mean_velocity, way))[is_usable] / dot(way, way)[is_usable]
-    rate = float(np.median(rates))
-    return rate if rate > 0 and abs(rate - 1) > PER_FRAME else 1
+def _frames_per_time(rows: Array) -> float:
+    """The usual rate within some whole tracks."""
+    is_step = (np.diff(rows["particle"]) == 0) & (np.diff(rows["time"]) > 0)
+    rates = np.diff(rows["frame"])[is_step] / np.diff(rows["time"])[is_step]
+    return float(f"{np.median(rates):.12g}") if len(rates) else 1
 
 
 def write_openptv(folder: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None:

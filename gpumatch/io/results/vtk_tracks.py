@@ -62,6 +62,7 @@ def _sections(ordered: SortedRows) -> dict[str, list[VtkArray]]:
             of_columns("acceleration", "Float64", "ax", "ay", "az"),
             of_columns("particle", "Int64", "particle"),
             of_columns("frame", "Int64", "frame"),
+            of_columns("time", "Float64", "time"),
             of_columns("bridged", "UInt8", "bridged"),
         ],
     }

@@ -13,7 +13,7 @@ from ..optics.otf import MOST_CORRELATION, Otf
 from ..optics.rig import Projection
 from ..units import IGNORED, LARGEST_PEAK, MARGIN, STRIP
 from .numpy_spots import floats
-from .residuals import DROPPED, MOVING, RESTING, ShakeSettings
+from .residuals import DROPPED, ESTABLISHED, MOVING, RESTING, ShakeSettings
 
 # The kernels' constants, which are explained there.
 WINDOW_WIDTHS = 3
@@ -202,7 +202,9 @@ def shake_particles(
     steps = equations.solve()
     lengths = equations.pixels(steps)
     is_inside = (np.abs(particles["position"]) <= floats(imaging.projection.half)).all(axis=1)
-    hidden_views_allowed = np.where(particles["track"] > 0, shake.hidden_views_allowed, 0)
+    hidden_views_allowed = np.where(
+        particles["iteration"] == ESTABLISHED, shake.hidden_views_allowed, 0
+    )
     is_lit = (lit >= shake.fewest_views) & (seen - lit <= shake.most_dark + hidden_views_allowed)
     is_sound = is_inside & is_lit & (brightness >= np.float32(shake.faintest))
     is_still = (shake.damping * lengths < shake.rest) & (change < shake.rest * total)

@@ -16,6 +16,9 @@ from ..optics.rig import Projection
 from ..units import MARGIN, SEGMENT, STRIP, TILE, TYPICAL_PEAK
 
 DROPPED, MOVING, RESTING = range(3)
+# The iterations in which tracks' particles count as found, so that the older of two wins.
+ESTABLISHED = -2
+YOUNG = -1
 
 # The structs of kernels/reconstruction, which explains their fields.
 PARTICLE = np.dtype(

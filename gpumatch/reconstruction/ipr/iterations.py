@@ -48,7 +48,8 @@ class IprParameters:
     otf_interval: int = 6  # iterations between fits from then on, as a crowd clears slowly
     batches: int = 2  # of a shake; neighbours in different ones do not both take the same light
 
-    shakes: int = 5  # in an iteration
+    # For each shake of an iteration, whether it also wakes the particles that have come to rest.
+    schedule: tuple[bool, ...] = (True, False, False, False, True)
     shakes_of_grace: int = 2  # before a particle can be dropped
     first_intensity: float = 0.8  # of a match's lowest peak, which neighbours have raised
     settled: float = 0.002  # the share of the particles below which a gain is nothing
@@ -140,21 +141,28 @@ class Ipr:
 
     def _iterate(self, tolerance: float, size: int, shaking: ShakeSettings) -> None:
         """One iteration, with matches of at least ``size`` rays within so many pixels."""
+        self.add_and_shake(tolerance, size, shaking, IPR.schedule)
+        # Learn the spots' shapes from what they leave.
+        if self._learns_otf:
+            with self.watch.timing("otf"):
+                self.learn_otf()
+
+        self.last = self.detect()
+
+    def add_and_shake(
+        self, tolerance: float, size: int, shaking: ShakeSettings, schedule: Sequence[bool]
+    ) -> None:
+        """The steps of an iteration that Shake-The-Box takes too."""
         # 1. Match the peaks of the residual images, and subtract those particles from them.
         new_particles = self.match(tolerance, size)
         with self.watch.timing("shake"):
             self.residuals.add_matches(new_particles)
             # 2. Shake all particles to where they explain the most light, and drop the faint.
-            self._shake(shaking)
+            for step, wake in enumerate(schedule):
+                prune = step >= IPR.shakes_of_grace
+                self.residuals.shake(replace(shaking, wake=wake, prune=prune), IPR.batches)
             # 3. Of two particles in one place, drop the younger.
             self.drop_duplicates(tolerance)
-        # 4. Learn the spots' shapes from what they leave.
-        if self._learns_otf:
-            with self.watch.timing("otf"):
-                self.learn_otf()
-
-        # 5. Find the peaks that are left.
-        self.last = self.detect()
 
     def learn_otf(self) -> None:
         """One step, unless the last ones have agreed."""
@@ -274,13 +282,6 @@ class Ipr:
         return NewParticles(
             frame, matches, self.rig.centre, self.rig.unit, IPR.first_intensity, iteration
         )
-
-    def _shake(self, shaking: ShakeSettings) -> None:
-        """The first and the last step also wake the particles that have come to rest."""
-        for step in range(IPR.shakes):
-            wake = step in (0, IPR.shakes - 1)
-            prune = step >= IPR.shakes_of_grace
-            self.residuals.shake(replace(shaking, wake=wake, prune=prune), IPR.batches)
 
     def drop_duplicates(self, tolerance: float) -> None:
         """Drop the younger of two particles whose spots lie together in every camera."""
