@@ -15,7 +15,6 @@ from gpumatch.checks import Array
 from gpumatch.matching.engine import Engine
 from gpumatch.reconstruction.images.options import OpticsOptions
 from gpumatch.reconstruction.job import ReconstructionJob, settings_for
-from gpumatch.tracking.first_motion import find_first_motion
 from gpumatch.tracking.linker import Linker
 from gpumatch.tracking.shake_the_box import ShakeTheBox
 
@@ -72,13 +71,10 @@ def main() -> None:
         settings = settings_for(len(moving.cameras), moving.volume, None, backend=backend)
         job = ReconstructionJob(settings, moving.cameras, None, [OpticsOptions()] * 4)
         observe = ShakeTheBox(job, Engine(settings), moving.frames.__getitem__, range(6))
-        clouds = [observe(index, None).cloud for index in range(3)]
-        motion = find_first_motion([cloud.points for cloud in clouds], np.inf)
-        assert motion
-        linker = Linker(clouds, motion, np.inf)
-        for index in 3, 4:
-            linker.advance(partial(observe, index))
-        return lambda: linker.advance(partial(observe, 5)).points
+        linker = Linker(np.inf)
+        for index in range(5):
+            linker.advance(partial(observe, index), 1, may_mend=False)
+        return lambda: linker.advance(partial(observe, 5), 1, may_mend=False)[0].points
 
     count("The headline frame", matching)
     count(f"Images of {len(shot.points):,} particles, as crowded as 50,000", reconstruction)

@@ -12,7 +12,6 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from gpumatch.tracking.track_options import TrackOptions
 
 import gpumatch
 from gpumatch import Matches, cli
@@ -25,8 +24,11 @@ from gpumatch.runs.preparation import Geometry
 from gpumatch.runs.reconstruct_work import Reconstruction
 from gpumatch.runs.sources import Selection, open_image_input
 from gpumatch.tracking.finishing import Finish
+from gpumatch.tracking.frame_times import FrameTimes
 from gpumatch.tracking.jobs import ImageSegment, TrackingJob
+from gpumatch.tracking.losses import Losses
 from gpumatch.tracking.segments import Joiner, cut
+from gpumatch.tracking.track_options import TrackOptions
 
 from .common import Row, parse_options, print_table, seconds_of
 from .continuity import smooth_per_frame, smoothness
@@ -103,10 +105,12 @@ def found_in(frames: list[list[Array]], job: ReconstructionJob, motion: tuple[fl
     engine = Engine(job.settings)
     alone = [job.run(engine, ImageFrame(0, images)) for images in frames]
     ghosts = np.mean([diagnostics.ghosts or 0 for _, diagnostics in alone])
-    (segment,) = cut(range(len(frames)))
+    times = FrameTimes.of(range(len(frames)), np.arange(float(len(frames))), None)
+    (segment,) = cut(times)
     task = ImageSegment(segment, SimpleNamespace(read=frames.__getitem__), frozenset(segment.own))
     linked, _ = TrackingJob(job, TrackOptions(min_length=MIN_LENGTH)).run(engine, task)
-    blocks = Finish(MIN_LENGTH, None).blocks(Joiner().join(segment, linked.frames))
+    joined = Joiner().join(segment, linked.frames)
+    blocks = Finish(MIN_LENGTH, times).blocks(joined, Losses(MIN_LENGTH))
     tracked = np.concatenate([block.counts() for block in blocks])[1:-1].mean()
     return cell([matches.points for matches, _ in alone], motion), f"{ghosts:.0%}", f"{tracked:.0f}"
 

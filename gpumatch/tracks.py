@@ -86,7 +86,7 @@ class TrackBlock(NamedTuple):
 
 
 def track_columns(tracks: Tracks) -> dict[str, Array]:
-    """``particle, frame, x, y, z, vx`` to ``az``, ``raw_x`` to ``raw_z``, ``bridged`` and ``time``."""
+    """The columns of the tables, by their names."""
     columns = {"particle": tracks.ids, "frame": tracks.frames}
     for name, prefix in PREFIXES.items():
         columns |= {prefix + axis: values for axis, values in zip("xyz", getattr(tracks, name).T)}
@@ -118,7 +118,7 @@ def no_tracks() -> Tracks:
 
 
 def rate_of(tracks: Tracks) -> float:
-    """The frames in a unit of time, as the velocities of the first rows show it, which are by track.
+    """The frames in a unit of time, as the velocities of the first rows show it.
 
     By Simpson's rule, three velocities give the way from the first point to the third.
     """

@@ -1,7 +1,7 @@
 """The camera that users hold: a model, a name and a size."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -120,3 +120,14 @@ def _in_chunks(function: Callable[..., Any], rows: Array, width: int) -> Array:
             columns[:, ~np.isfinite(columns.sum(axis=0))] = np.nan
             results[chunk] = columns.T
     return results
+
+
+def pixel_size(cameras: Sequence[Camera], point: Array) -> float:
+    """The length that the largest pixel covers at a point, or NaN if no camera sees it."""
+    sizes = []
+    for camera in cameras:
+        origins, directions = rays_or_nan(
+            camera, pixels_or_nan(camera, point[None]) + np.array([1, 0])
+        )
+        sizes.append(np.linalg.norm(np.cross(point - origins[0], directions[0])))
+    return float(np.fmax.reduce(sizes))

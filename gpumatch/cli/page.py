@@ -12,21 +12,25 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PAGE_INCHES = (11, 6.2)
+MAP_WIDTH = 1.2  # beside 3 for the cloud and 2 for the charts
 CLOUD_ZOOM = 0.92  # leaves room for the labels
 COLOUR_BAR: dict[str, Any] = {"location": "bottom", "shrink": 0.5, "aspect": 35, "pad": 0.01}
 HEADROOM = 1.15  # above the highest count
 JOINED_FRAMES = 200  # up to which the counts are joined by a line
 
 
-def new_page(title: str) -> tuple["Figure", Any, list["Axes"]]:
-    """A figure with 3D axes on the left, and three charts on the right."""
+def new_page(title: str, maps: int = 0) -> tuple["Figure", Any, list["Axes"]]:
+    """A figure with 3D axes on the left, three charts on the right, and any maps beside those."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=PAGE_INCHES, layout="constrained")
+    width, height = PAGE_INCHES
+    ratios = (3, 2, MAP_WIDTH) if maps else (3, 2)
+    figure = Figure(figsize=(width * sum(ratios) / 5, height), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    cells = figure.add_gridspec(3, 2, width_ratios=(3, 2))
+    cells = figure.add_gridspec(3, len(ratios), width_ratios=ratios)
     cloud = figure.add_subplot(cells[:, 0], projection="3d")
     charts = [figure.add_subplot(cells[row, 1]) for row in range(3)]
+    charts += [figure.add_subplot(cells[row, 2]) for row in range(maps)]
     for axes in charts:
         axes.spines[["top", "right"]].set_visible(False)
     return figure, cloud, charts

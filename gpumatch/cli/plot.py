@@ -10,7 +10,7 @@ import numpy as np
 from ..checks import Array
 from ..errors import GpumatchError
 from ..io.atomic import protect, whole_file
-from ..io.results.reading import read_matches, result_in, track_blocks
+from ..io.results.reading import found_in, read_matches, result_in, track_blocks
 from .page import COLOUR_BAR, draw_counts, frame_cloud, new_page
 from .plot_tracks import draw_tracks, overview_of
 
@@ -77,7 +77,7 @@ def main(options: argparse.Namespace) -> None:
         tracks = overview_of(track_blocks(options.matches))
         if not len(tracks.lengths):
             raise GpumatchError(f"{options.matches} holds no tracks, so there is nothing to plot")
-        figure = draw_tracks(tracks, name)
+        figure = draw_tracks(tracks, name, found_in(options.matches))
     else:
         overview = summarise(options.matches)
         if not sum(overview.counts):

@@ -1,5 +1,6 @@
 """The one-page report of tracks."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -20,6 +21,8 @@ SAMPLE = 1_000_000  # accelerations, which show a density of one in 100,000
 USUAL_SPEEDS = (0.01, 0.99)  # the quantiles that set the colours
 WIDTHS = 10  # RMS accelerations on either side
 BINS = 80
+PER_CELL = 30  # particles in a cell of the maps, on average
+MOST_CELLS = 30  # along their sides
 LINE_WIDTH = 0.8  # points
 PRIME = 2**31 - 1  # ids are taken modulo this, so that their products stay within 64 bits
 SCRAMBLE = 0x9E3779B1  # odd, so that ids times this are in an order of their own
@@ -73,10 +76,15 @@ def _lots(tracks: Tracks) -> Array:
     return tracks.ids % PRIME * SCRAMBLE % 2**32
 
 
-def draw_tracks(overview: TrackOverview, name: str) -> "Figure":
-    """The tracks, beside their lengths, their number in each frame, and the acceleration."""
+def draw_tracks(overview: TrackOverview, name: str, found: Array | None = None) -> "Figure":
+    """The tracks, beside their lengths, their number in each frame, and the acceleration.
+
+    With a sample of the particles that were ``found``, it also maps the share in tracks.
+    """
     title = f"{name}: {len(overview.lengths):,} tracks in {len(overview.frames):,} frames"
-    figure, cloud, (lengths, history, tails) = new_page(title)
+    figure, cloud, (lengths, history, tails, *maps) = new_page(title, 0 if found is None else 3)
+    if found is not None:
+        _draw_shares(figure, maps, found)
     _draw_lines(figure, cloud, overview)
     longest = int(overview.lengths.max())
     lengths.hist(
@@ -108,6 +116,19 @@ def _draw_lines(figure: "Figure", axes: Any, overview: TrackOverview) -> None:
     sampled = f" (a sample of {shown:,})" if shown < len(overview.lengths) else ""
     frame_cloud(axes, drawn.points, f"Tracks{sampled}")
     figure.colorbar(lines, ax=axes, label="speed", **COLOUR_BAR)
+
+
+def _draw_shares(figure: "Figure", maps: list["Axes"], found: Array) -> None:
+    """The share of the found particles that are in tracks, as seen along each axis."""
+    bins = int(np.clip(np.sqrt(len(found) / PER_CELL), 1, MOST_CELLS))
+    for axes, pair in zip(maps, itertools.combinations(range(3), 2)):
+        across, up = found["point"][:, pair].T
+        counts, *edges = np.histogram2d(across, up, bins)
+        tracked = np.histogram2d(across, up, edges, weights=found["is_tracked"])[0]
+        shares = np.ma.masked_where(counts == 0, 100 * tracked / counts.clip(1))
+        mesh = axes.pcolormesh(*edges, shares.T, vmin=0, vmax=100, cmap="RdYlBu")
+        axes.set(xlabel="xyz"[pair[0]], ylabel="xyz"[pair[1]])
+    figure.colorbar(mesh, ax=maps, label="% of the particles in tracks", aspect=40)
 
 
 def _draw_accelerations(axes: "Axes", accelerations: Array) -> None:

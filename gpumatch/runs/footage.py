@@ -17,7 +17,7 @@ from ..errors import BadFile, naming_frame
 from ..io.images.formats import ImageReader, Page
 from ..io.images.sequences import ImageSequences
 from ..io.labs.experiment import Experiment
-from ..io.recording import Wanted
+from ..io.recording import StoredTimes, Wanted
 from ..reconstruction.images.options import OpticsOptions
 from ..reconstruction.images.preprocessing import check_size, checked_images
 
@@ -34,6 +34,7 @@ class Footage:
     given_cameras: Sequence[str] = ()  # as ``Source`` has them
     crop_origin: Sequence[int] = ()  # as it was given
     experiment: Experiment | None = None
+    pulses = 1  # 2 for double frames
     bears_threads = False  # whether another thread may read ahead
 
     def read(self, number: int) -> list[Array]:
@@ -47,6 +48,10 @@ class Footage:
     def variant(self) -> str | None:
         """What decides the images, beside the bytes of the ``files``."""
         raise NotImplementedError
+
+    def stored_times(self) -> StoredTimes | None:
+        """The frames' times, if the files keep any."""
+        return None
 
     def files_of(self, number: int) -> Sequence[Path]:
         """The files that reading this frame opens."""
@@ -104,6 +109,7 @@ class ImageFiles(Footage):
         self.numbers = list(sequences.pages[0])
         self.files = [*sequences.image_files, *calibration.files, *sequences.other_files]
         self.given_cameras = calibration.given_cameras
+        self.pulses = sequences.pulses
         self._sequences = sequences
         self._calibrated = self.cameras = calibration.cameras
         self._corners = _corners(crop_origin, len(self.cameras))
@@ -120,6 +126,10 @@ class ImageFiles(Footage):
     def variant(self) -> str | None:
         return self._sequences.variant
 
+    def stored_times(self) -> StoredTimes | None:
+        read = self._sequences.stored_times
+        return read() if read else None
+
     def files_of(self, number: int) -> Sequence[Path]:
         return [path for pages in self._sequences.pages for path in pages[number].files]
 
@@ -129,7 +139,7 @@ class ImageFiles(Footage):
             {n: replace(pages[n], path=pages[n].path.absolute()) for n in {*numbers, self._first}}
             for pages in self._sequences.pages
         ]
-        part._sequences = replace(self._sequences, pages=kept)
+        part._sequences = replace(self._sequences, pages=kept, stored_times=None)
         part._first_images = []
         part.numbers = list(numbers)
         part.files = []

@@ -13,7 +13,7 @@ from ..checks import Array
 from ..errors import BadFile, naming_frame
 from ..io.joining import join_rows
 from ..io.labs.experiment import Detections
-from ..io.recording import Recording, Rows, Wanted
+from ..io.recording import Recording, Rows, StoredTimes, Wanted
 from ..reconstruction.detection import detect_peaks
 from ..reconstruction.images.options import OpticsOptions
 from ..reconstruction.images.preprocessing import inversion_warning, preprocess_frame
@@ -35,6 +35,7 @@ class ImageRecording(Recording):
         self.numbers = footage.numbers
         self.rig = range(len(footage.cameras))
         self.files = footage.files
+        self.pulses = footage.pulses
         self._given = footage.with_own_settings(given)
         self._threads = threads
         self._kept: dict[int, list[Array]] = {}
@@ -42,6 +43,9 @@ class ImageRecording(Recording):
 
     def files_of(self, number: int) -> Sequence[Path]:
         return self.footage.files_of(number)
+
+    def stored_times(self) -> StoredTimes | None:
+        return self.footage.stored_times()
 
     @cached_property
     def variant(self) -> str | None:  # type: ignore[override]

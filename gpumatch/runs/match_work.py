@@ -70,12 +70,17 @@ class Matching:
     settings: Settings
 
     @property
+    def speed(self) -> Speed:
+        """Where the work is done."""
+        return Speed(self.settings.backend, self.settings.threads, self.settings.device)
+
+    @property
     def _open(self) -> list[str]:
         """The names of what is left to be found."""
         is_open = {"volume": self.geometry.volume is None, "tolerance": self.rule.is_open}
         return [name for name in is_open if is_open[name]]
 
-    def _settled(self, learnt: Learnt) -> Settings:
+    def settled(self, learnt: Learnt) -> Settings:
         """The settings with what was learnt, and one ``min_cameras`` for the whole recording."""
         return replace(
             self.settings,
@@ -85,13 +90,12 @@ class Matching:
         )
 
     def asked(self) -> dict[str, Any]:
-        asked = self._settled(STAND_INS).describe() | dict.fromkeys(self._open, "auto")
+        asked = self.settled(STAND_INS).describe() | dict.fromkeys(self._open, "auto")
         return asked | self.geometry.asked()
 
     def learn(self, executor: Executor | None) -> Learnt:
-        speed = Speed(self.settings.backend, self.settings.threads, self.settings.device)
         learnt, seen = find_out(
-            self.source, self.numbers, self.geometry, own_speed(speed, executor), self._open
+            self.source, self.numbers, self.geometry, own_speed(self.speed, executor), self._open
         )
         if seen and self.rule.is_open:
             learnt["tolerance"] = tolerance_of(seen)
@@ -100,7 +104,7 @@ class Matching:
     def prepared(self, learnt: Learnt) -> tuple[Job[Matches], dict[str, Any]]:
         """The job for each frame, and the settings that the output records."""
         self.geometry.announce(learnt, self.source.recording.cameras)
-        settings = self._settled(learnt)
+        settings = self.settled(learnt)
         if correction := self.geometry.correction_in(learnt):
             recorded = settings.describe() | {"correction": to_json(correction)}
             return CorrectedJob(settings, correction), recorded

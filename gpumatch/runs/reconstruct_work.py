@@ -46,13 +46,13 @@ class Reconstruction:
         self.recording = images.recording
         self._optics = images.optics
         self._tolerance = None if tolerance is None else checks.number("tolerance", tolerance)
-        self._speed = speed
+        self.speed = speed
         self._preview: Path | None = None
         experiment = self.source.experiment
         if experiment and experiment.volume and not geometry.volume:
             geometry = replace(geometry, volume=as_volume(experiment.volume))
             tell("volume: " + " ".join(f"{bound:g}" for bound in experiment.volume))
-        self._geometry = geometry
+        self.geometry = geometry
         self._settings(STAND_INS)  # refuses bad options at once
 
     def ask_for_preview(self, given: PathLike | None, output: Output | None) -> None:
@@ -70,10 +70,10 @@ class Reconstruction:
 
     def _settings(self, learnt: Learnt) -> Settings:
         """The matcher's settings, with the volume that was given or learnt."""
-        geometry = self._geometry
+        geometry = self.geometry
         volume = geometry.volume or learnt["volume"]
         cameras = len(self.recording.rig)
-        return settings_for(cameras, volume, geometry.min_cameras, **self._speed._asdict())
+        return settings_for(cameras, volume, geometry.min_cameras, **self.speed._asdict())
 
     def _described(self, settings: Settings) -> dict[str, Any]:
         """The options that decide the result. Those that are not given are left out."""
@@ -85,31 +85,32 @@ class Reconstruction:
 
     def asked(self) -> dict[str, Any]:
         asked = self._described(self._settings(STAND_INS))
-        if not self._geometry.volume:
+        if not self.geometry.volume:
             asked["volume"] = "auto"
-        return asked | self._geometry.asked()
+        return asked | self.geometry.asked()
 
     def learn(self, executor: Executor | None) -> Learnt:
-        geometry = self._geometry
+        geometry = self.geometry
         wanted = []
         if not geometry.volume:
             wanted.append("volume")
         elif geometry.calibrate and not self._tolerance:
             wanted.append("tolerance")
-        speed = own_speed(self._speed, executor)
+        speed = own_speed(self.speed, executor)
         learnt, seen = find_out(self.source, self.numbers, geometry, speed, wanted)
         if seen and not self._tolerance:
             learnt["widest"] = max(seen.tolerances.values())
-        job = self._job(learnt)
+        job = self.job(learnt)
         if otf := job.learn_otf(self._engine(job, executor), self.recording.sample(OTF.frames)):
             learnt["otf"] = otf.to_json()
         return learnt
 
-    def _job(self, learnt: Learnt) -> ReconstructionJob:
+    def job(self, learnt: Learnt) -> ReconstructionJob:
+        """The job for each frame, as far as it has been learnt."""
         return ReconstructionJob(
             self._settings(learnt),
             list(self.recording.cameras),
-            self._geometry.correction_in(learnt),
+            self.geometry.correction_in(learnt),
             self.recording.options,
             self._tolerance or learnt.get("widest"),
             Otf.from_json(learnt["otf"]) if "otf" in learnt else None,
@@ -117,7 +118,7 @@ class Reconstruction:
 
     def _engine(self, job: ReconstructionJob, executor: Executor | None) -> Engine:
         """An engine for what this process does before the run."""
-        return Engine(replace(job.settings, **own_speed(self._speed, executor)._asdict()))
+        return Engine(replace(job.settings, **own_speed(self.speed, executor)._asdict()))
 
     def prepared(
         self, learnt: Learnt, executor: Executor | None
@@ -127,8 +128,8 @@ class Reconstruction:
         The job is the one frozen value with all that is learnt once: the backgrounds, the
         correction, the volume, the tolerance and the OTF.
         """
-        self._geometry.announce(learnt, self.recording.cameras)
-        job = self._job(learnt)
+        self.geometry.announce(learnt, self.recording.cameras)
+        job = self.job(learnt)
         if frames := self.recording.sample(OTF.frames):
             job = job.with_optics_of(frames[len(frames) // 2])
         if job.otf:
@@ -138,7 +139,7 @@ class Reconstruction:
         if self._preview and self.numbers:
             self._draw(job, self._engine(job, executor), self._preview)
         recorded = self._described(job.settings)
-        if correction := self._geometry.correction_in(learnt):
+        if correction := self.geometry.correction_in(learnt):
             recorded["correction"] = to_json(correction)
         return job, recorded
 

@@ -17,6 +17,7 @@ from ..matching.diagnostics import FrameDiagnostics
 from ..progress import is_shown
 from ..tracking.finishing import LinkedFrame
 from ..tracking.losses import Losses
+from ..tracking.track_options import TrackOptions
 from ..tracks import TrackBlock
 from .image_report import ImageReport, as_ranges
 
@@ -160,10 +161,10 @@ class TrackTally(RunTally[LinkedFrame]):
 
     counted = "tracked points"
 
-    def __init__(self, total: int, recording: Recording, min_length: int) -> None:
+    def __init__(self, total: int, recording: Recording, options: TrackOptions) -> None:
         super().__init__(total, recording)
-        self.losses = Losses(min_length)
-        self._min_length = min_length
+        self.losses = Losses(options.min_length)
+        self._options = options
         self._repeated: list[int] = []
         self._after_loss: list[int] = []
         self._lost = 0
@@ -199,18 +200,18 @@ class TrackTally(RunTally[LinkedFrame]):
             )
         if self._after_loss:
             warn(
-                f"the whole cloud leaps before frames {as_ranges(self._after_loss)}, so {self._lost} "
-                "lost frames were numbered over there. The later times allow for them",
+                f"the whole cloud leaps before frames {as_ranges(self._after_loss)}, so "
+                f"{self._lost} lost frames were numbered over. The later times allow for them",
                 kind=FrameWarning,
             )
 
     def _warn_of_losses(self) -> None:
         """Say where tracks are lacking, or why there are none at all."""
-        warn(*self.losses.warnings(), kind=FrameWarning)
+        warn(*self.losses.warnings(self._options.max_step is not None), kind=FrameWarning)
         if not self._tracks and self.losses.longest > 1:
             warn(
                 f"there are no tracks, since the longest has {self.losses.longest} points, and "
-                f"min_length (--min-length) asks for {self._min_length}",
+                f"min_length (--min-length) asks for {self._options.min_length}",
                 kind=FrameWarning,
             )
         elif self.frames and not (self._tracks or self._warnings.keys() & EXPLAINS_NO_TRACKS):

@@ -8,12 +8,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from ..batch import checksums
 from ..batch.dispatch import run_frames, run_tasks
 from ..batch.records import TrackRecords
 from ..batch.workers import Job
+from ..cameras.camera import pixel_size
+from ..errors import FrameWarning, warn
 from ..io.points import PointFrame, PointRecording
-from ..io.recording import Wanted, between
+from ..io.recording import between
 from ..io.results.columns import TrackLayout
 from ..io.results.output_formats import OutputFormat
 from ..io.source import Source
@@ -24,19 +28,28 @@ from ..matching.rules import Tolerance
 from ..matching.settings import Settings
 from ..progress import report
 from ..tracking.finishing import Finish, LinkedFrame
-from ..tracking.jobs import ImageSegment, LinkingJob, PointSegment, TrackedSegment, TrackingJob
+from ..tracking.jobs import (
+    ImageSegment,
+    ImageSource,
+    LinkingJob,
+    PointSegment,
+    TrackedSegment,
+    TrackingJob,
+)
 from ..tracking.segments import Joiner, Segment, cut
 from ..tracking.track_options import TrackOptions
 from ..tracks import TrackBlock
 from ..volumes import as_volume
 from .match_work import Matching
-from .preparation import STAND_INS, Learnt
+from .preparation import STAND_INS, Learnt, own_speed
 from .reconstruct_work import Reconstruction
+from .slips import ImagesInStep, Slip, find_slip, rays_in_step
 from .tally import RunTally, TrackTally
 from .timing import Timing
 from .work import Worker
 
 Tasks = Callable[[Sequence[Segment], Worker, RunTally[LinkedFrame]], Iterator[Any]]
+SLIP_TOLERANCE = 0.6  # px, which suits plain detections
 
 
 class Following(NamedTuple):
@@ -57,8 +70,10 @@ class TrackInput(Protocol):
 
     def learn(self, executor: Executor | None) -> Learnt: ...
 
+    def find_slip(self, learnt: Learnt, executor: Executor | None) -> Slip | None: ...
+
     def following(
-        self, learnt: Learnt, executor: Executor | None, options: TrackOptions
+        self, learnt: Learnt, executor: Executor | None, options: TrackOptions, slip: Slip | None
     ) -> Following: ...
 
 
@@ -68,22 +83,39 @@ class FromImages(Reconstruction):
     def asked(self) -> dict[str, Any]:
         return super().asked() | {"from": "images"}
 
+    def find_slip(self, learnt: Learnt, executor: Executor | None) -> Slip | None:
+        job = self.job(learnt)
+        pixel = pixel_size(job.cameras, job.settings.box.centre)
+        if not np.isfinite(pixel):
+            return None
+        rule = Tolerance(job.widest or SLIP_TOLERANCE * pixel, None)
+        settings = replace(job.settings, rule=rule, **own_speed(self.speed, executor)._asdict())
+        correction = self.geometry.correction_in(learnt)
+        return find_slip(self.source.frames, self.numbers, settings, correction)
+
     def following(
-        self, learnt: Learnt, executor: Executor | None, options: TrackOptions
+        self, learnt: Learnt, executor: Executor | None, options: TrackOptions, slip: Slip | None
     ) -> Following:
         job, recorded = self.prepared(learnt, executor)
-        return Following(TrackingJob(job, options), self._tasks, recorded)
+        return Following(TrackingJob(job, options), partial(self._tasks, slip), recorded)
 
     def _tasks(
-        self, segments: Sequence[Segment], worker: Worker, tally: RunTally[LinkedFrame]
+        self,
+        slip: Slip | None,
+        segments: Sequence[Segment],
+        worker: Worker,
+        tally: RunTally[LinkedFrame],
     ) -> Iterator[ImageSegment]:
         footage = self.recording.footage
-        selected = frozenset(self.numbers)
+        sources = slip.sources(self.numbers) if slip else dict(zip(self.numbers, self.numbers))
         for segment in segments:
-            present = selected.intersection(segment.tracked)
-            is_here = isinstance(worker, Engine)
-            source = self.recording if is_here else footage.part(sorted(present))
-            yield ImageSegment(segment, source, present, footage.bears_threads)
+            present = {number: sources[number] for number in segment.tracked if number in sources}
+            images: ImageSource = self.recording
+            if not isinstance(worker, Engine):
+                images = footage.part(sorted({*present, *present.values()}))
+            if slip:
+                images = ImagesInStep(images, present, slip.camera)
+            yield ImageSegment(segment, images, frozenset(present), footage.bears_threads)
 
 
 class FromRays(Matching):
@@ -92,15 +124,23 @@ class FromRays(Matching):
     def asked(self) -> dict[str, Any]:
         return super().asked() | {"from": "rays"}
 
+    def find_slip(self, learnt: Learnt, executor: Executor | None) -> Slip | None:
+        speed = own_speed(self.speed, executor)
+        settings = replace(self.settled(learnt), **speed._asdict())
+        return find_slip(self.frames, self.numbers, settings, self.geometry.correction_in(learnt))
+
     def following(
-        self, learnt: Learnt, executor: Executor | None, options: TrackOptions
+        self, learnt: Learnt, executor: Executor | None, options: TrackOptions, slip: Slip | None
     ) -> Following:
         job, recorded = self.prepared(learnt)
-        return Following(LinkingJob(job.settings, options), partial(self._tasks, job), recorded)
+        return Following(
+            LinkingJob(job.settings, options), partial(self._tasks, job, slip), recorded
+        )
 
     def _tasks(
         self,
         job: Job[Matches],
+        slip: Slip | None,
         segments: Sequence[Segment],
         worker: Worker,
         tally: RunTally[LinkedFrame],
@@ -117,8 +157,11 @@ class FromRays(Matching):
             tally.warn_of(matches.frame, diagnostics)
             return PointFrame(matches.frame, matches.points)
 
-        frames = counted(self.frames(_span_of(segments)))
-        with closing(run_frames(frames, job, worker)) as matched:
+        wanted = between(segments[0].tracked[0], segments[-1].tracked[-1] + 1)
+        frames = self.frames(wanted)
+        if slip:
+            frames = rays_in_step(self.frames, slip.sources(self.numbers), slip.camera, wanted)
+        with closing(run_frames(counted(frames), job, worker)) as matched:
             yield from _point_segments(segments, (points_of(*each) for each in matched), tally)
 
 
@@ -136,8 +179,11 @@ class FromPoints:
     def learn(self, executor: Executor | None) -> Learnt:
         return {}
 
+    def find_slip(self, learnt: Learnt, executor: Executor | None) -> None:
+        return None
+
     def following(
-        self, learnt: Learnt, executor: Executor | None, options: TrackOptions
+        self, learnt: Learnt, executor: Executor | None, options: TrackOptions, slip: Slip | None
     ) -> Following:
         unused = Settings(as_volume(STAND_INS["volume"]), Tolerance(1, None), backend="cpu")
         return Following(LinkingJob(unused, options), self._tasks, {})
@@ -148,10 +194,6 @@ class FromPoints:
         # A resumed run reads the finished frames too, to count their skipped rows.
         clouds = self.recording.clouds(between(self.numbers[0], self.numbers[-1] + 1))
         return _point_segments(segments, clouds, tally)
-
-
-def _span_of(segments: Sequence[Segment]) -> Wanted:
-    return between(segments[0].tracked[0], segments[-1].tracked[-1] + 1)
 
 
 def _point_segments(
@@ -191,15 +233,23 @@ class TrackWork:
         return self._input.asked() | self._timing.asked()
 
     def learn(self, executor: Executor | None) -> Learnt:
-        return self._input.learn(executor)
+        learnt = self._input.learn(executor)
+        if slip := self._input.find_slip(learnt, executor):
+            learnt["slip"] = list(slip)
+        return learnt
 
     def plan(self, learnt: Learnt, executor: Executor | None) -> "TrackPlan":
-        self.numbers = self._input.numbers
+        slip = Slip(*learnt["slip"]) if "slip" in learnt else None
+        if slip:
+            warn(slip.warning(), kind=FrameWarning)
+            self.numbers = list(slip.sources(self._input.numbers))
         frame_times, options = self._timing.settle(self.numbers)
-        following = self._input.following(learnt, executor, options)
+        following = self._input.following(learnt, executor, options, slip)
         finish = Finish(options.min_length, frame_times)
         recorded = following.recorded | options.describe() | {"times": self._timing.origin}
-        return TrackPlan(self.source, self.numbers, following, finish, recorded, self._format)
+        return TrackPlan(
+            self.source, self.numbers, following, options, finish, recorded, self._format
+        )
 
     def is_copy(self, run: checksums.Run, path: Path) -> bool:
         from ..io.results import hdf5_tracks
@@ -214,6 +264,7 @@ class TrackPlan:
     source: Source
     numbers: list[int]
     following: Following
+    options: TrackOptions
     finish: Finish
     recorded: dict[str, Any]
     output_format: OutputFormat | None
@@ -224,7 +275,7 @@ class TrackPlan:
         return self.following.job.settings
 
     def tally(self) -> TrackTally:
-        return TrackTally(len(self.numbers), self.source.recording, self.finish.min_length)
+        return TrackTally(len(self.numbers), self.source.recording, self.options)
 
     def process(
         self, worker: Worker, finished: Iterable[LinkedFrame], tally: RunTally[LinkedFrame]

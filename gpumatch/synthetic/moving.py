@@ -143,7 +143,7 @@ def score_tracks(scene: MovingScene, tracks: Tracks) -> TrackScore:
 
 
 def linked_by_band(scene: MovingScene, tracks: Tracks) -> list[float]:
-    """The share of the true steps that one track makes, in each of the ``BANDS`` of their length."""
+    """The share of the true steps that one track makes, in each of their lengths' ``BANDS``."""
     truth = scene.truth
     true_rows = true_rows_of(scene, tracks)
     before, after = (true_rows[rows] for rows in _steps(tracks))
@@ -180,7 +180,7 @@ def _steps(tracks: Tracks) -> tuple[Array, Array]:
 
 
 def _relative_error(ours: Array, true: Array) -> float:
-    if not true.any():
+    if not true.any() or np.isnan(ours).all():
         return float("nan")
     size = np.sqrt(np.square(true).sum(axis=1).mean())
     return float(np.nanmedian(np.linalg.norm(ours - true, axis=1)) / size)

@@ -62,7 +62,7 @@ class Finish:
     frame_times: FrameTimes
 
     def blocks(self, frames: Iterable[LinkedFrame], losses: Losses) -> Iterator[TrackBlock]:
-        """Finish frames of rising numbers, whose tracks are numbered in the order that they begin."""
+        """Finish frames in order, whose tracks are numbered in the order that they begin."""
         kept = self._timed(self._long_enough(frames, losses))
         before: list[TimedFrame] = []
         ahead: deque[TimedFrame] = deque()

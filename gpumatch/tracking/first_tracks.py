@@ -66,7 +66,7 @@ class TripleSearch:
         for reach in reaches:
             triples = self._straightest(*frames, sample, reach)
             limit = self._limit(triples, frames, sample, reach)
-            found = np.count_nonzero(triples.chances <= limit)
+            found = int(np.count_nonzero(triples.chances <= limit))
             if found > FIRST_TRACKS.worth_more * most:
                 best = reach, limit, triples
                 most = found

@@ -28,7 +28,7 @@ class FrameTimes:
 
     @classmethod
     def of(cls, numbers: Sequence[int], times: Array, bursts: Sequence[int] | None) -> "FrameTimes":
-        """Order frames with rising numbers and times. ``bursts`` names each one's, if it has any."""
+        """Order frames with rising numbers and times. ``bursts`` names each one's burst."""
         steps = np.diff(np.asarray(numbers, np.int64))
         intervals = np.diff(times)
         is_within = np.ones(len(steps), bool) if bursts is None else np.diff(bursts) == 0
@@ -61,14 +61,11 @@ def _filled(every: Array, places: Array, values: Sequence[int] | Array) -> Array
 def bursts_of(numbers: Sequence[int], length: int) -> Array:
     """Each frame's burst, where so many in a row make one.
 
-    Counting by the numbers keeps the bursts in step after a lost frame. Counting the frames serves
-    where the numbers leap between bursts. The way that makes more whole bursts is taken.
+    Counting by the numbers keeps the bursts in step after a lost frame. But where the numbers leap
+    between most bursts, the frames themselves are counted.
     """
-    stride = statistics.median_low(np.diff(numbers).tolist() or [1])
-    by_number = (np.array(numbers, np.int64) - min(numbers, default=0)) // (stride * length)
-    by_count = np.arange(len(numbers)) // length
-
-    def whole_bursts(bursts: Array) -> int:
-        return int((np.unique(bursts, return_counts=True)[1] == length).sum())
-
-    return max(by_number, by_count, key=whole_bursts)
+    steps = np.diff(np.array(numbers, np.int64))
+    stride = statistics.median_low(steps.tolist() or [1])
+    if statistics.median_low(steps[length - 1 :: length].tolist() or [stride]) > stride:
+        return np.arange(len(numbers)) // length
+    return (np.array(numbers, np.int64) - min(numbers, default=0)) // (stride * length)

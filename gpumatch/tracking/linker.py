@@ -10,7 +10,7 @@ from ..checks import Array
 from ..vectors import lengths_of, sample_step
 from .active import ESTABLISHED_LENGTH, LONGEST_GAP, UNTRACKED, ActiveTracks, Cloud
 from .clock import Clock, Extent
-from .mishaps import MISHAPS, pace_of
+from .mishaps import pace_of
 from .neighbours import FINEST, NO_ROW
 from .prediction import PREDICTION, remembered, roughness_of
 from .scatter import Scatter
@@ -59,7 +59,6 @@ class Linker:
         self._recent: list[Cloud] = []  # the last frames, from which tracks may start
         self._shape = np.eye(3)  # whitens the errors of the tracks' own predictions
         self._tracks = ActiveTracks.none()
-        self._repeats = 0  # frames in a row that have shown the one before them again
 
     def advance(self, observe: Observe, interval: float, may_mend: bool) -> tuple[Cloud, int]:
         """The next frame's particles with the ids of their tracks, and the frame's pace.
@@ -70,9 +69,6 @@ class Linker:
         step, (cloud, predicted_by) = self._look(observe, interval)
         # 2. Set the clock right, if the whole cloud says that a frame was repeated or lost.
         pace = pace_of(self._tracks, self._clock, cloud.points) if may_mend else 1
-        self._repeats = 0 if pace else self._repeats + 1
-        if self._repeats > MISHAPS.most_repeats:
-            pace = 1
         if pace != 1:
             self._clock.take_back()
             if pace == 0:

@@ -15,6 +15,8 @@ class LossParameters:
     """A loss is reported where it stands out. One that is everywhere is in the summary."""
 
     sample: int = 60_000  # particles, at most; they resolve a region of a thousandth of the cloud
+    least_sample: int = 600  # that shows any region
+    everywhere: float = 0.7  # of each of the cloud's sides
     around: int = 30  # neighbours in space and time, whose share in tracks is a place's
     usual: float = 0.75  # the quantile of the shares that counts as the rest's
     lost: float = 0.5  # of that share: below it, a place or a frame is lost
@@ -61,8 +63,11 @@ class Losses:
         """``FOUND`` records from all over the recording."""
         return np.concatenate(self._parts)
 
-    def warnings(self) -> list[str]:
-        """The spans of frames, and the region, in which particles stay untracked."""
+    def warnings(self, has_step_limit: bool) -> list[str]:
+        """The spans of frames, and the region, in which particles stay untracked.
+
+        What a user's own limit on the step leaves out all over the cloud is no region.
+        """
         numbers, tracked, found = np.array(self._frames, np.int64).reshape(-1, 3).T
         if not tracked.any():
             return []
@@ -75,7 +80,7 @@ class Losses:
         inner = slice(self._min_length - 1, 1 - self._min_length)
         judged = numbers[inner][~is_lost[inner]] if len(numbers[inner]) else numbers[:0]
         sample = self.sample()
-        messages = [_lost_region(sample[np.isin(sample["frame"], judged)])]
+        messages = [_lost_region(sample[np.isin(sample["frame"], judged)], has_step_limit)]
         if is_lost.any():
             share = tracked[is_lost].sum() / found[is_lost].sum()
             messages.append(
@@ -94,13 +99,18 @@ def _spans(numbers: Array, is_chosen: Array, most: int = 8) -> str:
     return ", ".join(texts[:most]) + (f" and {unnamed} more" if unnamed else "")
 
 
-def _lost_region(sample: Array) -> str | None:
+def _bounds_of(points: Array) -> Array:
+    return np.quantile(points, [LOSSES.strays, 1 - LOSSES.strays], axis=0).T
+
+
+def _lost_region(sample: Array, must_be_compact: bool) -> str | None:
     """A warning with the bounds of the places whose particles are mostly untracked."""
-    if np.count_nonzero(~sample["is_tracked"]) < LOSSES.fewest:
+    if len(sample) < LOSSES.least_sample or sample["is_tracked"].all():
         return None
     points = sample["point"].astype(float)
     frames = sample["frame"]
-    size = lengths_of(np.subtract(*np.quantile(points, [1 - LOSSES.strays, LOSSES.strays], axis=0)))
+    sides = np.ptp(_bounds_of(points), axis=1)
+    size = lengths_of(sides)
     events = np.zeros((len(sample), 6))
     events[:, :3] = points
     events[:, 3] = (frames - frames[0]) * LOSSES.duration * size / max(np.ptp(frames), 1)
@@ -119,7 +129,9 @@ def _lost_region(sample: Array) -> str | None:
     lost = untracked[is_lost]
     if len(lost) < max(LOSSES.fewest, LOSSES.least_share * len(sample)):
         return None
-    bounds = np.quantile(points[lost], [LOSSES.strays, 1 - LOSSES.strays], axis=0).T
+    bounds = _bounds_of(points[lost])
+    if must_be_compact and (np.ptp(bounds, axis=1) >= LOSSES.everywhere * sides).all():
+        return None
     place = ", ".join(f"{axis} {low:.3g} to {high:.3g}" for axis, (low, high) in zip("xyz", bounds))
     return (
         f"particles stay untracked in the region {place}, in frames {frames[lost].min()} to "

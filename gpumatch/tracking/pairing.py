@@ -25,8 +25,8 @@ class PairingParameters:
     sample: int = 2000  # points that may become seeds, times the first reach
     reaches: tuple[int, ...] = (14, 60, 250)  # candidates for each; 250 reach four spacings
     loudest: float = 5  # the most that one vote counts, so that one chance hit wins nothing
-    # The votes' sum that a seed needs, beside the log of the candidates. By chance each vote is 1 on
-    # average, and one sum in 10,000 is so high.
+    # The votes' sum that a seed needs, beside the log of the candidates. By chance each vote is 1
+    # on average, and one sum in 10,000 is so high.
     clear: float = 24
     lead: float = 4  # of a seed over the next candidate; a regular pattern has none
     enough_seeds: float = 0.1  # of the sample, at which no longer reach is tried

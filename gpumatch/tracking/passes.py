@@ -15,6 +15,7 @@ import numpy as np
 from ..checks import Array
 from .active import UNTRACKED, Cloud, count_tracks
 from .linker import Expected, Linker, Observation, Observe
+from .mishaps import MISHAPS
 from .neighbours import NO_ROW
 from .untangling import untangle
 
@@ -98,13 +99,24 @@ def _one_pass(
     """Link the frames in this order. A mishap that it finds goes into ``paces``."""
     linker = Linker(max_step)
     clouds: dict[int, Cloud] = {}
-    for before, index, observe in zip([order[0], *order], order, observers):
-        later = max(before, index)  # each step is known by the frame that it leads to in time
+    # Each step is known by the frame that it leads to in time.
+    laters = [max(pair) for pair in zip([order[0], *order], order)]
+    may_mend = paces[laters] == 1
+    place = repeats = 0
+    while place < len(order):
+        index, later = order[place], laters[place]
         interval = intervals[later] * paces[later]
-        clouds[index], pace = linker.advance(observe, interval, may_mend=paces[later] == 1)
+        clouds[index], pace = linker.advance(observers[place], interval, may_mend[place])
         paces[later] *= pace
-        if pace == 0 and index < before:  # of two equal frames, the earlier keeps the tracks
-            clouds[index] = clouds[before]
+        if pace == 0 and index < later:  # of two equal frames, the earlier keeps the tracks
+            clouds[index] = clouds[later]
+        place += 1
+        repeats = 0 if pace else repeats + 1
+        if repeats > MISHAPS.most_repeats:  # the flow has stopped, so those frames count after all
+            place -= repeats
+            paces[laters[place : place + repeats]] = 1
+            may_mend[place : place + repeats] = False
+            repeats = 0
     return clouds
 
 

@@ -1,7 +1,8 @@
 """Cuts a recording into segments that are tracked each by itself, and joins their tracks again.
 
-The cuts depend on the frames' numbers and times alone, so the result does not depend on who tracks what. A
-segment also tracks a few frames of each neighbour. Tracks with the same points there are the same.
+The cuts depend on the frames' numbers and times alone, so the result does not depend on who tracks
+what. A segment also tracks a few frames of each neighbour. Tracks with the same points there are
+the same.
 """
 
 import itertools

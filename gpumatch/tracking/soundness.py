@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from ..checks import TINY, Array
-from ..vectors import dot, lengths_of, sample_step
+from ..vectors import lengths_of, sample_step
 from .active import ESTABLISHED_LENGTH, UNTRACKED, Cloud, count_tracks
 from .neighbours import FINEST, Neighbours
 
@@ -21,7 +21,9 @@ class SoundnessParameters:
     few_tracked: float = 0.1  # of the particles; a real recording with much clutter has twice that
     sample: int = 500  # tracks through a frame
     fewest: int = 12  # of those, for medians that mean anything
-    aligned: float = 0.7  # the median cosine between steps, either way; noise alone gives -0.5
+    aligned: float = (
+        0.7  # the correlation of a step with the next, either way; noise alone gives -0.5
+    )
     abrupt: float = 1  # the steps' second difference, over their size; a swing of 7 frames has less
     rivals: int = 6  # other points, from which a track might have come
     as_smooth: float = 2  # the ratio of second differences, below which two readings are equal
@@ -97,10 +99,11 @@ def _is_abrupt(steps: Array) -> bool:
 
     The cloud's own step is taken off, since that changes when cameras shake.
     """
-    before, now, after = (steps - np.median(steps, axis=0)).swapaxes(0, 1)
-    cosines = dot(before, now) / (lengths_of(before) * lengths_of(now) + TINY)
-    size = (lengths_of(before) + lengths_of(now) + lengths_of(after)) / 3
-    change = lengths_of(before - 2 * now + after) / (size + TINY)
-    return bool(
-        abs(np.median(cosines)) > SOUNDNESS.aligned and np.median(change) > SOUNDNESS.abrupt
-    )
+    steps = steps - np.median(steps, axis=0)
+    sizes = lengths_of(steps).mean(axis=1)
+    # A few fast or wrong tracks must not outweigh the rest.
+    steps /= np.maximum(sizes, np.median(sizes) + TINY)[:, None, None]
+    before, now, after = steps.swapaxes(0, 1).reshape(3, -1)
+    correlation = (before * now).sum() / (np.linalg.norm(before) * np.linalg.norm(now) + TINY)
+    change = np.linalg.norm(before - 2 * now + after) / (np.linalg.norm(steps) / np.sqrt(3) + TINY)
+    return bool(abs(correlation) > SOUNDNESS.aligned and change > SOUNDNESS.abrupt)

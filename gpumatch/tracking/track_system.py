@@ -116,5 +116,5 @@ def _bands(stencil: Offsets, weights: Array) -> Array:
             for first, product in enumerate(products):
                 band[first : first + len(weights)] += weights * product
         else:
-            band[: len(band) - offset] = np.convolve(weights, products)
+            band[: len(band) - offset] = np.convolve(weights, np.array(products))
     return bands

@@ -168,7 +168,7 @@ def test_a_newer_or_damaged_file_is_refused(tmp_path):
     with pytest.raises(gpumatch.GpumatchError, match="damaged"):
         gpumatch.read_tracks(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     with pytest.raises(gpumatch.GpumatchError, match="update gpumatch"):
         gpumatch.read_tracks(path)
 

@@ -165,5 +165,5 @@ def test_a_releases_pickles_of_tracking_load():
     old = pickle.loads((FIXTURES / "objects.pickle").read_bytes())
     assert all(getattr(gpumatch, name) is each for name, each in old["functions"].items())
     old["tracks"].save("tracks.csv")
-    assert Path("tracks.csv").read_bytes() == (FIXTURES / "tracks.csv").read_bytes()
+    assert_same_tracks(*map(gpumatch.read_tracks, ("tracks.csv", FIXTURES / "tracks.csv")))
     assert len(old["reconstructor"].reconstruct(synthetic.imaged_scene(150, zoom=0.1).images)) > 145

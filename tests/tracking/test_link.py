@@ -11,6 +11,7 @@ import gpumatch
 from gpumatch import GpumatchWarning, Matches, synthetic
 from gpumatch.synthetic.moving import true_rows_of, true_tracks
 from gpumatch.synthetic.turbulence import Turbulence
+from gpumatch.tracking.frame_times import FrameTimes
 from gpumatch.tracking.neighbours import best_first
 from gpumatch.tracking.segments import SEGMENTS, cut
 
@@ -173,7 +174,8 @@ def test_frames_out_of_time_give_a_warning_and_no_tracks(step, order):
 
 def test_seams_break_hardly_any_tracks():
     scene = flowing(600, 2 * SEGMENTS.length + 60)
-    assert len(cut(range(2 * SEGMENTS.length + 60))) == 3
+    numbers = range(2 * SEGMENTS.length + 60)
+    assert len(cut(FrameTimes.of(numbers, np.array(numbers), None))) == 3
     tracks = gpumatch.link(measured(scene, missed=0.03))
     true_rows = true_rows_of(scene, tracks)
     for seam in SEGMENTS.length, 2 * SEGMENTS.length:
@@ -191,7 +193,7 @@ def test_seams_break_hardly_any_tracks():
 def test_too_little_and_bad_input():
     frames = measured(flowing())
     with warnings.catch_warnings(action="error"):
-        assert gpumatch.link([]).to_dataframe().shape == (0, 15)
+        assert gpumatch.link([]).to_dataframe().shape == (0, 16)
     with pytest.warns(GpumatchWarning, match="needs 3 frames"):
         assert len(gpumatch.link(frames[:2])) == 0
     with pytest.raises(ValueError, match="must rise, but 1 comes after 2"):

@@ -6,15 +6,20 @@ import math
 import os
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from ...checks import Array
 from ...errors import BadFile
 from ..content import natural_key
 from ..folders import BACKUP, Folder
-from ..recording import Wanted
+from ..recording import StoredTimes, Wanted
 from ..text import read_lines
 from .davis_images import DavisStack, is_davis_aid
 from .formats import (
@@ -27,9 +32,15 @@ from .formats import (
     is_stack,
     open_stack,
 )
-from .numbering import Value, timeline_of
+from .numbering import Timeline, Value, timeline_of, usual_step
+from .stamps import on_a_clock
 
 PROBED_FILES = 3  # at each end of a sequence, to see whether it is of stacks; one may be damaged
+PROBED_TIMES = 5  # buffers of DaVis's, from across a recording
+DAVIS_RESOLUTION = 1e-6  # s
+LARGEST_SECONDS = (
+    10**6
+)  # beyond which a time is a date, and counts from the first to keep its digits
 LIST_HEAD = 1000  # bytes, within which a list names an image
 LISTED = (".txt", ".lst", ".list", ".csv", "")  # the suffixes that a list of images may have
 
@@ -43,6 +54,8 @@ class CameraFrames:
     times: Sequence[Value] = ()  # as the names give them, if those are not the numbers
     files: list[Path] = field(default_factory=list)  # that say which the images are
     remarks: list[str] = field(default_factory=list)
+    pulses: int = 1  # 2 for double frames
+    stored_times: Callable[[], StoredTimes | None] | None = None  # which may take some reading
 
 
 def is_list(path: Path) -> bool:
@@ -118,7 +131,23 @@ def frames_of_files(name: str, paths: Sequence[Path]) -> CameraFrames:
         return _frames_of_stacks(name, _parts_in_order(paths))
     timeline = timeline_of(paths)
     pages = {number: Page(paths[place]) for number, place in zip(timeline.numbers, timeline.order)}
-    return CameraFrames(name, pages, timeline.times)
+    frames = CameraFrames(name, pages, timeline.times, pulses=timeline.pulses)
+    frames.stored_times = partial(_times_in_names, timeline)
+    return frames
+
+
+def _times_in_names(timeline: Timeline) -> StoredTimes | None:
+    """Decimal fractions are taken for seconds. The unit of a long stamp is unknown."""
+    if list(timeline.times) == timeline.numbers:
+        return None
+    in_seconds = isinstance(timeline.times[0], Fraction)
+    start = 0 if in_seconds and timeline.times[0] < LARGEST_SECONDS else timeline.times[0]
+    stamps = np.array([float(time - start) for time in timeline.times])
+    digit = 1 / math.lcm(*(time.denominator for time in timeline.times))
+    if digit < usual_step(timeline.times) / 2:  # or else one digit is a step, and none is rounded
+        _, stamps = on_a_clock(stamps, digit)
+    times = dict(zip(timeline.numbers, stamps.tolist()))
+    return StoredTimes(times, "the times in the images' names", in_seconds)
 
 
 def _are_stacks(paths: Sequence[Path]) -> bool:
@@ -162,6 +191,7 @@ def _frames_of_stacks(name: str, paths: Sequence[Path]) -> CameraFrames:
     """
     pages = []
     numbers: list[int] = []
+    times: list[float] = []
     remarks: dict[str, str] = {}
     for path in paths:
         with closing(open_stack(path)) as stack:
@@ -169,6 +199,7 @@ def _frames_of_stacks(name: str, paths: Sequence[Path]) -> CameraFrames:
             indices = range(stack.count) if stack.count > 1 else [None]
             pages += [Page(path, index, beside) for index in indices]
             numbers += stack.numbers or ()
+            times += [] if stack.times is None else stack.times.tolist()
             if "cut" in stack.remarks and path != paths[-1]:
                 raise BadFile(
                     f"{stack.remarks['cut']}, so the frames of the later parts cannot be numbered"
@@ -176,7 +207,10 @@ def _frames_of_stacks(name: str, paths: Sequence[Path]) -> CameraFrames:
             remarks |= stack.remarks
     if len(numbers) < len(pages) or any(a >= b for a, b in itertools.pairwise(numbers)):
         numbers = list(range(len(pages)))
-    return CameraFrames(name, dict(zip(numbers, pages)), remarks=list(remarks.values()))
+    frames = CameraFrames(name, dict(zip(numbers, pages)), remarks=list(remarks.values()))
+    if len(times) == len(pages) and all(a < b for a, b in itertools.pairwise(times)):
+        frames.stored_times = partial(StoredTimes, dict(zip(numbers, times)), stack.clock)
+    return frames
 
 
 def frames_of_list(path: Path, folders: Sequence[Folder], wanted: Wanted) -> CameraFrames:
@@ -224,17 +258,45 @@ def frames_of_davis(given: Sequence[Path], cameras: int) -> list[CameraFrames]:
         starts = {
             number: (paths[place], 0) for number, place in zip(timeline.numbers, timeline.order)
         }
-    return [
-        CameraFrames(
-            str(name),
-            {
-                pulses * number + pulse: Page(path, start + camera * pulses + pulse, beside)
-                for number, (path, start) in starts.items()
-                for pulse in range(pulses)
-            },
-        )
-        for camera in range(cameras)
-    ]
+    found = []
+    for camera in range(cameras):
+        pages = {
+            pulses * number + pulse: Page(path, start + camera * pulses + pulse, beside)
+            for number, (path, start) in starts.items()
+            for pulse in range(pulses)
+        }
+        times = partial(_davis_times, pages, pulses)
+        found.append(CameraFrames(str(name), pages, pulses=pulses, stored_times=times))
+    return found
+
+
+def _davis_times(pages: dict[int, Page], pulses: int) -> StoredTimes | None:
+    """The images' own times. Each costs its buffer, so a few serve if those are evenly spaced."""
+    numbers = np.array(list(pages)).reshape(-1, pulses)
+
+    def seconds(buffers: Iterable[int]) -> Array:
+        found = []
+        for buffer in buffers:
+            buffer_pages = [pages[number] for number in numbers[buffer].tolist()]
+            with closing(open_stack(buffer_pages[0].path)) as stack:
+                assert isinstance(stack, DavisStack)
+                found.append([stack.seconds(page.index or 0) for page in buffer_pages])
+        return np.array(found)
+
+    try:
+        some = np.unique(np.linspace(0, len(numbers) - 1, PROBED_TIMES).astype(int))
+        probed = seconds(some)
+        if np.isnan(probed).any():
+            return None
+        shares = (numbers[:, :1] - numbers[0, 0]) / max(numbers[-1, 0] - numbers[0, 0], 1)
+        times = probed[0] + shares * (probed[-1, 0] - probed[0, 0])
+        if np.abs(times[some] - probed).max() > DAVIS_RESOLUTION:
+            times = seconds(range(len(numbers)))
+    except (BadFile, ValueError):  # a damaged buffer fails in its turn
+        return None
+    if not (np.diff(times.ravel()) > 0).all():
+        return None
+    return StoredTimes(dict(zip(pages, times.ravel().tolist())), "DaVis's acquisition times")
 
 
 def _davis_layout(paths: Sequence[Path]) -> tuple[int, int, tuple[Path, ...]]:

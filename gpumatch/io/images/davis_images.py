@@ -61,9 +61,14 @@ class DavisStack(ImageStack):
             self._held = number, ask_lvpyio(self.path, number)
         return self._held[1]
 
+    def seconds(self, index: int) -> float:
+        """An image's time, or NaN if it has none."""
+        number, place = divmod(index, self.per_buffer)
+        return self._buffer(number)[place].seconds
+
     def read(self, index: int) -> Array:
         number, place = divmod(index, self.per_buffer)
-        pixels, is_mosaic = self._buffer(number)[place]
+        pixels, is_mosaic, _ = self._buffer(number)[place]
         if pixels is None:
             raise self.unsupported("a DaVis file of vectors, or of a volume")
         if is_mosaic:

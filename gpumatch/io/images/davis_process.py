@@ -1,6 +1,7 @@
 """Calls LaVision's lvpyio in a process of its own, since a damaged file can crash or stall it."""
 
 import atexit
+import math
 import os
 import pickle
 import signal
@@ -27,6 +28,7 @@ class DavisImage(NamedTuple):
 
     pixels: Array | None  # with NaN where it is masked; None for vectors, or a volume
     is_mosaic: bool
+    seconds: float = math.nan  # since the recording began
 
 
 class _Helper:
@@ -122,4 +124,15 @@ def _as_image(frame: Any) -> DavisImage:
     image = frame.images[0]
     is_valid = frame.masks[0]
     pixels = image if is_valid.all() else np.where(is_valid, image, np.float32(np.nan))
-    return DavisImage(pixels, frame.attributes.get("RGBFrame", "0") != "0")
+    return DavisImage(
+        pixels, frame.attributes.get("RGBFrame", "0") != "0", _seconds(frame.attributes)
+    )
+
+
+def _seconds(attributes: dict[str, Any]) -> float:
+    """An image's time: that of its acquisition, and its delay within that. Both are in µs."""
+    try:
+        acquired = float(str(attributes["AcqTimeSeries"]).split()[0])
+        return (acquired + float(np.ravel(attributes.get("Acq.Time", 0))[0])) * 1e-6
+    except (KeyError, IndexError, ValueError):
+        return math.nan

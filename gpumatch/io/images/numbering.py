@@ -21,6 +21,8 @@ Value = int | Fraction
 DIGITS = re.compile(r"([0-9]+)")
 PULSE = re.compile(r"(?<![a-z])[ab](?![a-z])", re.IGNORECASE)
 CLOCK = re.compile(r"(?<![0-9])[0-9]{1,2}([-:._h])[0-5][0-9](\1|m)[0-5][0-9](?![0-9])")
+TIME_WORD = re.compile(r"(?<![a-z])(t|time|sec)[-_= ]*$", re.IGNORECASE)
+CAMERA_WORD = re.compile(r"(?<![a-z])(c|cam|camera)[-_ ]*$", re.IGNORECASE)
 BEFORE_TRIGGER = "Img-"  # Phantom's software names its exports Img-000001, Img000000, and so on
 LARGEST_NUMBER = 10**15  # of a frame; a larger one is a time stamp, and no exact float64
 
@@ -43,12 +45,13 @@ class Timeline:
     order: list[int]  # places in the list that was given
     numbers: list[int]  # rising
     times: Sequence[Value]  # as the names give them, which may be the numbers
+    pulses: int = 1  # 2 for the names of double pulses
 
 
 def ticks(times: Sequence[Value]) -> list[int]:
     """Rising times as numbers from 0, in usual steps. Uneven times are simply counted."""
     steps = [later - earlier for earlier, later in itertools.pairwise(times)]
-    usual = usual_step(times)
+    usual = Fraction(usual_step(times))
     ratios = [Fraction(step) / usual for step in steps]
     wholes = [round(ratio) for ratio in ratios]
     jitter = max((abs(ratio - whole) for ratio, whole in zip(ratios, wholes)), default=0)
@@ -81,7 +84,7 @@ def timeline_of(paths: Sequence[Path]) -> Timeline:
     if len(set(numbers)) < len(numbers):
         raise _ambiguous(paths, "two names differ only in the case of a letter")
     order = sorted(range(len(paths)), key=numbers.__getitem__)
-    return Timeline(order, sorted(numbers), sorted(numbers))
+    return Timeline(order, sorted(numbers), sorted(numbers), pulses=2)
 
 
 def _pulses(names: Sequence[str]) -> list[tuple[str, int]] | None:
@@ -190,7 +193,8 @@ def _fields(names: Sequence[str], paths: Sequence[Path]) -> list[NameField]:
                 sign * Fraction(f"{whole}.{part}")
                 for sign, whole, part in zip(signs, columns[place], columns[place + 2])
             ]
-            if _are_decimals(decimals, values, signs, columns[place + 2], paths):
+            is_time = _names_a_time(columns[place - 1][0], columns[place], columns[place + 2])
+            if is_time or _are_decimals(decimals, values, signs, columns[place + 2], paths):
                 values = decimals
                 place += 2
         if len(set(values)) > 1:
@@ -225,6 +229,18 @@ def _signs(texts: Sequence[str], digits: Sequence[str], is_first: bool) -> list[
         len(each) == len("000001") and int(each) for each in digits
     )
     return [-1 if dashes[0] and (follows_a_separator or is_phantoms) else 1] * len(texts)
+
+
+def _names_a_time(before: str, wholes: Sequence[str], parts: Sequence[str]) -> bool:
+    """Whether digits after a dot are a fraction of a time, although they never pass a whole.
+
+    They are after a word for time, or after a lone 0 if they leap as no counter does.
+    """
+    counts = sorted(map(int, parts))
+    if len(set(counts)) == 1 or CAMERA_WORD.search(before):
+        return False
+    leaps = set(wholes) == {"0"} and not before[-1:].isalpha() and usual_step(counts) > 1
+    return leaps or bool(TIME_WORD.search(before))
 
 
 def _are_decimals(

@@ -13,12 +13,18 @@ import numpy as np
 
 from ...checks import Array
 from .stack import ImageStack, unpacked_pixels
+from .stamps import on_a_clock
 
 HEADER = struct.Struct("<2sHHHiIiIIII")
 BITMAP = struct.Struct("<IiiHHI")
 JPEG_FILE = 1  # the header's compression; 0 is grey or colour, and 2 the raw mosaic
 RAW_MOSAIC = 2
 PACKED_BITS = {256: 10, 1024: 12}  # by the bitmap's compression
+TRIGGER_TIME = 36  # its offset in the header
+BLOCK = struct.Struct("<IH2x")  # the size and the kind of each that follows the setup
+TIME_BLOCK = 1002  # each frame's time in 2^-32 s, of which the lowest bits are flags
+FLAG_BITS = 2
+STAMP_RESOLUTION = 1.5e-6  # s; older cameras round to a microsecond
 # Offsets of the setup's fields.
 SETUP_LENGTH = 142
 SETUP_TURNS = {"flipped left to right": 756, "flipped top to bottom": 760, "rotated": 884}
@@ -81,6 +87,26 @@ class CineStack(ImageStack):
         self.check_count(self.count, path.stat().st_size // max(frame_size, 1))
         self.numbers = range(first, first + self.count)
         self._remark_on_turns(setup)
+        self._read_clock(setup, first)
+
+    def _read_clock(self, setup: int, first: int) -> None:
+        """Take the frames' time stamps. A missed pulse of the clock leaves a gap in the numbers."""
+        place = setup + self._whole(setup + SETUP_LENGTH, 2)
+        while place + BLOCK.size <= self._table:
+            size, kind = BLOCK.unpack(self.read_bytes(self.path, place, BLOCK.size))
+            if kind == TIME_BLOCK and size == BLOCK.size + 8 * self.count:
+                data = self.read_bytes(self.path, place + BLOCK.size, size - BLOCK.size)
+                stamps = np.frombuffer(data, "<u8") >> np.uint64(FLAG_BITS)
+                trigger = self._whole(TRIGGER_TIME, 8) >> FLAG_BITS or int(stamps[0])
+                seconds = (stamps.astype(np.int64) - trigger) / 2 ** (32 - FLAG_BITS)
+                if (np.diff(seconds) > 0).all():
+                    numbers, self.times = on_a_clock(seconds, STAMP_RESOLUTION)
+                    self.numbers = (first + numbers).tolist()
+                    self.clock = "the cine's time stamps"
+                return
+            if size < BLOCK.size:
+                return
+            place += size
 
     def _whole(self, offset: int, size: int) -> int:
         return int.from_bytes(self.read_bytes(self.path, offset, size), "little")

@@ -9,7 +9,7 @@ import numpy as np
 from ...checks import Array
 from ...errors import BadFile
 from ..folders import Folder
-from ..tables.dialect import decode
+from ..tables.dialect import decode, to_number
 from .stack import ImageStack, unpacked_pixels
 
 # Each fact's name in a .cih, and its place in a .cihx.
@@ -18,6 +18,8 @@ FIELDS = {
     "Image Height": "imageDataInfo/resolution/height",
     "Total Frame": "frameInfo/totalFrame",
     "Start Frame": "frameInfo/startFrame",
+    "Save Step": "frameInfo/skipFrame",
+    "Record Rate(fps)": "recordInfo/recordRate",
     "Color Bit": "imageDataInfo/colorInfo/bit",
     "Color Type": "imageDataInfo/colorInfo/type",
     "File Format": "imageFileInfo/fileFormat",
@@ -57,7 +59,12 @@ class MrawStack(ImageStack):
         first = int(facts.get("Start Frame") or 0)
         if abs(first) >= 2**31:
             raise BadFile(f"{header} is damaged: its Start Frame is {first}")
-        self.numbers = range(first, first + self.count)
+        # No specification says so, but "Save Step" is taken to mean every so many frames.
+        step = max(int(facts.get("Save Step") or 1), 1)
+        self.numbers = range(first, first + step * self.count, step)
+        if (rate := to_number(facts.get("Record Rate(fps)", ""), ".")) and 0 < rate < math.inf:
+            self.times = np.array(self.numbers) / rate
+            self.clock = f"Photron's rate of {rate:g} and save step of {step}"
 
     def _count_frames(self, stated: int, header: Path) -> None:
         """A file that is longer than its header says has another layout than we would read."""

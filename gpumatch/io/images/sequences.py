@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from ...checks import Array
 from ...errors import BadFile
 from ..content import natural_key
 from ..folders import Folder
-from ..recording import Wanted
+from ..recording import StoredTimes, Wanted
 from .cameras_files import (
     CameraFrames,
     frames_of_davis,
@@ -39,6 +39,8 @@ class ImageSequences:
     quarters: Sequence[int] = ()  # of a splitter's one image, in reading order: each camera's
     negative: bool = False  # whether the particles are dark
     static: Sequence[Page] = ()  # each camera's image of the light that is to be taken off
+    pulses: int = 1  # 2 for double frames
+    stored_times: Callable[[], StoredTimes | None] | None = None  # of the first camera
 
     @property
     def image_files(self) -> list[Path]:
@@ -164,6 +166,8 @@ def in_step(
         pages=[{number: paired[number] for number in shared} for paired in pages],
         remarks=next((camera.remarks for camera in cameras if camera.remarks), []),
         other_files=[path for camera in cameras for path in camera.files],
+        pulses=first.pulses,
+        stored_times=first.stored_times,
     )
 
 

@@ -17,6 +17,8 @@ class ImageStack:
 
     count = 1
     numbers: Sequence[int] | None = None  # the camera's own for its frames, if the file has them
+    times: Array | None = None  # of its frames in seconds, if the file has them
+    clock = ""  # what gives those, for a message
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -9,8 +9,8 @@ import numpy as np
 from ...checks import Array
 from ...errors import BadFile, import_extra
 from .containers import missing_bytes
-from .numbering import ticks
 from .stack import ImageStack
+from .stamps import on_a_clock
 
 # Only these are opened. Other formats of FFmpeg's, such as playlists, name further files to fetch.
 CONTAINERS = "avi,mov,mp4,matroska,webm"
@@ -53,11 +53,22 @@ class VideoStack(ImageStack):
             self._times = None
             if None not in times and len(set(times)) == len(times) and not is_reordered:
                 self._times = sorted(times)
-                self.numbers = ticks(self._times)
+            self._read_clock()
             self._restart()
         except BaseException:
             self.close()
             raise
+
+    def _read_clock(self) -> None:
+        """Number and time the frames. Matroska rounds its times to whole milliseconds."""
+        rate = float(self._stream.average_rate or self._stream.guessed_rate or 0)
+        self.clock = "the video's frame rate"
+        if self._times:
+            unit = float(self._stream.time_base)
+            numbers, self.times = on_a_clock(np.array(self._times) * unit, unit, rate)
+            self.numbers = numbers.tolist()
+        elif rate:
+            self.times = np.arange(self.count) / rate
 
     def _restart(self) -> None:
         """Open the file again, before its first frame."""

@@ -177,6 +177,7 @@ class MyPtv(Experiment):
             {counted[number]: page for number, page in camera_pages.items()}
             for camera_pages in paired.pages
         ]
+        paired.stored_times = None  # those are by other numbers, and MyPTV counts time in frames
         paired.taken = [f"images: {', '.join(camera.name for camera in cameras)}"]
         if str(values.get("ROI")) != "None":
             paired.taken.append("the segmentation's ROI is one camera's, and is not used")
