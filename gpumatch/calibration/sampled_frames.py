@@ -140,7 +140,7 @@ class SampledFrames:
             if len(places):
                 some = places[:: sample_step(len(places), SAMPLE.spacing_rays)]
                 distances, _ = KDTree(places, balanced_tree=False).query(some, [2])
-                gaps = np.append(gaps, distances[distances > 0])
+                gaps = np.append(gaps, distances[(distances > 0) & np.isfinite(distances)])
         if not len(gaps):
             return radius
         return min(

@@ -1,6 +1,7 @@
 """Images with their optics. Read as rays, they give their plain detections."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -81,10 +82,9 @@ class ImageRecording(Recording):
     def options(self) -> list[OpticsOptions]:
         """Each camera's options, with the static background unless a background is given."""
         frames = self.sample(STATIC.frames) if len(self.numbers) > 2 else []
-        return [
-            with_static_background(given, [images[label] for images in frames])
-            for label, given in enumerate(self._given)
-        ]
+        per_camera = ([images[label] for images in frames] for label in self.rig)
+        with ThreadPoolExecutor(self._threads) as pool:
+            return list(pool.map(with_static_background, self._given, per_camera))
 
     def detections(self, number: int) -> list[Detections]:
         """Each camera's peaks, in its program's own pixels.

@@ -35,6 +35,11 @@ class Cloud:
             points, intensities, ids, ids.copy(), np.zeros(len(points)), np.zeros(len(points), bool)
         )
 
+    @property
+    def is_known(self) -> bool:
+        """Whether an earlier pass has tracked any of these particles."""
+        return bool((self.former_ids != UNTRACKED).any())
+
     def again(self) -> "Cloud":
         """The same particles, for another pass."""
         fresh = Cloud.untracked(self.points, self.intensities)

@@ -22,6 +22,8 @@ class LinkParameters:
     # for each factor of e in the miss. So even the narrowest prediction finds a point that is near.
     surprise: float = 0.002
     rivalry: float = 3  # times the ratios of all its rivals, which a link's own must exceed
+    plain: float = 4  # widths, within which a point is the one that was predicted,
+    apart: float = 4  # if the next is so many times farther
     most_rounds: int = 30  # in which the linked region grows, in one frame
     least_gain: float = 0.002  # of the points; after a round with fewer, the next frame goes on
 
@@ -49,6 +51,9 @@ class LooseEnds:
     places: Array  # (n, 3), where they are now
     odds: Array  # the ratio that each one's link needs
     longest_step: float
+    free_share: (
+        float  # of the frame's points; 0 for single points, which get no benefit of surprise
+    )
 
 
 def choose_links(
@@ -71,6 +76,16 @@ def choose_links(
     return Links(end[chosen], row[chosen], squares[chosen])
 
 
+def plain_links(prediction: Prediction, points: Array) -> tuple[Array, Array]:
+    """The ends and the rows of the links that are beyond doubt, which spares weighing most."""
+    distances, rows = Neighbours(points).nearest(prediction.points, 2)
+    reach = LINKS.plain * prediction.widths
+    is_near = distances[:, 0] < reach
+    is_alone = np.bincount(rows[is_near, 0], minlength=len(points))[rows[:, 0]] == 1
+    ends = np.flatnonzero(is_near & is_alone & (distances[:, 1] > LINKS.apart * reach))
+    return ends, rows[ends, 0]
+
+
 def _candidates(
     ends: LooseEnds, prediction: Prediction, points: Neighbours, extent: float
 ) -> tuple[Array, Array, Array, Array]:
@@ -81,9 +96,9 @@ def _candidates(
     squares = prediction.squares(candidates - prediction.points[:, None])
     sharpness = prediction.sharpness[:, None]
     # The density of a surprise is the same at all distances within the prediction's own width.
-    surprise = (
-        LINKS.surprise / (4 * np.pi) * sharpness / (1 + sharpness * distances.clip(0, extent) ** 3)
-    )
+    # It is weighed against all points, so that the last free ones are not linked however far off.
+    cubes = distances.clip(0, extent) ** 3
+    surprise = LINKS.surprise * ends.free_share / (4 * np.pi) * sharpness / (1 + sharpness * cubes)
     ratios = (student_density(squares) * sharpness + surprise) / chance[:, None]
     steps = candidates - ends.places[:, None]
     is_possible = (rows != NO_ROW) & (dot(steps, steps) <= ends.longest_step**2)

@@ -52,11 +52,11 @@ def grow_pairs(
         if not (len(loose) and len(free)):
             break
         prediction = from_steps(before[loose], steps, extent.least_width)
-        ends = LooseEnds(before[loose], np.full(len(loose), PAIRING.odds), longest_step)
+        ends = LooseEnds(before[loose], np.full(len(loose), PAIRING.odds), longest_step, 0)
         links = choose_links(ends, [prediction], after[free], extent.length, LINKS.rivalry)
         new = np.column_stack([loose[links.ends], free[links.rows]])
         pairs = np.vstack([pairs, new])
-        if len(new) <= worth:
+        if min(len(new), len(loose) - len(new)) <= worth:
             break
         steps = np.vstack([steps, steps_of(before, after, new)])
     return pairs

@@ -1,6 +1,8 @@
 """Tracks a segment of frames forwards, and then backwards.
 
-The pass backwards checks each link from its other side, and extends each track into its past.
+The pass backwards checks each link from its other side, and extends each track into its past. It
+begins where the first pass last left anything to gain.
+
 Tracks also need some frames to take in all particles of the images: a few in sparse ones, and
 dozens in a crowd. So that pass reconstructs the frames anew that came before they had.
 """
@@ -13,7 +15,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..checks import Array
-from .active import UNTRACKED, Cloud, count_tracks
+from .active import LONGEST_GAP, UNTRACKED, Cloud, count_tracks
 from .linker import Expected, Linker, Observation, Observe
 from .mishaps import MISHAPS
 from .neighbours import NO_ROW
@@ -27,6 +29,9 @@ class PassParameters:
     settled: float = 0.001  # the gain that is nothing
     outlook: int = 4  # frames that must not bring more than that
     kept: int = 3  # frames at the end of a pass, from which the next one starts
+    run_up: int = 6  # frames before those that it has to mend, in which its tracks get their length
+    few_left: float = 0.02  # untracked in a frame, below which the pass backwards may skip it,
+    caught_late: float = 0.002  # unless the next frames have so many fewer
     worth_a_pass: float = 0.005  # the gain of one, after which another is made
     most: int = 4  # passes, which bounds the time on a short and crowded recording
 
@@ -71,43 +76,57 @@ def follow(observe: Observer, times: Array, max_step: float) -> Followed:
     paces = np.ones(len(times), int)
     order = list(range(len(times)))  # the frames of this pass, without the repeated ones
     clouds: dict[int, Cloud] = {}
+    may_mend = np.ones(len(times), bool)  # of each step, until a pass has predicted across it
     kept = 0  # frames at its start, whose particles are taken from the last pass
+    done: list[int] = []  # frames after its start, which the first pass has left nothing to gain in
     tracked = 0
-    for _ in range(PASSES.most):
+    for number in range(PASSES.most):
         observers = [partial(_as_it_is, clouds[index]) for index in order[:kept]]
         observers += [partial(observe, index) for index in order[kept:]]
-        clouds |= _one_pass(order, observers, intervals, paces, max_step)
+        clouds |= _one_pass(order, observers, intervals, paces, may_mend, max_step)
         order = [index for index in order if paces[index]]
-        _drop_doubtful_ends([clouds[index] for index in order])
+        in_order = [clouds[index] for index in order]
+        _drop_doubtful_ends(in_order)
+        if done:
+            _lead_into(in_order, [clouds[index] for index in done])
 
-        counts = np.array([np.count_nonzero(clouds[index].ids != UNTRACKED) for index in order])
-        had_settled = observe.gains_from_tracks and kept > PASSES.kept
+        counts = np.array([np.count_nonzero(cloud.ids != UNTRACKED) for cloud in in_order])
+        had_settled = done or (observe.gains_from_tracks and kept > PASSES.kept)
         if had_settled or counts.sum() <= (1 + PASSES.worth_a_pass) * tracked:
             break
         tracked = counts.sum()
-        kept = len(order) - (_settled_from(counts, kept) if observe.gains_from_tracks else 0)
+        anew = _settled_from(counts, kept) if observe.gains_from_tracks else 0
+        if number == 0:
+            end = max(_finished_from(counts, in_order), anew) + PASSES.run_up
+            order, done = order[:end], order[end:]
+        kept = len(order) - anew
         order.reverse()
-    order.sort()
+    order = sorted(order + done)
     untangle([clouds[index] for index in order], (intervals * paces).cumsum()[order], max_step)
     nothing = Cloud.untracked(np.empty((0, 3)))
     return Followed([clouds[at] if pace else nothing for at, pace in enumerate(paces)], paces)
 
 
 def _one_pass(
-    order: list[int], observers: Sequence[Observe], intervals: Array, paces: Array, max_step: float
+    order: list[int],
+    observers: Sequence[Observe],
+    intervals: Array,
+    paces: Array,
+    may_mend: Array,
+    max_step: float,
 ) -> dict[int, Cloud]:
     """Link the frames in this order. A mishap that it finds goes into ``paces``."""
     linker = Linker(max_step)
     clouds: dict[int, Cloud] = {}
     # Each step is known by the frame that it leads to in time.
     laters = [max(pair) for pair in zip([order[0], *order], order)]
-    may_mend = paces[laters] == 1
     place = repeats = 0
     while place < len(order):
         index, later = order[place], laters[place]
         interval = intervals[later] * paces[later]
-        clouds[index], pace = linker.advance(observers[place], interval, may_mend[place])
+        clouds[index], pace = linker.advance(observers[place], interval, may_mend[later])
         paces[later] *= pace
+        may_mend[later] &= pace == 1 and np.count_nonzero(clouds[index].misses) < MISHAPS.fewest
         if pace == 0 and index < later:  # of two equal frames, the earlier keeps the tracks
             clouds[index] = clouds[later]
         place += 1
@@ -115,7 +134,6 @@ def _one_pass(
         if repeats > MISHAPS.most_repeats:  # the flow has stopped, so those frames count after all
             place -= repeats
             paces[laters[place : place + repeats]] = 1
-            may_mend[place : place + repeats] = False
             repeats = 0
     return clouds
 
@@ -127,6 +145,39 @@ def _drop_doubtful_ends(clouds: list[Cloud]) -> None:
         if cloud is not clouds[-1]:
             cloud.ids[cloud.is_doubtful & ~goes_on[cloud.ids]] = UNTRACKED
         goes_on[cloud.ids[cloud.ids != UNTRACKED]] = True
+
+
+def _finished_from(counts: Array, clouds: list[Cloud]) -> int:
+    """The first frame from which on hardly any particles are untracked, and no more than later."""
+    left = 1 - counts / np.maximum([len(cloud.ids) for cloud in clouds], 1)
+    for frame in reversed(range(len(left) - 1)):
+        ahead = np.median(left[frame + 1 :][: PASSES.outlook])
+        if left[frame] > min(PASSES.few_left, ahead + PASSES.caught_late):
+            return frame + 1
+    return 0
+
+
+def _lead_into(backwards: list[Cloud], later: list[Cloud]) -> None:
+    """Renumber the tracks of a pass backwards, so that they lead into the frames after its start."""
+    first_free = max(
+        count_tracks(later), *(cloud.former_ids.max(initial=0) + 1 for cloud in backwards)
+    )
+    new_ids = np.append(first_free + np.arange(count_tracks(backwards)), UNTRACKED)
+    is_waiting = np.zeros(first_free + 1, bool)
+    for cloud in later[: LONGEST_GAP + 1]:
+        is_waiting[cloud.ids] = True
+    is_waiting[UNTRACKED] = False
+    alone = []  # the first points of tracks, which a pass backwards from there cannot link
+    for cloud in backwards[: LONGEST_GAP + 1]:
+        last_points = np.flatnonzero(is_waiting[cloud.former_ids])
+        is_waiting[cloud.former_ids[last_points]] = False
+        rows = last_points[new_ids[cloud.ids[last_points]] >= first_free]
+        new_ids[cloud.ids[rows]] = cloud.former_ids[rows]
+        alone.append(last_points[cloud.ids[last_points] == UNTRACKED])
+    for cloud in backwards:
+        cloud.ids[:] = new_ids[cloud.ids]
+    for cloud, rows in zip(backwards, alone):
+        cloud.ids[rows] = cloud.former_ids[rows]
 
 
 def _settled_from(counts: Array, kept: int) -> int:

@@ -72,7 +72,7 @@ def _origins(points: Array, lengths: Array) -> Array:
 
 def _fit(values: Array, strengths: list[Strength], system: TrackSystem) -> Array:
     """The (size, 3) fit to (3, n) values along the axes of the noise."""
-    most = [_local_strengths(along, usual, system) for along, usual in zip(values, strengths)]
+    most = _local_strengths(values, strengths, system)
     fits = [system.solve(along, strength)[0] for along, strength in zip(values, most)]
     trust = _trust_in_smoothness(fits, system)
     local = [np.minimum(bound, usual.ratio * trust) for bound, usual in zip(most, strengths)]
@@ -95,6 +95,9 @@ def _learn(
     system = TrackSystem(lengths, is_seen[rows], times[rows])
     values = points[rows] - _origins(points[rows], lengths)
 
+    if stairs := _strength_for_stairs(values, lengths):
+        return np.eye(3), [stairs] * 3
+
     # Third differences are mostly noise.
     jerks = np.column_stack([system.jerks(system.padded(along)) for along in values.T])
     jerks = (jerks / np.sqrt(system.noise_gain).reshape(-1, 1))[system.is_measured]
@@ -103,6 +106,22 @@ def _learn(
         axes = Scatter.fit(jerks, np.abs(jerks).max() * np.finfo(np.float32).eps).axes
     along_axes = zip(turned(values, axes).T, turned(jerks, axes).T)
     return axes, [_usual_strength(*each, system, freedom) for each in along_axes]
+
+
+def _strength_for_stairs(values: Array, lengths: Array) -> Strength | None:
+    """The strength for positions that are rounded more coarsely than they move, if these are.
+
+    Their errors last for a whole stair, so the likelihood would take the stairs for motion.
+    """
+    track = np.arange(len(lengths)).repeat(lengths)
+    steps = np.abs(np.diff(values, axis=0)) * (track[1:] == track[:-1])[:, None]
+    moves = steps[:-1] > 0
+    if not moves.any() or (steps[1:][moves] > 0).mean() > 1 / 2:
+        return None
+    frames_of_stair = 1 / moves[:, moves.any(axis=0)].mean()
+    # A spline of strength s smooths over about the sixth root of s in frames, on either side.
+    ratio = np.clip((frames_of_stair / 2) ** 6, *SMOOTHING.strengths)
+    return Strength(float(ratio), float(np.median(steps[:-1][moves])) ** 2)
 
 
 def _usual_strength(values: Array, jerks: Array, system: TrackSystem, freedom: int) -> Strength:
@@ -129,7 +148,7 @@ def _usual_strength(values: Array, jerks: Array, system: TrackSystem, freedom: i
     likeliest, _ = noise_and_cost(best)
     median = float(np.median(np.square(jerks))) if len(jerks) else 0
     noise = likeliest
-    if median > np.finfo(np.float32).eps * likeliest:  # or else the positions are rounded
+    if median > np.finfo(np.float32).eps * likeliest:  # or else most tracks are exact
         noise = min(likeliest, SMOOTHING.margin * median / MEDIAN_SQUARE)
     return Strength(max(np.exp(best) * noise / likeliest, SMOOTHING.strengths[0]), noise)
 
@@ -142,15 +161,20 @@ def _around(values: Array, counted: Array) -> Array:
     return convolve1d(values * counted, window) / convolve1d(counted.astype(float), window).clip(1)
 
 
-def _local_strengths(values: Array, usual: Strength, system: TrackSystem) -> Array:
-    """The strength at each jerk: the usual one, or less where the points are far rougher.
+def _local_strengths(values: Array, strengths: list[Strength], system: TrackSystem) -> list[Array]:
+    """Each axis's strength at each jerk: the usual one, or less where the points are far rougher.
 
-    A flow that is straight in most places would else have its eddies smoothed away.
+    A flow that is straight in most places would else have its eddies smoothed away. An eddy shows
+    along two axes at least, whereas spots that overlap misplace a particle mostly in depth.
     """
-    squares = system.jerks(system.padded(values)) ** 2
-    beyond_noise = squares - SMOOTHING.rougher * usual.noise * system.noise_gain
-    motion = _around(beyond_noise, system.is_measured).clip(usual.noise / usual.ratio)
-    return (usual.noise / motion).clip(SMOOTHING.strengths[0])
+    excess = []
+    for along, usual in zip(values, strengths):
+        squares = system.jerks(system.padded(along)) ** 2
+        excess.append(squares - SMOOTHING.rougher * usual.noise * system.noise_gain)
+    x, y, z = (_around(each, system.is_measured) for each in excess)
+    median = np.maximum(np.minimum(x, y), np.minimum(np.maximum(x, y), z))
+    least = SMOOTHING.strengths[0]
+    return [(noise / median.clip(noise / ratio)).clip(least) for ratio, noise in strengths]
 
 
 def _trust_in_smoothness(fits: list[Array], system: TrackSystem) -> Array:

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..checks import TINY, Array
+from ..checks import Array
 from ..vectors import lengths_of, sample_step
 from .active import ESTABLISHED_LENGTH, UNTRACKED, Cloud, count_tracks
 from .neighbours import FINEST, Neighbours
@@ -21,12 +21,10 @@ class SoundnessParameters:
     few_tracked: float = 0.1  # of the particles; a real recording with much clutter has twice that
     sample: int = 500  # tracks through a frame
     fewest: int = 12  # of those, for medians that mean anything
-    aligned: float = (
-        0.7  # the correlation of a step with the next, either way; noise alone gives -0.5
-    )
+    common: float = 0.8  # of three steps' variance, that one pace must explain; in noise it is 0.57
     abrupt: float = 1  # the steps' second difference, over their size; a swing of 7 frames has less
     rivals: int = 6  # other points, from which a track might have come
-    as_smooth: float = 2  # the ratio of second differences, below which two readings are equal
+    as_smooth: float = 4  # the ratio of second differences, below which two readings are equal
     regular: float = 0.2  # of the spacing: a second difference that chance gives to few rivals
     shifted: float = 0.4  # the share of the frames that may be so abrupt
 
@@ -99,11 +97,15 @@ def _is_abrupt(steps: Array) -> bool:
 
     The cloud's own step is taken off, since that changes when cameras shake.
     """
+    rounding = FINEST * np.abs(steps).max()
     steps = steps - np.median(steps, axis=0)
     sizes = lengths_of(steps).mean(axis=1)
+    if np.median(sizes) <= rounding:
+        return False
     # A few fast or wrong tracks must not outweigh the rest.
-    steps /= np.maximum(sizes, np.median(sizes) + TINY)[:, None, None]
-    before, now, after = steps.swapaxes(0, 1).reshape(3, -1)
-    correlation = (before * now).sum() / (np.linalg.norm(before) * np.linalg.norm(now) + TINY)
-    change = np.linalg.norm(before - 2 * now + after) / (np.linalg.norm(steps) / np.sqrt(3) + TINY)
-    return bool(abs(correlation) > SOUNDNESS.aligned and change > SOUNDNESS.abrupt)
+    steps /= np.maximum(sizes, np.median(sizes))[:, None, None]
+    patterns = steps.swapaxes(0, 1).reshape(3, -1)
+    variances, paces = np.linalg.eigh(np.einsum("ik,jk->ij", patterns, patterns))
+    before, now, after = paces[:, -1] * np.sqrt(3)  # the three steps' common pace, with an RMS of 1
+    is_common = variances[-1] > SOUNDNESS.common * variances.sum()
+    return bool(is_common and abs(before - 2 * now + after) > SOUNDNESS.abrupt)

@@ -28,7 +28,7 @@ class Starter:
     def start(self, recent: Sequence[Cloud], tracks: ActiveTracks) -> ActiveTracks:
         """The tracks, with those that end in the last of some frames added."""
         new = [self._known(recent[-frames:]) for frames in range(2, len(recent) + 1)]
-        if len(recent) >= 3:
+        if len(recent) >= 3 and not recent[-2].is_known:  # or else the last pass has sought those
             new.append(self._triples(recent[-3:]))
         if len(recent) >= 2:
             steps = [each.histories[each.missed == 0, -2:] for each in (tracks, *new)]

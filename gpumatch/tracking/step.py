@@ -6,10 +6,10 @@ import numpy as np
 
 from ..checks import Array
 from ..vectors import lengths_of
-from .active import ESTABLISHED_LENGTH, UNTRACKED, ActiveTracks, Cloud, same_ids
+from .active import ESTABLISHED_LENGTH, ActiveTracks, Cloud, same_ids
 from .clock import Clock, Extent
 from .extrapolation import Extrapolator
-from .links import LINKS, LooseEnds, choose_links
+from .links import LINKS, LooseEnds, choose_links, plain_links
 from .neighbours import NO_ROW
 from .prediction import Prediction, from_misses, from_own_past, phase_of, teach_young
 
@@ -66,13 +66,17 @@ class Step:
         cloud.ids[rows] = self.tracks.ids[ends]
 
     def _confirm(self, cloud: Cloud, predicted_by: Array) -> None:
-        """Keep the links that the images or the last pass have made, unless they miss by far."""
+        """Keep the links that are plain, or were made before, unless they miss by far."""
         tracks = self.tracks
-        is_known = bool((cloud.former_ids != UNTRACKED).any())
+        is_known = cloud.is_known
         rows = np.flatnonzero(predicted_by != NO_ROW)
         ends = predicted_by[rows]
         if is_known:
             ends, rows = same_ids(tracks.former_ids, cloud.former_ids)
+        elif len(cloud.ids) and not len(rows):
+            ends, rows = plain_links(self.prediction, cloud.points)
+            is_steady = (tracks.lengths[ends] > 2) & (tracks.missed[ends] == 0)
+            ends, rows = ends[is_steady], rows[is_steady]
         points = cloud.points.take(rows, axis=0)
         prediction = self.prediction.take(ends)
         squares = prediction.squares((points - prediction.points)[:, None])[:, 0]
@@ -108,8 +112,11 @@ class Step:
         predictions = [self.prediction.take(loose)]
         if told:
             predictions.append(told[1].take(told[0].searchsorted(loose)))
-        ends = LooseEnds(self._phases[loose, :3], self._odds(loose), self._clock.longest_step())
         free = cloud.free_rows()
+        share = len(free) / max(len(cloud.ids), 1)
+        ends = LooseEnds(
+            self._phases[loose, :3], self._odds(loose), self._clock.longest_step(), share
+        )
         links = choose_links(ends, predictions, cloud.points[free], self._extent.length, rivalry)
         self._accept(cloud, loose[links.ends], free[links.rows], links.squares > STEP.doubtful**2)
         return len(links.ends)

@@ -1,7 +1,7 @@
-"""Undoes the swaps of particles that have passed close to each other.
+"""Undoes the swaps of particles that have passed close to each other, and drops misplaced points.
 
 A prediction knows one side of a link. Once all are made, both sides are known, and tell several
-times more finely which way round two tracks are smoother.
+times more finely which way round two tracks are smoother, and where a point must lie.
 """
 
 from collections.abc import Sequence
@@ -21,8 +21,11 @@ class UntanglingParameters:
 
     suspects: float = 0.03  # of a frame's points: those that their predictions have missed most
     partners: int = 2  # nearest points of each
+    close: float = 5  # times its miss; a swap with a farther point would have made a larger one
     reach: int = 3  # frames on either side, which hold all jerks that a point is part of
     smoother: float = 0.6  # the squared jerks after a swap, over those before
+    stray: float = 8  # times the RMS misfit of a cubic through a point's neighbours in its track
+    least_stray: float = 3  # times the frame's median miss, as that misfit may be small by chance
 
 
 UNTANGLING = UntanglingParameters()
@@ -35,57 +38,103 @@ def untangle(clouds: Sequence[Cloud], times: Array, max_step: float) -> None:
     margin = np.arange(1, NOW + 1)
     beyond_ends = np.concatenate([times[0] - margin[::-1], times, times[-1] + margin])
     for index, cloud in enumerate(clouds):
-        one, other = _close_pairs(clouds, index, tracks)
-        if not len(one):
-            continue
-        frames = np.arange(index - NOW, index + NOW + 1)
-        paths = _paths(clouds, frames, np.append(one, other), tracks).reshape(2, len(one), -1, 3)
-        window = beyond_ends[index : index + len(frames)]
-        limits = max_step * np.diff(window)
-        gains = [
-            _gain(paths, swapped, window, limits) for swapped in (frames == index, frames >= index)
-        ]
-        gains[1][cloud.ids[other] == UNTRACKED] = 0
-        best = np.maximum(*gains)
-        chosen = np.flatnonzero(best > 0)
-        chosen = chosen[best_first(best[chosen], one[chosen], other[chosen])]
-        chosen = chosen[~np.isin(other[chosen], one[chosen])]  # so that no point is swapped twice
+        suspects, misses = _suspects(clouds, index, tracks)
+        if len(suspects):
+            window = beyond_ends[index : index + 2 * NOW + 1]
+            _swap_crossed(
+                clouds, index, *_close_pairs(cloud, suspects, misses), window, max_step, tracks
+            )
+            least = UNTANGLING.least_stray * np.median(cloud.misses)
+            suspects = suspects[misses > least]
+            is_stray = _is_stray(_paths(clouds, index, suspects, tracks), window, least)
+            cloud.ids[suspects[is_stray]] = UNTRACKED
 
-        lasting = chosen[gains[1][chosen] > gains[0][chosen]]
-        if len(lasting):
-            new_ids = np.append(np.arange(tracks), UNTRACKED)
-            _swap(new_ids, cloud.ids[one[lasting]], cloud.ids[other[lasting]])
-            for later in clouds[index + 1 :]:
-                later.ids[:] = new_ids[later.ids]
-        _swap(cloud.ids, one[chosen], other[chosen])
+
+def _swap_crossed(
+    clouds: Sequence[Cloud],
+    index: int,
+    one: Array,
+    other: Array,
+    window: Array,
+    max_step: float,
+    tracks: int,
+) -> None:
+    """Swap between the tracks through pairs of a frame's rows. ``window`` has the times around it."""
+    if not len(one):
+        return
+    cloud = clouds[index]
+    paths = _paths(clouds, index, np.append(one, other), tracks).reshape(2, len(one), -1, 3)
+    places = np.arange(len(window))
+    limits = max_step * np.diff(window)
+    of_point = _gain(paths, places == NOW, window, limits)
+    of_future = _gain(paths, places >= NOW, window, limits) * (cloud.ids[other] != UNTRACKED)
+    best = np.maximum(of_point, of_future)
+    chosen = np.flatnonzero(best > 0)
+    chosen = chosen[best_first(best[chosen], one[chosen], other[chosen])]
+    chosen = chosen[~np.isin(other[chosen], one[chosen])]  # so that no point is swapped twice
+
+    lasting = chosen[of_future[chosen] > of_point[chosen]]
+    if len(lasting):
+        new_ids = np.append(np.arange(tracks), UNTRACKED)
+        _swap(new_ids, cloud.ids[one[lasting]], cloud.ids[other[lasting]])
+        for later in clouds[index + 1 :]:
+            later.ids[:] = new_ids[later.ids]
+    _swap(cloud.ids, one[chosen], other[chosen])
+
+
+def _is_stray(paths: Array, times: Array, least: float) -> Array:
+    """Whether the middle of each (frames, 3) path lies far off the smooth curve of the rest."""
+    is_stray = np.zeros(len(paths), bool)
+    is_seen = np.isfinite(paths[..., 0])
+    is_seen[:, NOW] = False
+    can_tell = is_seen[:, NOW - 1] & is_seen[:, NOW + 1] & (is_seen.sum(axis=1) >= 4)
+    patterns = np.where(can_tell, is_seen @ 2 ** np.arange(len(times)), 0)
+    for pattern in np.unique(patterns[can_tell]):
+        rows = np.flatnonzero(patterns == pattern)
+        others = np.flatnonzero(is_seen[rows[0]])
+        terms = np.vander(times[others] - times[NOW], min(len(others) - 1, 4), increasing=True)
+        offsets = paths[rows][:, others] - paths[rows, NOW, None]
+        fit = np.einsum("tk,nka->nta", np.linalg.pinv(terms), offsets)
+        misfits = np.einsum("kt,nta->nka", terms, fit) - offsets
+        misfit = np.sqrt(dot(misfits, misfits).sum(axis=1) / (len(others) - terms.shape[1]))
+        is_stray[rows] = lengths_of(fit[:, 0]) > np.maximum(UNTANGLING.stray * misfit, least)
+    return is_stray
 
 
 def _swap(values: Array, ones: Array, others: Array) -> None:
     values[ones], values[others] = values[others], values[ones]
 
 
-def _close_pairs(clouds: Sequence[Cloud], index: int, tracks: int) -> tuple[Array, Array]:
-    """The rows of a frame's points whose tracks are rough near it, and of their nearest others."""
-    is_rough = np.zeros(tracks + 1, bool)
+def _suspects(clouds: Sequence[Cloud], index: int, tracks: int) -> tuple[Array, Array]:
+    """The rows of a frame's points whose tracks were missed most near it, and those misses."""
+    worst = np.zeros(tracks + 1)
     for cloud in clouds[max(index - 1, 0) : index + 2]:
         if count := int(np.ceil(UNTANGLING.suspects * len(cloud.ids))):
-            is_rough[cloud.ids[np.argpartition(cloud.misses, -count)[-count:]]] = True
-    is_rough[UNTRACKED] = False
-    cloud = clouds[index]
-    suspects = np.flatnonzero(is_rough[cloud.ids])
-    _, nearest = Neighbours(cloud.points).nearest(cloud.points[suspects], UNTANGLING.partners + 1)
-    one, place = np.nonzero((nearest != NO_ROW) & (nearest != suspects[:, None]))
+            rows = np.argpartition(cloud.misses, -count)[-count:]
+            np.maximum.at(worst, cloud.ids[rows], cloud.misses[rows])
+    worst[UNTRACKED] = 0
+    misses = worst[clouds[index].ids]
+    return np.flatnonzero(misses), misses[misses > 0]
+
+
+def _close_pairs(cloud: Cloud, suspects: Array, misses: Array) -> tuple[Array, Array]:
+    """The rows of the suspects that have another point close enough to swap with, and of that."""
+    around = Neighbours(cloud.points)
+    gaps, nearest = around.nearest(cloud.points[suspects], UNTANGLING.partners + 1)
+    is_close = gaps < UNTANGLING.close * misses[:, None]
+    one, place = np.nonzero(is_close & (nearest != suspects[:, None]))
     one, other = suspects[one], nearest[one, place]
     keys = np.minimum(one, other) * len(cloud.ids) + np.maximum(one, other)
     _, once = np.unique(keys, return_index=True)
     return one[once], other[once]
 
 
-def _paths(clouds: Sequence[Cloud], frames: Array, rows: Array, tracks: int) -> Array:
-    """The (n, frames, 3) points of the tracks through some rows of the middle frame, or NaN."""
-    middle = clouds[frames[NOW]]
+def _paths(clouds: Sequence[Cloud], index: int, rows: Array, tracks: int) -> Array:
+    """The (n, frames, 3) points of the tracks through some rows of a frame, or NaN."""
+    middle = clouds[index]
+    frames = range(index - NOW, index + NOW + 1)
     paths = np.full((len(rows), len(frames), 3), np.nan)
-    for place, frame in enumerate(frames.tolist()):
+    for place, frame in enumerate(frames):
         if 0 <= frame < len(clouds):
             found = rows_by_id(clouds[frame].ids, tracks)[middle.ids[rows]]
             paths[found != NO_ROW, place] = clouds[frame].points[found[found != NO_ROW]]

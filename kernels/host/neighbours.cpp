@@ -28,7 +28,7 @@ struct Grid {
     int left = cells[axis] - 1;
     while (left > 0) {  // without branches, which the processor could not foresee
       const int half = left / 2;
-      first += first[half] <= at ? left - half : 0;
+      first += (left - half) & -(int)(first[half] <= at);
       left = half;
     }
     return (int)(first - edges[axis]);
