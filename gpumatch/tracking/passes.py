@@ -158,7 +158,7 @@ def _finished_from(counts: Array, clouds: list[Cloud]) -> int:
 
 
 def _lead_into(backwards: list[Cloud], later: list[Cloud]) -> None:
-    """Renumber the tracks of a pass backwards, so that they lead into the frames after its start."""
+    """Renumber the tracks of a pass backwards, so that they lead into the later frames."""
     first_free = max(
         count_tracks(later), *(cloud.former_ids.max(initial=0) + 1 for cloud in backwards)
     )

@@ -27,7 +27,7 @@ class SmoothingParameters:
     fewest_jerks: int = 10  # from which anything is learnt
     freedom: float = 2  # of Student's distribution of the jerk, whose tails the fit must keep
     event: int = 5  # frames over which a strong jerk is told from noise
-    rougher: float = 4  # times the jerk that noise shows, beyond which the rest is motion
+    rougher: float = 8  # times the jerk that noise shows, beyond which the rest is motion
     margin: float = 1.3  # by which the noise may pass what the median jerk shows, by chance
 
 

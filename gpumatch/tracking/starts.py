@@ -28,7 +28,7 @@ class Starter:
     def start(self, recent: Sequence[Cloud], tracks: ActiveTracks) -> ActiveTracks:
         """The tracks, with those that end in the last of some frames added."""
         new = [self._known(recent[-frames:]) for frames in range(2, len(recent) + 1)]
-        if len(recent) >= 3 and not recent[-2].is_known:  # or else the last pass has sought those
+        if len(recent) >= 3 and not recent[-1].is_known:  # or else the last pass has sought those
             new.append(self._triples(recent[-3:]))
         if len(recent) >= 2:
             steps = [each.histories[each.missed == 0, -2:] for each in (tracks, *new)]
@@ -52,7 +52,7 @@ class Starter:
     def _triples(self, clouds: Sequence[Cloud]) -> ActiveTracks:
         """The tracks that three points show by themselves, however the others move."""
         clock = self._clock
-        free = [cloud.unknown_rows() for cloud in clouds]
+        free = _startable(clouds)
         firsts, middles, lasts = (cloud.points[rows] for cloud, rows in zip(clouds, free))
         pace = clock.interval() / clock.interval(1)
         limits = clock.longest_step(1), clock.longest_step()
@@ -70,7 +70,7 @@ class Starter:
 
     def _pairs(self, clouds: Sequence[Cloud], steps: Array) -> ActiveTracks:
         """The tracks of two points, whose step is like those of the (n, 2, 3) others nearby."""
-        free = [cloud.unknown_rows() for cloud in clouds]
+        free = _startable(clouds)
         before, after = (cloud.points[rows] for cloud, rows in zip(clouds, free))
         worth = LINKS.worth(clouds[1].points)
         found = grow_pairs(before, after, steps, self._clock.longest_step(), self._extent, worth)
@@ -86,3 +86,11 @@ class Starter:
             cloud.ids[rows] = ids
             points.append(cloud.points.take(rows, axis=0))
         return ActiveTracks.started(ids, np.stack(points, axis=1), clouds[-1], rows)
+
+
+def _startable(clouds: Sequence[Cloud]) -> list[Array]:
+    """Each frame's rows that may start a track.
+
+    The last pass has known more of its own tracks' ends, unless the newest frame is found anew.
+    """
+    return [each.unknown_rows() if clouds[-1].is_known else each.free_rows() for each in clouds]

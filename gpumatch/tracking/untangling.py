@@ -24,8 +24,8 @@ class UntanglingParameters:
     close: float = 5  # times its miss; a swap with a farther point would have made a larger one
     reach: int = 3  # frames on either side, which hold all jerks that a point is part of
     smoother: float = 0.6  # the squared jerks after a swap, over those before
-    stray: float = 8  # times the RMS misfit of a cubic through a point's neighbours in its track
-    least_stray: float = 3  # times the frame's median miss, as that misfit may be small by chance
+    stray: float = 4  # times the RMS misfit of a cubic through a point's neighbours in its track
+    least_stray: float = 2.5  # times the frame's median miss, as that misfit may be small by chance
 
 
 UNTANGLING = UntanglingParameters()
@@ -59,7 +59,7 @@ def _swap_crossed(
     max_step: float,
     tracks: int,
 ) -> None:
-    """Swap between the tracks through pairs of a frame's rows. ``window`` has the times around it."""
+    """Swap between the tracks through pairs of a frame's rows, at the times of a ``window``."""
     if not len(one):
         return
     cloud = clouds[index]
