@@ -18,7 +18,7 @@ from gpumatch import Matches, Tracks, synthetic
 from gpumatch.io.images.formats import ImageReader
 from gpumatch.io.labs.recognition import open_experiment
 from gpumatch.synthetic import MovingScene
-from gpumatch.synthetic.moving import true_rows_of
+from gpumatch.synthetic.moving import linked_by_band, true_rows_of
 from gpumatch.tracks import rows_of_tracks
 from gpumatch.vectors import lengths_of
 
@@ -30,6 +30,7 @@ RECORDINGS: dict[str, dict[str, Any]] = {
     "25,000, real lens": {"particles": 25_000, "lens": "real"},
     "50,000, real lens": {"particles": 50_000, "lens": "real"},
     "100,000, ideal spots, 40 frames": {"particles": 100_000, "frames": 40},
+    "100,000, real lens": {"particles": 100_000, "lens": "real"},
     "12,500, real lens, one-sided, 8 px a frame": {"rig": "one_sided", "lens": "real", "step": 8},
     "12,500, real lens, three cameras": {"rig": THREE, "lens": "real"},
     "12,500, curved focus, drifting 30 px a frame": {"lens": "curved", "drift": (28, 10, 0)},
@@ -97,7 +98,8 @@ def accuracy(options: argparse.Namespace, fits: list[Row]) -> Iterator[Row]:
         if not fits:
             fits += derivatives(scene, tracks)
         error = synthetic.score_tracks(scene, tracks).velocity_error
-        yield name, *scored(scene, tracks), f"{error:.1%}", seconds, round(mb)
+        weakest = min(linked_by_band(scene, tracks))
+        yield name, *scored(scene, tracks), f"{weakest:.2%}", f"{error:.1%}", seconds, round(mb)
 
 
 def before_frame(tracks: Tracks, stop: int) -> Tracks:
@@ -189,7 +191,9 @@ def main() -> None:
     options = parse_options(__doc__)
     fits: list[Row] = []
     print_table(
-        "Recordings", ("Recording", *SCORES, "Velocity error", "s", "MB"), accuracy(options, fits)
+        "Recordings",
+        ("Recording", *SCORES, "Weakest band", "Velocity error", "s", "MB"),
+        accuracy(options, fits),
     )
     errors = ("Position", "Velocity", "Acceleration", "Its tail, over the truth's", "Its flatness")
     print_table("Median errors in the first, in pixels and frames", ("Method", *errors), fits)

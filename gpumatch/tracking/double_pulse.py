@@ -22,7 +22,7 @@ class DoublePulseParameters:
     """When reconstruction and pairing have settled."""
 
     most_turns: int = 8
-    worth_a_turn: float = 0.003  # the gain in pairs, after which another is made
+    worth_a_turn: float = 0.001  # the gain in pairs, after which another is made
 
 
 DOUBLE_PULSE = DoublePulseParameters()

@@ -40,7 +40,13 @@ NO_PAIRS = np.empty((0, 2), int)
 
 
 def grow_pairs(
-    before: Array, after: Array, steps: Array, longest_step: float, extent: Extent, worth: float = 0
+    before: Array,
+    after: Array,
+    steps: Array,
+    longest_step: float,
+    extent: Extent,
+    worth: float = 0,
+    rivalry: float = LINKS.rivalry,
 ) -> Array:
     """The (n, 2) rows of pairs that move like the (m, 2, 3) ``steps`` around them.
 
@@ -53,7 +59,7 @@ def grow_pairs(
             break
         prediction = from_steps(before[loose], steps, extent.least_width)
         ends = LooseEnds(before[loose], np.full(len(loose), PAIRING.odds), longest_step, 0)
-        links = choose_links(ends, [prediction], after[free], extent.length, LINKS.rivalry)
+        links = choose_links(ends, [prediction], after[free], extent.length, rivalry)
         new = np.column_stack([loose[links.ends], free[links.rows]])
         pairs = np.vstack([pairs, new])
         if min(len(new), len(loose) - len(new)) <= worth:
@@ -73,9 +79,10 @@ def pair_up(before: Array, after: Array, longest_step: float) -> Array:
         found = _seeds(firsts, seconds, longest_step, extent)
         if len(found) < PAIRING.fewest_seeds:
             break
-        for _ in range(1 + PAIRING.reviews):
+        for reviews_left in range(PAIRING.reviews, -1, -1):  # the last takes the best of rivals
+            rivalry = LINKS.rivalry if reviews_left else 0
             steps = steps_of(firsts, seconds, found)
-            found = grow_pairs(firsts, seconds, steps, longest_step, extent)
+            found = grow_pairs(firsts, seconds, steps, longest_step, extent, rivalry=rivalry)
         pairs = np.vstack([pairs, np.column_stack([loose[found[:, 0]], free[found[:, 1]]])])
     return pairs
 
