@@ -145,7 +145,7 @@ class Device(ABC):
 
     @abstractmethod
     def now(self) -> Any:
-        """A mark of the present time, as a ``stopwatch.Clock`` gives it."""
+        """A mark of the present time, as a ``stopwatch.Ticker`` gives it."""
 
     @abstractmethod
     def seconds_between(self, marks: list[tuple[Any, Any]]) -> list[float]:

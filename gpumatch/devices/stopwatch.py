@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any, Protocol
 
 
-class Clock(Protocol):
+class Ticker(Protocol):
     """Tells when a device gets to a place in its queue."""
 
     def now(self) -> Any:
@@ -30,7 +30,7 @@ class HostClock:
 class Stopwatch:
     """A stage is charged with its own kernels, though another may be the one that waits."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Ticker) -> None:
         self._clock = clock
         self._stages: list[str] = []
         self._marks: list[tuple[Any, Any]] = []

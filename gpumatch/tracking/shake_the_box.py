@@ -35,7 +35,7 @@ class ShakeTheBoxParameters:
     first_iterations: int = 16  # of IPR without tracks, after which tracks gain more than it does
     first_shakes: int = 3  # of the predicted particles, before any is judged
     longest_step: float = 0.5  # in those, so that they reach a prediction's largest errors
-    farthest: float = 0.6  # the error beyond which a prediction would only find other particles
+    farthest: float = 1.2  # the error beyond which a prediction would only find other particles
     schedule: tuple[bool, ...] = (False, False, True, False)  # of shakes; as ``IPR.schedule``
     most_iterations: int = 8
     settled: float = 0.01  # the gain of an iteration, below which it is the last strict one

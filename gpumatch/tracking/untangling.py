@@ -45,7 +45,7 @@ def untangle(clouds: Sequence[Cloud], times: Array, max_step: float) -> None:
                 clouds, index, *_close_pairs(cloud, suspects, misses), window, max_step, tracks
             )
             least = UNTANGLING.least_stray * np.median(cloud.misses)
-            suspects = suspects[misses > least]
+            suspects = suspects[cloud.misses[suspects] > least]  # a bend's point was foreseen
             is_stray = _is_stray(_paths(clouds, index, suspects, tracks), window, least)
             cloud.ids[suspects[is_stray]] = UNTRACKED
 

@@ -243,7 +243,8 @@ struct LocalFit {
 }  // namespace
 
 // Sorts (count, width) points by the cells of their first three coordinates. order (count) receives
-// their rows, sorted their coordinates, and starts (cells + 1), which is zero, where each cell's begin.
+// their rows, sorted their coordinates, and starts (cells + 1), which is zero, where each cell's
+// begin.
 EXPORT i64 sort_into_cells(const double* points, i64 count, i64 width, const double* edges,
                            const i64* shape, i64* starts, i64* order, double* sorted) {
   return guarded([&] {

@@ -142,8 +142,9 @@ def test_bursts_with_workers_resuming_and_every_format(pulses, monkeypatch):
 def test_a_lost_frame_keeps_the_bursts_in_step_and_is_named():
     numbers = [0, 1, 3, 4, 5, 6]
     paths = turning([number // 2 + number % 2 * 3e-4 for number in numbers])
-    with pytest.warns(GpumatchWarning, match="frames 3, 6 make no whole burst"):
+    with pytest.warns(GpumatchWarning) as warned:
         tracks = gpumatch.link(map(as_matches, paths, numbers), burst=2)
+    assert any("frames 3, 6 make no whole burst" in str(each.message) for each in warned)
     assert np.bincount(tracks.frames).tolist() == [500, 500, 0, 0, 500, 500]
 
 
