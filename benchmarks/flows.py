@@ -1,4 +1,4 @@
-"""Tracking where the flow is not alike everywhere, and in bursts.
+"""Tracking where the flow is not alike everywhere, around bodies, and in bursts.
 
 With --data, also the tracers of a simulation of convection, beside OpenLPT.
 """
@@ -15,9 +15,10 @@ import numpy as np
 import gpumatch
 from gpumatch import Tracks, synthetic
 from gpumatch.synthetic import MovingScene
+from gpumatch.synthetic.flows import RADII
 from gpumatch.synthetic.ideal import HALF_SIDE, rig_directions
-from gpumatch.synthetic.imaged import SceneOptics, brightness_of, photograph
-from gpumatch.synthetic.moving import linked_by_band
+from gpumatch.synthetic.imaged import SceneOptics, brightness_of, is_in_sight, photograph
+from gpumatch.synthetic.moving import linked_by_band, true_rows_of
 from gpumatch.tracks import rows_of_tracks
 from gpumatch.vectors import unit
 
@@ -31,6 +32,13 @@ BURSTS: dict[str, dict[str, Any]] = {
     "12,500, jet": {"frames": 2, "flow": "jet"},
     "50,000, turbulence of 6 px": {"particles": 50_000, "frames": 2, "step": 6},
     "12,500, turbulence of 6 px, four pulses": {"frames": 4, "step": 6},
+}
+TURNS = np.arange(8) * np.pi / 4
+RING = np.column_stack([np.cos(TURNS), np.sin(TURNS), 0.3 * (-1) ** np.arange(8)])
+BODIES: dict[str, tuple[str, Any]] = {
+    "Taylor-Couette cell, a ring of 8": ("couette", RING),
+    "Taylor-Couette cell, tetrahedral": ("couette", "tetrahedral"),
+    "Cylinder in a stream, tetrahedral": ("body", "tetrahedral"),
 }
 BANDS = ("slowest 2%", "next slowest 8%", "middle", "next fastest 8%", "fastest 2%")
 MIN_LENGTH = 4  # the default
@@ -52,6 +60,19 @@ def flows(options: argparse.Namespace) -> Iterator[Row]:
         lasting = rows_of_tracks(scene.truth, np.flatnonzero(np.bincount(ids)[ids] >= MIN_LENGTH))
         bands = (weakest_band(each, tracks) for each in (scene, replace(scene, truth=lasting)))
         yield flow, *scored(scene, tracks), *bands, seconds
+
+
+def bodies(options: argparse.Namespace) -> Iterator[Row]:
+    """Only the particles that three cameras see have to be found."""
+    for name, (flow, rig) in BODIES.items():
+        scene = moving(options, particles=8000, frames=10, lens="real", flow=flow, rig=rig)
+        tracks, seconds, _ = alone(tracked, scene, options.threads)
+        directions = unit(rig_directions(rig))
+        seen_by = sum(is_in_sight(scene.truth.points, each, RADII[flow][0]) for each in directions)
+        rows = true_rows_of(scene, tracks)
+        is_found = np.isin(np.arange(len(scene.truth)), rows)
+        shares = np.mean(seen_by >= 3), is_found[seen_by >= 3].mean(), np.mean(rows < 0)
+        yield name, *(f"{share:.2%}" for share in shares), seconds
 
 
 def bursts(options: argparse.Namespace) -> Iterator[Row]:
@@ -118,6 +139,9 @@ def main() -> None:
     options = parse_options(__doc__)
     header = ("Flow", *SCORES, "Weakest band", "Of particles that last", "s")
     print_table("Flows", header, flows(options))
+    print_table(
+        "Bodies", ("Scene", "Seen by three", "Found, of those", "Ghosts", "s"), bodies(options)
+    )
     print_table("Bursts", ("Recording", *SCORES, "One frame alone", "s"), bursts(options))
     if options.data:
         path = options.data / "convection/tracers.npz"

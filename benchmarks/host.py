@@ -4,7 +4,6 @@ import argparse
 import statistics
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -59,7 +58,7 @@ def further_frame(first: synthetic.ImagedScene, second: synthetic.ImagedScene) -
     settings = settings_for(count, first.volume, None, **ONE_THREAD)
     engine = Engine(settings)
     job = ReconstructionJob(settings, first.cameras, None, [OpticsOptions()] * count)
-    job = replace(job, otf=job.learn_otf(engine, [first.images])).with_optics_of(first.images)
+    job = job.learnt_from(engine, [first.images]).with_optics_of(first.images)
     return partial(job.run, engine, ImageFrame(1, second.images))
 
 

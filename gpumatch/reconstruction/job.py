@@ -29,6 +29,8 @@ from .ipr.ghosts import diagnose_reconstruction
 from .ipr.iterations import Ipr
 from .ipr.otf_fit import fit_otf, joined
 from .ipr.result import matches_of
+from .ipr.visibility import better_horizons, cameras_seeing, sightings_of
+from .optics.horizons import HORIZON, Horizons, Sightings
 from .optics.otf import Otf
 from .optics.rig import RayCorrection, Rig
 
@@ -56,6 +58,9 @@ class ReconstructionJob:
     widest: float | None = None
     otf: Otf | None = None  # of the whole recording; without it, each frame learns its own
     optics: list[Preprocessed] | None = None  # the same for all else, without the images
+    horizons: Horizons | None = None
+    knows_horizons: bool = False  # or else each frame looks for more
+    seen_by: tuple[float, ...] = ()  # the shares of the particles that 0, 1, ... cameras see
 
     def run(self, engine: Engine, frame: ImageFrame) -> Outcome:
         """One frame's particles, and its warnings."""
@@ -65,13 +70,33 @@ class ReconstructionJob:
             diagnostics = diagnose_reconstruction(ipr)
             return matches_of(ipr, frame.frame, began), diagnostics
 
-    def reconstruct(self, engine: Engine, given: Sequence[ArrayLike]) -> Ipr:
-        """Call this, and use its result, within ``on_device``."""
+    def reconstruct(
+        self, engine: Engine, given: Sequence[ArrayLike], earlier: Sequence[Sightings] = ()
+    ) -> Ipr:
+        """Call this, and use its result, within ``on_device``.
+
+        The sightings of ``earlier`` frames help to find the horizons.
+        """
         watch = _stopwatch(engine)
         with watch.timing("preprocess"):
             images = self.preprocess(given, engine.threads, self.optics)
-        ipr = self.begin(engine, images, self.otf, watch)
-        ipr.run()
+
+        def run(horizons: Horizons | None) -> Ipr:
+            ipr = replace(self, horizons=horizons).begin(engine, images, self.otf, watch)
+            ipr.run()
+            return ipr
+
+        horizons = self.horizons
+        ipr = run(horizons)
+        for _ in range(0 if self.knows_horizons else HORIZON.most_rounds):
+            sightings = sightings_of(*ipr.residuals.particles())
+            if not (better := better_horizons(ipr.rig, sightings, earlier)):
+                break
+            peaks_left = len(ipr.last)
+            ipr = run(better)
+            if len(ipr.last) >= peaks_left:  # they explain the images no better
+                return run(horizons)
+            horizons = better
         return ipr
 
     def preprocess(
@@ -90,6 +115,7 @@ class ReconstructionJob:
         watch = watch or _stopwatch(engine)
         with watch.timing("load"):
             rig = _rig_of(self, tuple(image.grey.shape for image in images), engine)
+            rig = rig.with_horizons(self.horizons)
             residuals = _residuals(engine, images)
         return Ipr(engine, self.settings, rig, images, residuals, self.widest, otf, watch)
 
@@ -100,18 +126,29 @@ class ReconstructionJob:
         optics = [replace(image, grey=nothing, glow=None, blobs=None) for image in learnt]
         return replace(self, optics=optics)
 
-    def learn_otf(self, engine: Engine, frames: Iterable[Sequence[ArrayLike]]) -> Otf | None:
-        """One OTF for a recording, from some of its frames. None if they show too few spots."""
+    def learnt_from(
+        self, engine: Engine, frames: Iterable[Sequence[ArrayLike]]
+    ) -> "ReconstructionJob":
+        """The job with one OTF and one set of horizons for a recording, from some of its frames.
+
+        It has no OTF if they show too few spots.
+        """
+        job = replace(self, knows_horizons=False)
         samples = []
+        sightings: list[Sightings] = []
         with engine.lock, on_device(engine):
             for images in frames:
-                ipr = self.reconstruct(engine, images)
+                ipr = job.reconstruct(engine, images, sightings)
+                sightings.append(sightings_of(*ipr.residuals.particles()))
+                counts = cameras_seeing(ipr.rig, ipr.images, sightings[-1].positions)
+                shares = tuple(np.bincount(counts) / max(len(counts), 1))
+                job = replace(job, horizons=ipr.rig.projection.horizons, seen_by=shares)
                 if not ipr.has_blobs:
                     samples.append(ipr.ask_spots())
-        if not samples:
-            return None
-        otf = fit_otf(joined(samples), ipr.otf, [image.has_fixed_spot for image in ipr.images])
-        return None if otf is ipr.otf else otf
+        if samples:
+            otf = fit_otf(joined(samples), ipr.otf, [image.has_fixed_spot for image in ipr.images])
+            job = replace(job, otf=None if otf is ipr.otf else otf)
+        return replace(job, knows_horizons=True)
 
 
 def _rig_of(job: ReconstructionJob, shapes: tuple[tuple[int, ...], ...], engine: Engine) -> Rig:

@@ -1,11 +1,16 @@
-"""Per camera: a crop of the image with the particles marked, the residual, and the learnt spots."""
+"""Per camera: a crop of the image with the particles marked, the residual, and the learnt spots.
+
+Under those are cuts through the volume, which show how many cameras see each place.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..checks import Array
 from ..vectors import sample_step, unit
@@ -13,6 +18,7 @@ from .images.options import NARROWEST_SPOT
 from .images.preprocessing import Preprocessed
 from .ipr.fragments import whole_spots
 from .ipr.iterations import Ipr
+from .ipr.visibility import cameras_seeing
 from .optics.otf import principal_widths
 from .units import IGNORED, SATURATED
 
@@ -25,6 +31,8 @@ CAMERA_INCHES = (9.3, 3.2)  # for all of its panels
 OTF_PLACES = 5  # along the depth, and across the view
 OTF_REACH = 0.85  # of the volume, as a polynomial is least sure at the faces
 OTF_WIDTHS = 3.5  # of the widest spot, to either side of each
+CUT_PLACES = 80  # along each side of a cut
+BLANK_SPACINGS = 2.5  # from the nearest particle, which one place in 50,000 is by chance
 TITLE_INCHES = 0.4
 MARKS: dict[str, Any] = {
     "color": "tab:orange",
@@ -42,7 +50,7 @@ def draw_preview(ipr: Ipr, frame: int) -> Figure:
     residual = ipr.residuals.residual()
     spots = whole_spots(ipr)
     across = min(layout.cameras, 2)
-    rows = math.ceil(layout.cameras / across)
+    rows = math.ceil(layout.cameras / across) + 1
     inches = (CAMERA_INCHES[0] * across, TITLE_INCHES + CAMERA_INCHES[1] * rows)
     figure = Figure(figsize=inches, layout="constrained")
     figure.suptitle(f"Frame {frame}: {len(spots):,} particles")
@@ -57,7 +65,46 @@ def draw_preview(ipr: Ipr, frame: int) -> Figure:
         left.set_title(f"camera {camera}, and its particles", fontsize=10)
         _draw_residual(middle, image, crop, layout.image_in(residual, camera)[crop])
         _draw_otf(right, ipr, camera)
+    for normal in range(3):
+        place = PANELS * across * (rows - 1) + 1 + normal
+        _draw_visibility(figure.add_subplot(rows, PANELS * across, place), ipr, normal)
     return figure
+
+
+def _draw_visibility(axes: Axes, ipr: Ipr, normal: int) -> None:
+    """The cameras that see each place, in the middle cut across an axis.
+
+    Places far from all particles stay blank, since they may lie within a body.
+    """
+    from scipy.spatial import KDTree
+
+    rig = ipr.rig
+    sides = [axis for axis in range(3) if axis != normal]
+    half = rig.projection.half[sides]
+    steps = np.linspace(-1, 1, CUT_PLACES)
+    positions = np.zeros((CUT_PLACES**2, 3))
+    positions[:, sides] = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2) * half
+    counts = cameras_seeing(rig, ipr.images, positions).astype(float)
+    particles = ipr.residuals.particles()[0]["position"]
+    if len(particles) > 1:
+        around = KDTree(particles)
+        spacing = np.median(
+            around.query(particles[:: sample_step(len(particles), TRIED_CENTRES)], [2])[0]
+        )
+        counts[around.query(positions)[0] > BLANK_SPACINGS * spacing] = np.nan
+    counts = counts.reshape(CUT_PLACES, CUT_PLACES)
+    (left, right), (bottom, top) = rig.centre[sides, None] + rig.unit * half[:, None] * [-1, 1]
+    cameras = len(ipr.images)
+    colours = colormaps["viridis"].resampled(cameras + 1)
+    drawn = axes.imshow(
+        counts, colours, vmin=-1 / 2, vmax=cameras + 1 / 2, origin="lower", aspect="auto"
+    )
+    drawn.set_extent((left, right, bottom, top))
+    axes.set(xlabel="xyz"[sides[0]], ylabel="xyz"[sides[1]])
+    axes.set_title(
+        f"cameras that surely see {'xyz'[normal]} = {rig.centre[normal]:.3g}", fontsize=10
+    )
+    axes.figure.colorbar(drawn, ax=axes, ticks=MaxNLocator(integer=True), **COLOUR_BAR)
 
 
 def _crop(places: Array, shape: tuple[int, ...]) -> tuple[slice, slice]:

@@ -27,6 +27,7 @@ from ..matching.settings import Settings, Speed
 from ..progress import tell
 from ..reconstruction.ipr.otf_fit import OTF
 from ..reconstruction.job import ImageFrame, ReconstructionJob, on_device, settings_for
+from ..reconstruction.optics.horizons import Horizons
 from ..reconstruction.optics.otf import Otf
 from ..volumes import as_volume
 from .preparation import STAND_INS, Geometry, Learnt, find_out, own_speed
@@ -101,8 +102,12 @@ class Reconstruction:
         if seen and not self._tolerance:
             learnt["widest"] = max(seen.tolerances.values())
         job = self.job(learnt)
-        if otf := job.learn_otf(self._engine(job, executor), self.recording.sample(OTF.frames)):
-            learnt["otf"] = otf.to_json()
+        job = job.learnt_from(self._engine(job, executor), self.recording.sample(OTF.frames))
+        if job.otf:
+            learnt["otf"] = job.otf.to_json()
+        learnt["seen_by"] = list(map(float, job.seen_by))
+        if job.horizons:
+            learnt["horizons"] = job.horizons.to_json()
         return learnt
 
     def job(self, learnt: Learnt) -> ReconstructionJob:
@@ -114,6 +119,9 @@ class Reconstruction:
             self.recording.options,
             self._tolerance or learnt.get("widest"),
             Otf.from_json(learnt["otf"]) if "otf" in learnt else None,
+            horizons=Horizons.from_json(learnt["horizons"]) if "horizons" in learnt else None,
+            knows_horizons=True,
+            seen_by=tuple(learnt.get("seen_by", ())),
         )
 
     def _engine(self, job: ReconstructionJob, executor: Executor | None) -> Engine:
@@ -126,7 +134,7 @@ class Reconstruction:
         """The job for each frame, and the settings that the output records.
 
         The job is the one frozen value with all that is learnt once: the backgrounds, the
-        correction, the volume, the tolerance and the OTF.
+        correction, the volume, the tolerance, the OTF and the horizons.
         """
         self.geometry.announce(learnt, self.recording.cameras)
         job = self.job(learnt)
@@ -136,6 +144,10 @@ class Reconstruction:
             half = job.settings.box.half
             least, greatest = job.otf.width_range(half / np.linalg.norm(half))
             tell(f"spots: standard deviations of {least:.2f} to {greatest:.2f} px")
+        if job.seen_by:
+            shares = reversed(list(enumerate(job.seen_by)))
+            told = (f"{share:.0%} by {count}" for count, share in shares if round(100 * share))
+            tell(f"cameras that surely see the particles: {', '.join(told)}")
         if self._preview and self.numbers:
             self._draw(job, self._engine(job, executor), self._preview)
         recorded = self._described(job.settings)

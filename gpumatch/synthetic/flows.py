@@ -23,6 +23,8 @@ class FlowParameters:
     period: float = 16  # frames of a swing
     rest: float = 5  # frames before a start
     ramp: float = 8  # frames that it takes
+    gap: tuple[float, float] = (0.25, 0.5)  # the radii of a Taylor-Couette cell
+    body_radius: float = 0.12  # of a cylinder in a stream
     substeps: int = 4  # of the integration, for a core that turns by 30 degrees in a frame
     instant: float = 0.01  # frames, over which accelerations are differenced
 
@@ -59,12 +61,44 @@ def _start(points: Array, time: float, eddies: Array, speed: float) -> Array:
     return np.clip((time - FLOWS.rest) / FLOWS.ramp, 0, 1) * eddies
 
 
+def _couette(points: Array, time: float, eddies: Array, speed: float) -> Array:
+    """The inner cylinder turns at twice the speed, and the outer stands still."""
+    inner, outer = FLOWS.gap
+    squares = np.square(points[:, :2]).sum(axis=1, keepdims=True)
+    rates = 2 * speed / inner * (outer**2 / squares - 1) / (outer**2 / inner**2 - 1)
+    return rates * np.cross([0, 0, 1], points) + FLOWS.ambient * eddies * [0, 0, 1]
+
+
+def _body(points: Array, time: float, eddies: Array, speed: float) -> Array:
+    """The potential flow round a cylinder."""
+    flat = speed * (1 - np.square(FLOWS.body_radius / (points[:, 0] - 1j * points[:, 1])))
+    return np.column_stack([flat.real, flat.imag, FLOWS.ambient * eddies[:, 2]])
+
+
+# The radii about the z axis between which a flow's particles lie. The inner cylinder is opaque.
+RADII = {"couette": FLOWS.gap, "body": (FLOWS.body_radius, np.inf)}
+
+
+def in_the_fluid(points: Array, name: str, random: np.random.Generator) -> Array:
+    """The (n, 3) points, with those that lie in a flow's walls placed anew."""
+    inner, outer = RADII.get(name, (0, np.inf))
+    points = points.copy()
+    while True:
+        radii = np.hypot(*points[:, :2].T)
+        in_walls = np.flatnonzero((radii < inner) | (radii > outer))
+        if not len(in_walls):
+            return points
+        points[in_walls] = random.uniform(-HALF_SIDE, HALF_SIDE, (len(in_walls), 3))
+
+
 SHAPES: dict[str, Shape] = {
     "jet": _jet,
     "wall": _wall,
     "vortex": _vortex,
     "swing": _swing,
     "start": _start,
+    "couette": _couette,
+    "body": _body,
 }
 
 

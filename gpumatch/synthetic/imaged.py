@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..cameras.camera import Camera, pixels_or_nan
-from ..checks import Array
+from ..checks import TINY, Array
 from ..rays import Rays
-from ..vectors import axes_across, unit
+from ..vectors import axes_across, dot, lengths_of, unit
 from .ideal import CAMERA_DISTANCE, place, rig_directions
 from .optics import LENS, LENSES, draw_through
 
@@ -41,6 +41,7 @@ class SceneOptics:
     noise: float
     zoom: float
     lens: str
+    body: float = 0  # the radius of an opaque cylinder about the z axis
 
     def __post_init__(self) -> None:
         spot = checks.number("spot", self.spot)
@@ -146,12 +147,13 @@ def photograph(
     images = []
     for number, (camera, (_, rotation, _)) in enumerate(zip(cameras, poses)):
         pixels = pixels_or_nan(camera, points)
+        unhidden = brightness * is_in_sight(points, directions[number], optics.body)
         if optics.lens == "ideal":
-            peaks = brightness * random.lognormal(0, VIEW_SPREAD, len(points))
+            peaks = unhidden * random.lognormal(0, VIEW_SPREAD, len(points))
             light = _draw(pixels, peaks, optics.spot, side)
             white = np.iinfo(np.uint16).max
         else:
-            peaks = brightness * random.lognormal(0, LENS.view_spread, len(points))
+            peaks = unhidden * random.lognormal(0, LENS.view_spread, len(points))
             turn = LENS_TURN * (number + 1)
             in_view = points @ rotation.T
             light = draw_through(optics.lens, pixels, in_view, peaks, optics.spot, turn, side)
@@ -162,6 +164,14 @@ def photograph(
     return ImagedScene(
         images, cameras, points, brightness, np.array(VOLUME), CAMERA_DISTANCE / focal, poses
     )
+
+
+def is_in_sight(points: Array, direction: Array, body: float) -> Array:
+    """Whether a camera's lines to (n, 3) points pass a cylinder of this radius about the z axis."""
+    flat = points * [1, 1, 0]
+    ways = CAMERA_DISTANCE * direction * [1, 1, 0] - flat
+    shares = (-dot(flat, ways) / (dot(ways, ways) + TINY)).clip(0, 1)
+    return lengths_of(flat + shares[:, None] * ways) >= body
 
 
 def _camera(pose: Pose, distortion: list[float] | None, side: int) -> Camera:

@@ -10,7 +10,7 @@ from ..cameras.camera import Camera
 from ..checks import Array
 from ..tracks import Tracks
 from ..vectors import lengths_of, unit
-from .flows import named_flow
+from .flows import RADII, in_the_fluid, named_flow
 from .ideal import CAMERA_DISTANCE, place, rig_directions
 from .imaged import FOCAL_LENGTH, SceneOptics, brightness_of, photograph
 from .turbulence import Flow
@@ -70,11 +70,12 @@ def moving_scene(
         step: the RMS of the turbulence, in pixels a frame.
         drift: a uniform flow on top of it, in pixels a frame.
         flow: ``"turbulence"`` everywhere; a ``"jet"`` in still water; the layer at a ``"wall"``; a
-            ``"vortex"``; a ``"swing"`` to and fro; or a ``"start"`` from rest.
+            ``"vortex"``; a ``"swing"`` to and fro; or a ``"start"`` from rest. A ``"couette"``
+            cell and a ``"body"`` in a stream have an opaque cylinder about the z axis.
 
     The others are those of ``imaged_scene``.
     """
-    optics = SceneOptics(spot, noise, zoom, lens)
+    optics = SceneOptics(spot, noise, zoom, lens, body=RADII.get(flow, (0,))[0])
     pixel = CAMERA_DISTANCE / (FOCAL_LENGTH * zoom)
     random = np.random.default_rng(checks.whole("seed", seed, 0))
     directions = unit(rig_directions(rig))
@@ -84,7 +85,7 @@ def moving_scene(
         pixel * checks.finite_array("drift", drift, (3,)),
         random,
     )
-    start = place(particles, len(directions), random)
+    start = in_the_fluid(place(particles, len(directions), random), flow, random)
     truth = true_tracks(velocity_field, start, checks.whole("frames", frames, 1, MOST_FRAMES))
     brightness = brightness_of(len(start), lens, random)
     shots = [

@@ -22,7 +22,7 @@ from .finishing import LinkedFrame
 from .passes import Followed, KnownPoints, Observer, follow
 from .segments import Segment, linked_frames
 from .shake_the_box import ShakeTheBox
-from .soundness import is_ambiguous, least_usual_step, shows_motion
+from .soundness import hold_ghosts, is_ambiguous, least_usual_step, shows_motion
 from .track_options import TrackOptions
 
 FEWEST_FRAMES = 3  # that show whether anything moves smoothly
@@ -151,7 +151,8 @@ def _track(
         followed = follow(observer, segment.times, max_step)
     clouds, paces = followed
     times = (np.diff(segment.times, prepend=0) * paces).cumsum()[paces > 0]
-    warning = _judge([cloud for cloud, pace in zip(clouds, paces) if pace], times, options)
+    distinct = [cloud for cloud, pace in zip(clouds, paces) if pace]
+    warning = _judge(distinct, times, observer.ghosts, options)
     if warning and warning.kind == "motion":
         paces = np.ones(len(clouds), int)
         if options.max_step is None:  # or else the user vouches for the few
@@ -160,7 +161,9 @@ def _track(
     return linked_frames(segment, clouds, paces), [warning._replace(place=span)] if warning else []
 
 
-def _judge(clouds: list[Cloud], times: Array, options: TrackOptions) -> Diagnostic | None:
+def _judge(
+    clouds: list[Cloud], times: Array, ghosts: float, options: TrackOptions
+) -> Diagnostic | None:
     """What is wrong with a segment's tracks, if anything."""
     if options.burst and len(clouds) == 1:  # an incomplete burst has had its warning
         return None
@@ -168,6 +171,9 @@ def _judge(clouds: list[Cloud], times: Array, options: TrackOptions) -> Diagnost
         return Diagnostic("short", TOO_FEW_FRAMES)
     if not any(len(cloud.ids) for cloud in clouds):
         return Diagnostic("empty", NO_PARTICLES)
+    if hold_ghosts(clouds, ghosts):
+        share = f"about {ghosts:.0%} of a frame's particles are ghosts"
+        return Diagnostic("motion", f"{share}, and so are many tracks. Only max_step keeps them")
     if shows_motion(clouds, times):
         return Diagnostic("ambiguous", AMBIGUOUS) if is_ambiguous(clouds, times) else None
     if options.max_step is None:

@@ -43,16 +43,18 @@ class Observer(Protocol):
     """Finds the particles of a segment's frames, which it counts from 0."""
 
     gains_from_tracks: bool  # whether it finds more when they are predicted
+    ghosts: float  # their estimated share in a frame by itself, unless tracks will clear them
 
     def __call__(self, index: int, expected: Expected | None, /) -> Observation: ...
 
 
-@dataclass(frozen=True)
+@dataclass
 class KnownPoints:
     """The observer of frames whose (n, 3) points are given."""
 
     frames: Sequence[Array]
     gains_from_tracks = False
+    ghosts = 0.0
 
     def __call__(self, index: int, expected: Expected | None, /) -> Observation:
         return _as_it_is(Cloud.untracked(self.frames[index]), expected)

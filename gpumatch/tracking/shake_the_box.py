@@ -75,6 +75,7 @@ class ShakeTheBox:
         self._confirmed = 0.0  # the share of the last frame's established predictions
         self._fragment_reach = 0.0
         self._cameras_move = False
+        self.ghosts = 0.0
         self.warnings: list[Diagnostic] = []
         self.shifts: dict[int, Array] = {}
 
@@ -93,7 +94,10 @@ class ShakeTheBox:
         if predictions is None or not len(predictions.points):
             ipr = self._job.begin(self._engine, images, self._job.otf)
             ipr.run(STB.first_iterations)
-            for warning in _warnings_for_tracks(diagnose_reconstruction(ipr)):
+            alone = diagnose_reconstruction(ipr)
+            if all(warning.kind != "crowded" for warning in alone.warnings):
+                self.ghosts = alone.ghosts or 0
+            for warning in _warnings_for_tracks(alone):
                 self.warnings.append(warning._replace(place=f"frame {self._numbers[index]}"))
             observation = self._observation(ipr, learns_fragments=True)
         else:
@@ -109,7 +113,7 @@ class ShakeTheBox:
         self._tracked_frames += 1
         ipr = self._job.begin(self._engine, images, self._otf)
         if self._cameras_move:
-            ipr.first_detection()
+            ipr.first_detection(cameras_move=True)
         self._explain(ipr, predictions)
         observation = self._observation(ipr)
         found = observation.predicted_by[observation.predicted_by != NO_ROW]
@@ -153,13 +157,13 @@ class ShakeTheBox:
         for _ in range(STB.most_iterations):
             before = ipr.count
             ipr.last = ipr.detect()
-            ipr.add_and_shake(ipr.strict_tolerance, ipr.most_cameras, strict, STB.schedule)
+            ipr.add_and_shake(ipr.strict_tolerance, ipr.sizes.full, strict, STB.schedule)
             if ipr.count - before <= STB.settled * ipr.count:
                 break
 
         # 3. Once more, for particles that are faint or hidden from a camera.
         ipr.last = ipr.detect()
-        ipr.add_and_shake(ipr.lenient_tolerance, ipr.fewest_cameras, lenient, STB.schedule)
+        ipr.add_and_shake(ipr.lenient_tolerance, ipr.sizes.lenient, lenient, STB.schedule)
 
         # 4. Refine the OTF, which the tracks show better than a crowded frame alone does.
         is_due = (

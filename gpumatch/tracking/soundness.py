@@ -19,6 +19,8 @@ class SoundnessParameters:
     """In a slow flow, frames out of order still link. But then all steps jump by one factor."""
 
     few_tracked: float = 0.1  # of the particles; a real recording with much clutter has twice that
+    surplus: float = 1.5  # tracked over true particles, at which a third of the tracks are ghosts
+    vouching: float = 0.5  # the share in tracks, from which it is the estimate that is wrong
     sample: int = 500  # tracks through a frame
     fewest: int = 12  # of those, for medians that mean anything
     common: float = 0.8  # of three steps' variance, that one pace must explain; in noise it is 0.57
@@ -46,6 +48,17 @@ def shows_motion(clouds: Sequence[Cloud], times: Array) -> bool:
         if len(points) >= SOUNDNESS.fewest:
             jumps.append(_is_abrupt(np.diff(points, axis=1) / np.diff(times[first:][:4])[:, None]))
     return sum(jumps) <= SOUNDNESS.shifted * len(jumps)
+
+
+def hold_ghosts(clouds: Sequence[Cloud], ghosts: float) -> bool:
+    """Whether tracks hold far more particles than this share of ghosts leaves.
+
+    In a slow flow, a ghost lasts while the particles that it is made of move alike.
+    """
+    ids = np.concatenate([cloud.ids for cloud in clouds])
+    lengths = np.bincount(ids[ids != UNTRACKED])
+    tracked = lengths[lengths >= min(3, len(clouds))].sum() / len(ids)  # any two points make a line
+    return bool(SOUNDNESS.surplus * (1 - ghosts) < tracked < SOUNDNESS.vouching)
 
 
 def is_ambiguous(clouds: Sequence[Cloud], times: Array) -> bool:

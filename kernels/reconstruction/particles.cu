@@ -276,21 +276,42 @@ INLINE float add_view(NormalEquations& equations, const float* map, const Partic
   return 2 * (push_u * du + push_v * dv);
 }
 
+INLINE float asked_intensity(const Shake& shake, const ParticleView& view, const int* moments) {
+  return view.intensity + shake.intensity_damping * (float)moments[0] / 4 / view.gain;
+}
+
 // The intensity that the image asks for, drawn towards the particle's others, and less a penalty.
 INLINE float next_intensity(const Shake& shake, const Particle& p, const ParticleView& view,
                             const int* moments) {
-  const float asked = shake.intensity_damping * (float)moments[0] / 4 / view.gain;
   const float prior =
       shake.coupling * (p.brightness - view.intensity) - shake.penalty / (p.brightness + 1);
-  return clamped(view.intensity + asked + prior, 0, LARGEST_PEAK);
+  return clamped(asked_intensity(shake, view, moments) + prior, 0, LARGEST_PEAK);
+}
+
+// Whether a particle lies beyond the horizon of its spot's tile.
+INLINE bool may_be_hidden(const float* axis, const float* horizons, const Sensor& sensor,
+                          const Particle& p, const Spot& spot) {
+  const int column = (int)(spot.u - MARGIN) / TILE;
+  const int row = (int)(spot.v - MARGIN) / TILE;
+  const float horizon = horizons[sensor.first_tile + row * sensor.columns + column];
+  return axis[0] * p.x + axis[1] * p.y + axis[2] * p.z > horizon;
+}
+
+// Whether enough of the cameras that see a particle show it. The shake's dark views are of all.
+INLINE bool is_lit(const Shake& shake, const Particle& p, int lit, int seen, int cameras) {
+  const bool is_established = p.iteration == ESTABLISHED;
+  const int most_dark = shake.most_dark + (is_established ? shake.hidden_views_allowed : 0);
+  const bool goes_on = is_established && lit == seen && lit >= 2;
+  return goes_on || (lit >= shake.fewest_views && (seen - lit) * cameras <= most_dark * seen);
 }
 
 // One damped Gauss-Newton step for a batch of particles at once. One that would hardly change rests
-// until it is woken.
+// until it is woken. `horizons` has each camera's axis of depth, and then all cameras' tiles.
 SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch batch, Space space,
                               Shake shake, const int* moments, const int* roster,
                               const int* roster_size, const Sensor* sensors, const float* maps,
-                              const int* images, Spot* former, int* changed) {
+                              MAYBE const float* horizons, const int* images, Spot* former,
+                              int* changed) {
   FOR_SHARE (place, roster_length(roster_size, batch.count)) {
     const i64 i = enrolled(roster, place);
     Particle p = particles[batch.particle(i)];
@@ -304,8 +325,16 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
     float sum = 0;
     float highest = 0;
     int seen = 0;
+    u32 hidden = 0;  // a bit for each camera that is dark beyond its horizon
     for (int c = 0; c < batch.cameras; c++) {
       if (!own[c].spot.strips) continue;
+      if (horizons &&
+          may_be_hidden(horizons + 3 * c, horizons + 3 * batch.cameras, sensors[c], p,
+                        own[c].spot) &&
+          asked_intensity(shake, own[c], own_moments + 3 * c) <= shake.dimmest * p.brightness) {
+        hidden |= 1u << c;
+        continue;
+      }
       misfit += add_view(equations, maps + c * space.map_size, p, own[c], own_moments + 3 * c);
       const float intensity = next_intensity(shake, p, own[c], own_moments + 3 * c);
       sum += intensity;
@@ -323,8 +352,8 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
     int lit = 0;
     for (int c = 0; c < batch.cameras; c++) {
       if (!own[c].spot.strips) continue;
-      const float intensity =
-          clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0, ceiling);
+      const float intensity = clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0,
+                                      hidden >> c & 1 ? 0 : ceiling);
       lit += intensity > shake.dimmest * p.brightness;
       change += fabsf(intensity - own[c].intensity);
     }
@@ -332,10 +361,8 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
     const float length = equations.pixels(step);
     const bool is_inside =
         fabsf(p.x) <= space.half[0] && fabsf(p.y) <= space.half[1] && fabsf(p.z) <= space.half[2];
-    const int hidden_views_allowed = p.iteration == ESTABLISHED ? shake.hidden_views_allowed : 0;
-    const bool is_lit =
-        lit >= shake.fewest_views && seen - lit <= shake.most_dark + hidden_views_allowed;
-    const bool is_sound = is_inside && is_lit && p.brightness >= shake.faintest;
+    const bool is_sound =
+        is_inside && is_lit(shake, p, lit, seen, batch.cameras) && p.brightness >= shake.faintest;
     const bool is_still = shake.damping * length < shake.rest && change < shake.rest * sum;
     p.state = shake.prune && !is_sound ? DROPPED : is_still && is_sound ? RESTING : MOVING;
 
@@ -353,8 +380,8 @@ SPREAD_KERNEL shake_particles(Particle* particles, ParticleView* views, Batch ba
     for (int c = 0; c < batch.cameras; c++) {
       former[i * batch.cameras + c] = own[c].spot;
       if (own[c].spot.strips)
-        own[c].intensity =
-            clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0, ceiling);
+        own[c].intensity = clamped(next_intensity(shake, before, own[c], own_moments + 3 * c), 0,
+                                   hidden >> c & 1 ? 0 : ceiling);
       project(maps + c * space.map_size, space.degree, sensors[c], images, p, own[c]);
       if (p.state == DROPPED) own[c].spot.strips = 0;
     }

@@ -44,7 +44,7 @@ def test_spots_that_change_through_the_volume(lens, particles, backend):
 @at_full_speed
 def test_the_learnt_spots_are_the_lens_s(backend):
     job, engine = job_for(REAL, backend=backend)
-    otf = job.learn_otf(engine, [REAL.images])
+    otf = job.learnt_from(engine, [REAL.images]).otf
     ahead = REAL.poses[0][1][2] / np.linalg.norm(REAL.volume[:, 1])
     depths = np.array([0, 0.25, 0.45])
     widths = principal_widths(otf.at(depths[:, None] * ahead)[0, :, SHAPE])

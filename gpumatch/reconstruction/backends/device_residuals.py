@@ -122,6 +122,8 @@ class DeviceResiduals:
         self._space = Space(projection, otf)
         self._maps = self._device.upload(projection.maps)
         self._otf = self._device.upload(otf.table())
+        horizons = projection.horizons
+        self._horizons = self._device.upload(horizons.table()) if horizons else ABSENT
         if not self.count:
             return
         changes = self._changes(self.count)
@@ -259,6 +261,7 @@ class DeviceResiduals:
                 roster_size=roster_size,
                 sensors=self._sensors,
                 maps=self._maps,
+                horizons=self._horizons,
                 images=self._images,
                 **changes,
             )

@@ -13,7 +13,7 @@ from ..optics.otf import MOST_CORRELATION, Otf
 from ..optics.rig import Projection
 from ..units import IGNORED, LARGEST_PEAK, MARGIN, STRIP
 from .numpy_spots import floats
-from .residuals import DROPPED, ESTABLISHED, MOVING, RESTING, ShakeSettings
+from .residuals import DROPPED, ESTABLISHED, MOVING, RESTING, ShakeSettings, pixels_of_spots
 
 # The kernels' constants, which are explained there.
 WINDOW_WIDTHS = 3
@@ -165,15 +165,42 @@ def _add_view(
     return 2 * (push_u * du + push_v * dv)
 
 
+def _asked_intensities(shake: ShakeSettings, views: Array, moments: Array) -> Array:
+    return (
+        views["intensity"] + shake.intensity_damping * floats(moments[..., 0]) / 4 / views["gain"]
+    )
+
+
+def _are_hidden(
+    imaging: Imaging, shake: ShakeSettings, particles: Array, views: Array, moments: Array
+) -> Array:
+    """Whether each view is dark, and beyond its horizon."""
+    horizons = imaging.projection.horizons
+    if not horizons:
+        return np.zeros(views.shape, bool)
+    dimmest = shake.dimmest * particles["brightness"][:, None]
+    is_dark = _asked_intensities(shake, views, moments) <= dimmest
+    return is_dark & horizons.may_hide(particles["position"], pixels_of_spots(views["spot"]))
+
+
+def _are_lit(
+    shake: ShakeSettings, particles: Array, lit: Array, seen: Array, cameras: int
+) -> Array:
+    """Whether enough of the cameras that see each particle show it."""
+    is_established = particles["iteration"] == ESTABLISHED
+    most_dark = shake.most_dark + is_established * shake.hidden_views_allowed
+    goes_on = is_established & (lit == seen) & (lit >= 2)
+    return goes_on | ((lit >= shake.fewest_views) & ((seen - lit) * cameras <= most_dark * seen))
+
+
 def _next_intensities(
     shake: ShakeSettings, particles: Array, views: Array, moments: Array
 ) -> Array:
     """What the images ask for, drawn towards the particle's others, and less a penalty."""
     brightness = particles["brightness"][:, None]
-    asked = shake.intensity_damping * floats(moments[..., 0]) / 4 / views["gain"]
     penalty = np.float32(shake.penalty) / (brightness + 1)
     prior = shake.coupling * (brightness - views["intensity"]) - penalty
-    return (views["intensity"] + asked + prior).clip(0, HIGHEST)
+    return (_asked_intensities(shake, views, moments) + prior).clip(0, HIGHEST)
 
 
 def shake_particles(
@@ -181,12 +208,18 @@ def shake_particles(
 ) -> None:
     """One damped Gauss-Newton step. The views of a particle that comes to rest stay as they are."""
     # 1. Ask each image for a step, and for an intensity.
-    is_seen = views["spot"]["strips"] > 0
+    is_in_image = views["spot"]["strips"] > 0
+    is_seen = is_in_image & ~_are_hidden(imaging, shake, particles, views, moments)
     seen = is_seen.sum(axis=1)
+    seen_views = views.copy()
+    seen_views["spot"]["peak"] *= is_seen
+    seen_moments = moments * is_seen[..., None]
     equations = NormalEquations(len(particles))
     misfit = np.zeros(len(particles), np.float32)
     for camera, camera_map in enumerate(imaging.projection.maps):
-        misfit += _add_view(equations, camera_map, particles, views[:, camera], moments[:, camera])
+        misfit += _add_view(
+            equations, camera_map, particles, seen_views[:, camera], seen_moments[:, camera]
+        )
 
     intensities = _next_intensities(shake, particles, views, moments) * is_seen
     total = intensities.cumsum(axis=1)[:, -1]
@@ -198,14 +231,11 @@ def shake_particles(
     brightness = particles["brightness"]
     intensities = np.minimum(intensities, shake.highest_ratio * brightness[:, None])
     lit = (intensities > shake.dimmest * brightness[:, None]).sum(axis=1)
-    change = (np.abs(intensities - views["intensity"]) * is_seen).cumsum(axis=1)[:, -1]
+    change = (np.abs(intensities - views["intensity"]) * is_in_image).cumsum(axis=1)[:, -1]
     steps = equations.solve()
     lengths = equations.pixels(steps)
     is_inside = (np.abs(particles["position"]) <= floats(imaging.projection.half)).all(axis=1)
-    hidden_views_allowed = np.where(
-        particles["iteration"] == ESTABLISHED, shake.hidden_views_allowed, 0
-    )
-    is_lit = (lit >= shake.fewest_views) & (seen - lit <= shake.most_dark + hidden_views_allowed)
+    is_lit = _are_lit(shake, particles, lit, seen, views.shape[1])
     is_sound = is_inside & is_lit & (brightness >= np.float32(shake.faintest))
     is_still = (shake.damping * lengths < shake.rest) & (change < shake.rest * total)
     states = np.select([shake.prune & ~is_sound, is_still & is_sound], [DROPPED, RESTING], MOVING)
@@ -218,7 +248,7 @@ def shake_particles(
     particles["position"][states == MOVING] += (shares * steps).T[states == MOVING]
     changed = states != RESTING
     moved = views[changed]
-    moved["intensity"] = np.where(is_seen, intensities, views["intensity"])[changed]
+    moved["intensity"] = np.where(is_in_image, intensities, views["intensity"])[changed]
     imaging.project(particles[changed], moved)
     views[changed] = moved
     views["spot"]["strips"][states == DROPPED] = 0

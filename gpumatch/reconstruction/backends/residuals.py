@@ -101,7 +101,7 @@ class ShakeSettings:
     faintest: float = 0  # the least brightness
     dimmest: float = 0.25  # of the brightness: an intensity below it counts as dark
     fewest_views: int = 3  # that are not dark
-    most_dark: int = 0
+    most_dark: int = 0  # where all cameras see a particle, and in proportion where fewer do
     hidden_views_allowed: int = 0  # further dark views that a tracked particle may have
     rest: float = 0.012  # px, and the share of the intensity: a change that is not worth drawing
     wake: bool = False  # the particles at rest are shaken too

@@ -145,6 +145,11 @@ def ghost_evidence(ipr: Ipr) -> tuple[Array, dict[str, Array]]:
     """The (n, 3) positions of a sample of the particles, and (n,) values by their names."""
     particles, views, moments = ipr.sample()
     is_seen = views["spot"]["strips"] > 0
+    if horizons := ipr.rig.projection.horizons:
+        may_hide = horizons.may_hide(particles["position"], pixels_of_spots(views["spot"]))
+        is_seen &= ~may_hide | (views["intensity"] > 0)
+        views = views.copy()
+        views["spot"]["strips"] *= is_seen
     kept = np.flatnonzero((particles["state"] != DROPPED) & is_seen.any(axis=1))
     if not len(kept):
         return np.empty((0, 3)), {}
@@ -165,7 +170,7 @@ def _evidence_of_particles(
         "brightness": np.log(brightness / TYPICAL_PEAK),
         "misfit": np.log(np.sqrt(particles["misfit"].clip(0)) / ipr.blur + GHOST.misfit_floor),
         "unevenness": np.log(shares).std(axis=1, where=is_seen),
-        "few views": (is_seen & (shares > GHOST.lit)).sum(axis=1) < min(len(ipr.images), 4),
+        "few views": (is_seen & (shares > GHOST.lit)).sum(axis=1) < is_seen.sum(axis=1).clip(max=4),
         "lateness": np.log1p(particles["iteration"]),
     }
 
@@ -177,7 +182,7 @@ def _evidence_of_frame(ipr: Ipr, views: Array, per_particle: dict[str, Array]) -
     places = pixels_of_spots(views["spot"])[views["spot"]["strips"] > 0]
     # That of a square that the spots would fill evenly, in widths of a sharp spot's pixel.
     side = max(float(np.sqrt(12 * places.var(axis=0).mean())) / ipr.blur, GHOST.meeting)
-    size = min(cameras, 4)
+    size = min(float(np.median((views["spot"]["strips"] > 0).sum(axis=1))), 4)
     chance = spots ** (size - 1) * (GHOST.meeting / side) ** (2 * size - 3)
     return {
         "constant": 1,

@@ -16,7 +16,7 @@ from ...devices.stopwatch import Stopwatch
 from ...errors import GpumatchError, TooManyCandidates
 from ...matches import Stats
 from ...matching.engine import Engine
-from ...matching.frame import RayArrays
+from ...matching.frame import Candidates, OrderedFrame, RayArrays
 from ...matching.rules import Tolerance
 from ...matching.settings import Settings
 from ..backends.residuals import NewParticles, Residuals, ShakeSettings
@@ -26,6 +26,7 @@ from ..optics.rig import Rig
 from ..units import NO_PEAK, TYPICAL_PEAK
 from .camera_shifts import SHIFT, find_shifts
 from .otf_fit import OTF, SpotSample, ask_spots, differs, fit_otf
+from .visibility import cameras_seeing, lenient_views, match_sizes, strict_views
 
 
 @dataclass(frozen=True)
@@ -101,10 +102,11 @@ class Ipr:
         self.strict_tolerance = max(IPR.strict_tolerance, IPR.share_of_widest * widest_pixels)
         self.lenient_tolerance = max(IPR.lenient_tolerance, widest_pixels)
         self._needed = settings.cameras_needed(len(images))
-        cameras = len(images)
-        # Those that a match needs in the strict iterations, and in the lenient ones.
-        self.most_cameras = max(self._needed, cameras if cameras <= 4 else cameras - cameras // 4)
-        self.fewest_cameras = max(self._needed, cameras // 2 + 1 if self._needed > 2 else 2)
+        # The views that a particle needs in the strict iterations and in the lenient ones, where
+        # all cameras see it.
+        self.most_cameras = strict_views(len(images), self._needed)
+        self.fewest_cameras = lenient_views(len(images), self._needed)
+        self.sizes = match_sizes(cameras_seeing(rig, images, rig.probes), self._needed)
         self.threshold = float(np.mean([image.least_peak for image in images]))
         least_peaks = np.concatenate([image.least_peaks for image in images])
         self._tile_thresholds = np.where(rig.table.has_rays, least_peaks, np.int32(NO_PEAK))
@@ -122,16 +124,33 @@ class Ipr:
         """The number of particles."""
         return self.residuals.count
 
-    def first_detection(self) -> None:
-        """Find the first peaks, and shift the cameras that have moved since their calibration."""
+    def first_detection(self, cameras_move: bool = False) -> None:
+        """Find the first peaks, and shift the cameras that have moved since their calibration.
+
+        Unless they are known to move, the shifts must make the peaks meet better.
+        """
         self.first = self.last = self.detect()  # the rays of the peaks, at first and now
         wide = self.settings_for(SHIFT.tolerance / self.blur, len(self.images))
         with self.watch.timing("shifts"):
             shifts = find_shifts(self.engine, wide, self.rig, self.first)
-        if shifts is not None:
-            self.rig = self.rig.shifted(shifts)
-            self.residuals.use(self.rig.projection, self.otf)
-            self.first = self.last = self.detect()
+        if shifts is None:
+            return
+        steady = self.rig
+        before = 0 if cameras_move else self._meetings()
+        self._begin_with(steady.shifted(shifts))
+        if not cameras_move and self._meetings() <= before:
+            self._begin_with(steady)
+
+    def _begin_with(self, rig: Rig) -> None:
+        self.rig = rig
+        self.residuals.use(rig.projection, self.otf)
+        self.first = self.last = self.detect()
+
+    def _meetings(self) -> float:
+        """The matches among the peaks, of which each counts the more, the smaller its error is."""
+        _, matches, _ = self._best_first(self.strict_tolerance, self.sizes.full)
+        tolerance = self.rig.pixel.max() * self.strict_tolerance * self.blur
+        return float(np.exp(-np.square(2 * matches.fits[:, 3] / tolerance)).sum())
 
     def run(self, most_strict: int = IPR.most_strict) -> None:
         """Iterate until the images are explained."""
@@ -189,15 +208,12 @@ class Ipr:
 
     def _run_strictly(self, iterations: int) -> None:
         """Iterate with nearly all cameras, until the particles and the peaks stop changing."""
-        most = self.most_cameras
-
-        shaking = self.shaking_for(STRICT, most, self.threshold)
-
+        shaking = self.shaking_for(STRICT, self.most_cameras, self.threshold)
         history = [(0, len(self.first))]
         for number in range(iterations):
             tolerance = min(IPR.first_tolerance + IPR.widening * number, self.strict_tolerance)
             lets_one_go = number >= IPR.full_iterations and number % 2 == 0
-            self._iterate(tolerance, max(self._needed, most - 1) if lets_one_go else most, shaking)
+            self._iterate(tolerance, self.sizes.loose if lets_one_go else self.sizes.full, shaking)
             if number == IPR.full_iterations - 1:
                 shaking = replace(shaking, faintest=self._faintest())
             history.append((self.count, len(self.last)))
@@ -221,12 +237,11 @@ class Ipr:
         return iterations >= IPR.patience and has_few and keeps_peaks
 
     def _run_leniently(self) -> None:
-        """Iterate with over half of the cameras, for as long as that adds particles."""
-        fewest = self.fewest_cameras
-        shaking = self.shaking_for(LENIENT, fewest, self._faintest())
+        """Iterate with over half of the cameras that see, for as long as that adds particles."""
+        shaking = self.shaking_for(LENIENT, self.fewest_cameras, self._faintest())
         for _ in range(IPR.most_lenient):
             before = self.count
-            self._iterate(self.lenient_tolerance, fewest, shaking)
+            self._iterate(self.lenient_tolerance, self.sizes.lenient, shaking)
             if self.count - before <= IPR.settled * self.count:
                 break
 
@@ -267,16 +282,18 @@ class Ipr:
         rule = Tolerance(max(lengths), None, tuple(enumerate(lengths)) if unequal else ())
         return replace(self.settings, rule=rule, min_cameras=size)
 
-    def match(self, tolerance: float, size: int) -> NewParticles:
-        """Among the peaks that are left."""
+    def _best_first(self, tolerance: float, size: int) -> tuple[OrderedFrame, Candidates, Stats]:
         try:
-            settings = self.settings_for(tolerance, size)
-            frame, matches, stats = self.engine.best_first(self.last, settings)
+            return self.engine.best_first(self.last, self.settings_for(tolerance, size))
         except TooManyCandidates as error:
             raise GpumatchError(
                 f"the images have too many peaks ({len(self.last)}) to match in this volume: "
                 "raise the threshold, or shrink the volume"
             ) from error
+
+    def match(self, tolerance: float, size: int) -> NewParticles:
+        """Among the peaks that are left."""
+        frame, matches, stats = self._best_first(tolerance, size)
         iteration = len(self.stats)
         self.stats.append(stats)
         return NewParticles(

@@ -13,12 +13,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...cameras.camera import Camera, model_of, pixels_or_nan, rays_or_nan
-from ...checks import Array
+from ...checks import TINY, Array
 from ...errors import GpumatchError
 from ...matches import Matches
 from ...rays import Rays
 from ...vectors import dot, monomials, powers_up_to
 from ...volumes import Box
+from .horizons import Horizons
 from .ray_table import RayTable, node_places
 
 
@@ -35,6 +36,7 @@ class RigParameters:
     beyond_volume: float = 1.02  # since a particle may be shaken a little way out
     beyond_image: float = 0.03  # of its sides, for the same
     ridge: float = 1e-8  # keeps the parts that a camera does not see to the pinhole's matrix
+    probes: int = 1000  # places in the volume, which tell a share of it within about 1%
     least_depth_scale: float = 0.02  # of the sideways one, for cameras that tell hardly any depth
 
 
@@ -64,6 +66,7 @@ class Projection:
     maps: Array  # (cameras, map size) float32
     degree: int
     half: Array  # of the volume, in units of its half diagonal
+    horizons: Horizons | None = None  # where bodies hide some particles
 
 
 class Rig:
@@ -91,6 +94,9 @@ class Rig:
         self.shifts = np.zeros((len(cameras), 2))  # of the images, in this frame
 
         self._matrices = matrices
+        self.probes = (
+            np.random.default_rng(0).uniform(-1, 1, (RIG.probes, 3)) * box.half / self.unit
+        )
         self.strays = np.array([sample.stray for sample in samples])
 
         # (cameras, 2, 3): pixels per unit of length, amid what each camera sees.
@@ -138,6 +144,19 @@ class Rig:
             camera_map[matrix.size :].reshape(-1, 2)[linear] += gained.T
         moved.projection = replace(self.projection, maps=maps.astype(np.float32))
         return moved
+
+    def with_horizons(self, horizons: Horizons | None) -> "Rig":
+        """The rig for a volume in which bodies hide some particles."""
+        hindered = copy.copy(self)
+        hindered.projection = replace(self.projection, horizons=horizons)
+        return hindered
+
+    def rough_pixels(self, positions: Array) -> Array:
+        """(n, cameras, 2): where pinholes would see (n, 3) positions, or -1 behind them."""
+        matrices = np.array(self._matrices)
+        scaled = np.einsum("cij,nj->nci", matrices[..., :3], positions) + matrices[..., 3]
+        depths = scaled[..., 2:]
+        return np.where(depths > 0, scaled[..., :2] / depths.clip(TINY), -1)
 
     def disparities(self, rays: Rays, tuples: Matches) -> tuple[Array, Array]:
         """(n, 2 cameras) pixels from the points of tuples with all cameras to their peaks, and
