@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -80,11 +81,17 @@ class ImageRecording(Recording):
 
     @cached_property
     def options(self) -> list[OpticsOptions]:
-        """Each camera's options, with the static background unless a background is given."""
+        """Each camera's options, with the recording's static background and its matched filter."""
         frames = self.sample(STATIC.frames) if len(self.numbers) > 2 else []
         per_camera = ([images[label] for images in frames] for label in self.rig)
         with ThreadPoolExecutor(self._threads) as pool:
-            return list(pool.map(with_static_background, self._given, per_camera))
+            options = list(pool.map(with_static_background, self._given, per_camera))
+        if not frames:
+            return options
+        images = preprocess_frame(frames[len(frames) // 2], self.cameras, options, self._threads)
+        return [
+            replace(each, filter_width=image.filter_width) for each, image in zip(options, images)
+        ]
 
     def detections(self, number: int) -> list[Detections]:
         """Each camera's peaks, in its program's own pixels.

@@ -92,7 +92,8 @@ class Linker:
         if not len(tracks):
             return None, observe(None)
         step = Step(tracks, self._clock, self._extent, self._shape)
-        is_established = (tracks.lengths >= ESTABLISHED_LENGTH) & (tracks.missed == 0)
+        is_known = tracks.former_ids != UNTRACKED  # the last pass adds to its length
+        is_established = (tracks.lengths + is_known >= ESTABLISHED_LENGTH) & (tracks.missed == 0)
         points, widths = step.prediction.points, step.prediction.widths
         return step, observe(Expected(points, widths, tracks.intensities, is_established))
 

@@ -55,7 +55,7 @@ def test_what_three_cameras_see_is_tracked(flow, rig):
 
 
 def test_a_track_goes_on_where_two_cameras_see_it():
-    scene = synthetic.moving_scene(150, 12, zoom=0.3, step=0.5, drift=(0, 2.5, -2.5))
+    scene = synthetic.moving_scene(150, 12, zoom=0.3, step=0.5, drift=(0, -2.5, 2.5))
     side = len(scene.frames[0][0])
     seen = [camera.project(scene.truth.points)[:, 0] for camera in scene.cameras]
     mask = np.tile(np.arange(side) < side / 2, (side, 1))

@@ -19,6 +19,14 @@ from ...checks import MOST_PIXELS, Array
 from ..units import LARGEST_PEAK, SATURATED, TILE, TYPICAL_PEAK
 from .background import BACKGROUND, Ground, flatten, measure_ground, with_border
 from .blobs import Blobs, find_blobs
+from .faint_spots import (
+    FAINT,
+    best_filter,
+    common_filter,
+    filtered,
+    offset_and_noise,
+    white_noise_gain,
+)
 from .look import Look, checksum_of, look_of
 from .options import OpticsOptions
 from .polarity import has_dark_particles, white_level
@@ -65,6 +73,7 @@ class Preprocessed:
     glow: Array | None = None  # a steep background, which has been taken off ``grey``
     blobs: Blobs | None = None  # large particles, for which ``grey`` holds spots
     look: Look | None = None  # of an image that has needed no repair, so others may follow it
+    filter_width: float = 0  # of the matched filter that ``grey`` has been through
 
     @property
     def threshold(self) -> float:
@@ -103,7 +112,12 @@ def preprocess_frame(
     greys = checked_images(images, cameras)
     names = [f"images[{label}]" for label in range(len(cameras))]
     with ThreadPoolExecutor(min(threads, len(greys))) as pool:
-        return list(pool.map(preprocess, names, greys, options, earlier or [None] * len(greys)))
+        done = list(pool.map(preprocess, names, greys, options, earlier or [None] * len(greys)))
+        widths = [image.filter_width for image in done]
+        if len(set(widths)) == 1 or options[0].filter_width is not None:
+            return done
+        options = [replace(each, filter_width=common_filter(widths)) for each in options]
+        return list(pool.map(preprocess, names, greys, options))
 
 
 def checked_images(images: Sequence[ArrayLike], cameras: Sequence[Camera]) -> list[Array]:
@@ -172,6 +186,8 @@ def preprocess(
         grey -= given.static * (pulse_strength(grey, given.static) if given.static_flickers else 1)
     look = look_of(grey)
     if earlier and earlier.look and look.is_like(earlier.look, earlier.noise):
+        if earlier.filter_width:
+            grey = filtered(grey, earlier.levels[1:-1, 1:-1], earlier.filter_width)
         _mark_saturated(grey, _unmasked(grey, saturated), earlier.levels[1:-1, 1:-1])
         return replace(earlier, grey=grey)
     if not given.spot and (blobs := find_blobs(grey)):
@@ -180,6 +196,11 @@ def preprocess(
     levels, ground, glow = _background(grey, given, whole_numbers)
     crosses, clutter = _crosses_above_clutter(grey, levels, ground, mask_glare=not given.threshold)
     is_untouched = checksum_of(grey) == checksum
+    are_dark = has_dark_particles(grey)
+    if filter_width := 0 if clutter else _filter_width(grey, levels, ground, crosses, given):
+        grey = filtered(grey, levels, filter_width)
+        levels, ground = _filtered_ground(grey, levels, ground, filter_width)
+        crosses, _ = sure_crosses(grey, levels, ground.noises)
 
     noise = ground.noise
     typical = (
@@ -204,9 +225,33 @@ def preprocess(
         thresholds=thresholds,
         is_inverted=bool(given.invert),
         has_fixed_spot=bool(given.spot),
-        has_dark_particles=has_dark_particles(grey),
+        has_dark_particles=are_dark,
         glow=glow,
         look=look if is_untouched else None,
+        filter_width=filter_width,
+    )
+
+
+def _filter_width(
+    grey: Array, levels: Array, ground: Ground, crosses: Array, given: OpticsOptions
+) -> float:
+    """That of the matched filter. What users give is of their own pixels, and so rules it out."""
+    if given.spot or given.threshold or given.gain or given.noise is not None or not ground.noise:
+        return 0
+    if given.filter_width is not None:
+        return given.filter_width
+    is_faint = typical_peak(crosses[:, 0]) < FAINT.faint * ground.noise
+    return best_filter(grey, levels, ground.noise) if is_faint else 0
+
+
+def _filtered_ground(
+    grey: Array, levels: Array, ground: Ground, filter_width: float
+) -> tuple[Array, Ground]:
+    """The levels and the noise of an image that has been filtered."""
+    offset, noise = offset_and_noise(grey, levels)
+    share = max(noise / ground.noise, white_noise_gain(filter_width))
+    return levels + offset, ground._replace(
+        noise=share * ground.noise, noises=share * ground.noises
     )
 
 

@@ -55,7 +55,7 @@ def static_background(frames: Sequence[Array]) -> tuple[Array | None, bool]:
     """
     if len(frames) < 3:
         return None, False
-    first = preprocess("an image", frames[0], OpticsOptions())
+    first = preprocess("an image", frames[0], OpticsOptions(filter_width=0))
     if first.blobs:
         return None, False
     level = _smooth_background(first)
@@ -64,7 +64,8 @@ def static_background(frames: Sequence[Array]) -> tuple[Array | None, bool]:
     flickers = strengths.max() > STATIC.flicker * strengths.min() > 0
     if flickers:
         levels = (
-            _smooth_background(preprocess("an image", each, OpticsOptions())) for each in frames
+            _smooth_background(preprocess("an image", each, OpticsOptions(filter_width=0)))
+            for each in frames
         )
         scales = (strengths[0] / strengths).astype(np.float32)
         lights = [
