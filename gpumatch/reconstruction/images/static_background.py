@@ -26,7 +26,7 @@ class StaticParameters:
     shift: tuple[int, int] = (3, 6)  # px from frame to frame, which is more than a spot
     clear_pixel: float = 2  # times the threshold
     flicker: float = 1.15  # the brightest pulse over the dimmest, beyond which they are unequal
-    least_moving: float = 0.02  # of the clear pixels; if fewer move, the particles stand still
+    least_moving: float = 0.02  # of the clear patches; if fewer move, the particles stand still
 
 
 STATIC = StaticParameters()
@@ -73,12 +73,19 @@ def static_background(frames: Sequence[Array]) -> tuple[Array | None, bool]:
             for frame, pulse_level, scale in zip(frames, levels, scales)
         ]
     common = _steady_light(lights, first)
-
-    clear = STATIC.clear_pixel * first.threshold
-    moving = np.count_nonzero(lights[0] - common > clear)
-    if not common.any() or moving <= STATIC.least_moving * np.count_nonzero(lights[0] > clear):
+    if not common.any() or not _have_moving_spots(lights[0], common, first.threshold):
         return None, False
     return common, bool(flickers)
+
+
+def _have_moving_spots(light: Array, common: Array, threshold: float) -> bool:
+    """Patches are counted, and not pixels, since one reflection may outshine all particles."""
+    from scipy import ndimage
+
+    clear = STATIC.clear_pixel * threshold
+    patches, count = ndimage.label(light > clear)
+    has_moved = light - common > np.maximum(clear, light / 2)
+    return len(np.unique(patches[has_moved])) > STATIC.least_moving * count
 
 
 def _above_noise(lowest: Array, image: Preprocessed) -> Array:
