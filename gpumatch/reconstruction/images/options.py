@@ -80,6 +80,7 @@ class OpticsOptions:
     # What stays the same through a recording, above the smooth background.
     static: Array | None = None
     static_flickers: bool = False  # it follows the light of each pulse
+    bodies_move: bool | None = None  # bright ones, which are then masked in each frame
     filter_width: float | None = None  # the same in all frames, so that one OTF fits them
 
 

@@ -19,6 +19,7 @@ from ...checks import MOST_PIXELS, Array
 from ..units import LARGEST_PEAK, SATURATED, TILE, TYPICAL_PEAK
 from .background import BACKGROUND, Ground, flatten, measure_ground, with_border
 from .blobs import Blobs, find_blobs
+from .bodies import remove_bodies
 from .faint_spots import (
     FAINT,
     best_filter,
@@ -185,7 +186,12 @@ def preprocess(
     if given.static is not None:
         grey -= given.static * (pulse_strength(grey, given.static) if given.static_flickers else 1)
     look = look_of(grey)
-    if earlier and earlier.look and look.is_like(earlier.look, earlier.noise):
+    if (
+        earlier
+        and earlier.look
+        and not given.bodies_move
+        and look.is_like(earlier.look, earlier.noise)
+    ):
         if earlier.filter_width:
             grey = filtered(grey, earlier.levels[1:-1, 1:-1], earlier.filter_width)
         _mark_saturated(grey, _unmasked(grey, saturated), earlier.levels[1:-1, 1:-1])
@@ -193,7 +199,11 @@ def preprocess(
     if not given.spot and (blobs := find_blobs(grey)):
         return _of_blobs(blobs, grey, given)
     checksum = checksum_of(grey)
+    middles = remove_bodies(grey, given.bodies_move)
     levels, ground, glow = _background(grey, given, whole_numbers)
+    if middles:
+        levels[middles.tiles] = middles.level
+        ground.noises[middles.tiles] = max(middles.noise, ground.noise)
     crosses, clutter = _crosses_above_clutter(grey, levels, ground, mask_glare=not given.threshold)
     is_untouched = checksum_of(grey) == checksum
     are_dark = has_dark_particles(grey)

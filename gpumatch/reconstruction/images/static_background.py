@@ -8,6 +8,7 @@ import numpy as np
 from ...checks import Array
 from ..units import TILE
 from .background import pixels_of, tiles_of
+from .bodies import moving_bodies
 from .options import OpticsOptions
 from .polarity import inverted
 from .preprocessing import PREPROCESSING, Preprocessed, preprocess, pulse_strength
@@ -30,16 +31,20 @@ class StaticParameters:
 
 
 STATIC = StaticParameters()
+PLAIN = OpticsOptions(bodies_move=False, filter_width=0)
 
 
 def with_static_background(options: OpticsOptions, frames: Sequence[Array]) -> OpticsOptions:
     """A camera's options, with what these frames of it share beyond the static light
-    that is known.
+    that is known, and with whether bodies move in them.
     """
     if options.background is not None:
         return options
     if options.invert:
         frames = list(map(inverted, frames))
+    if covered := moving_bodies(frames):
+        frames = [np.where(body, np.nan, frame) for body, frame in zip(covered, frames)]
+    options = replace(options, bodies_move=bool(covered) if frames else None)
     if options.static is None:
         static, flickers = static_background(frames)
         return replace(options, static=static, static_flickers=flickers)
@@ -55,7 +60,7 @@ def static_background(frames: Sequence[Array]) -> tuple[Array | None, bool]:
     """
     if len(frames) < 3:
         return None, False
-    first = preprocess("an image", frames[0], OpticsOptions(filter_width=0))
+    first = preprocess("an image", frames[0], PLAIN)
     if first.blobs:
         return None, False
     level = _smooth_background(first)
@@ -63,10 +68,7 @@ def static_background(frames: Sequence[Array]) -> tuple[Array | None, bool]:
     strengths = _pulse_strengths(frames, _above_noise(np.minimum.reduce(lights), first))
     flickers = strengths.max() > STATIC.flicker * strengths.min() > 0
     if flickers:
-        levels = (
-            _smooth_background(preprocess("an image", each, OpticsOptions(filter_width=0)))
-            for each in frames
-        )
+        levels = (_smooth_background(preprocess("an image", each, PLAIN)) for each in frames)
         scales = (strengths[0] / strengths).astype(np.float32)
         lights = [
             np.nan_to_num(frame - pulse_level) * scale
