@@ -97,7 +97,7 @@ class ShakeTheBox:
             alone = diagnose_reconstruction(ipr)
             if all(warning.kind != "crowded" for warning in alone.warnings):
                 self.ghosts = alone.ghosts or 0
-            for warning in _warnings_for_tracks(alone):
+            for warning in _warnings_for_tracks(alone, len(images)):
                 self.warnings.append(warning._replace(place=f"frame {self._numbers[index]}"))
             observation = self._observation(ipr, learns_fragments=True)
         else:
@@ -192,14 +192,14 @@ class ShakeTheBox:
         return Observation(cloud, predicted_by)
 
 
-def _warnings_for_tracks(alone: FrameDiagnostics) -> list[Diagnostic]:
+def _warnings_for_tracks(alone: FrameDiagnostics, cameras: int) -> list[Diagnostic]:
     """Keep the single-frame warnings that still apply after tracking.
 
-    Tracks clear a crowd, and shed most ghosts, but not very many.
+    Tracks clear a crowd, and shed most ghosts, but not very many, nor those of two cameras.
     """
     found = []
     for kind, message, _ in alone.warnings:
-        if kind == "ghosts" and (alone.ghosts or 0) > STB.many_ghosts:
+        if kind == "ghosts" and (cameras == 2 or (alone.ghosts or 0) > STB.many_ghosts):
             found.append(
                 Diagnostic(kind, Message("in a slow flow ghosts form tracks too, and ", message))
             )

@@ -141,7 +141,7 @@ def test_large_particles_that_overlap_are_reported():
     ("scene", "cause"),
     [
         (lambda: imaged(3600, zoom=0.15), "too crowded"),
-        (lambda: imaged(1100, zoom=0.3, lens="streaks"), "streaks"),
+        (lambda: imaged(1100, zoom=0.3, lens="streaks"), "streaked"),
     ],
     ids=["crowded", "streaks"],
 )

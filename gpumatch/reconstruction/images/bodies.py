@@ -119,4 +119,4 @@ def remove_bodies(grey: Array, bodies_move: bool | None) -> Middles | None:
     level = float(np.nanmedian(grey[:: BODY.texture, :: BODY.texture]))
     grey[middles] = level + light
     noise = MAD_TO_SIGMA * float(np.nanmedian(np.abs(light)))
-    return Middles(tiles_of(middles).any(axis=2), level, noise)
+    return Middles(tiles_of(middles).max(axis=2), level, noise)

@@ -70,6 +70,13 @@ def _fragments(ipr: Ipr) -> tuple[Array, Array, Array, Array | None]:
     return particles, views, rows, fragment_owners(points, fragment_reach(points))
 
 
+def reach_of_fragments(ipr: Ipr) -> float:
+    """The ``fragment_reach`` of a reconstruction's particles, in its images' pixels."""
+    particles, _ = ipr.residuals.particles()
+    positions = particles["position"][particles["state"] != DROPPED].astype(float)
+    return ipr.blur * fragment_reach(product_on_one_thread(positions, ipr.rig.to_pixels / ipr.blur))
+
+
 def _in_order_of(values: Array, rows: Array) -> Array:
     """Sort rising rows by positive float32 values, as a stable sort would, but much faster.
 

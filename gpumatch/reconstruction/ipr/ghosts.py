@@ -16,6 +16,7 @@ from ..backends.residuals import DROPPED, pixels_of_spots
 from ..images.blobs import BLOB
 from ..images.preprocessing import inversion_warning
 from ..units import TYPICAL_PEAK
+from .fragments import reach_of_fragments
 from .iterations import Ipr
 
 
@@ -69,21 +70,11 @@ MERGED = (
     "many of the large particles overlap in the images, so some are lost, and others misplaced. "
     "Use fewer of them, or a thinner volume"
 )
-CROWDED = Message(
-    "The images are too crowded for single frames, though tracking (gpumatch track) may resolve "
-    "them. Or the calibration is off.",
-    CALIBRATE,
-)
-MISCALIBRATED = Message(
-    "The cameras' spots meet poorly, so the calibration is probably off.",
+HARDLY_ANY = Message(
+    "hardly any particles are found, as the cameras' spots do not meet.",
     CALIBRATE,
     f" Also check the volume, and look for {WRONG_IMAGES}.",
     CROP_ORIGIN,
-)
-UNEXPLAINED = Message(
-    "Much of the light fits no particle. It may come from outside the volume, from a background, "
-    "or from spots of uneven shape, such as streaks. Or the calibration is off.",
-    CALIBRATE,
 )
 
 
@@ -110,19 +101,39 @@ def _warnings(ipr: Ipr, share: float, evidence: dict[str, Array]) -> list[Diagno
         return found
     peaks = ipr.first.counts.min()
     if ipr.count < GHOST.few_particles * peaks:
-        return [Diagnostic("ghosts", Message("hardly any particles are found. ", MISCALIBRATED))]
+        return [Diagnostic("ghosts", HARDLY_ANY)]
     if share <= GHOST.too_many or share * ipr.count < GHOST.fewest_ghosts:
         return []
-    if ipr.count > GHOST.crowded * peaks:
-        cause = CROWDED
-    elif ipr.count < GHOST.unmatched * peaks and evidence["usual misfit"][0] > np.log(
-        GHOST.poor_fit
-    ):
-        cause = MISCALIBRATED
-    else:
-        cause = UNEXPLAINED
-    kind = "crowded" if cause is CROWDED else "ghosts"
+    kind, cause = _cause_of_ghosts(ipr, float(np.exp(evidence["usual misfit"][0])))
     return [Diagnostic(kind, Message(f"about {share:.0%} of the particles may be ghosts. ", cause))]
+
+
+def _cause_of_ghosts(ipr: Ipr, misfit: float) -> tuple[str, str]:
+    """The warning's kind, and one cause with its evidence. ``misfit`` is the median, in widths."""
+    per_peak = ipr.count / max(ipr.first.counts.min(), 1)
+    misses = f"miss their particles by {misfit * ipr.blur:.2f} px"
+    if per_peak < GHOST.unmatched and misfit > GHOST.poor_fit and not ipr.rig.correction:
+        evidence = f"they {misses}, and {1 - per_peak:.0%} have none"
+        return "ghosts", Message(
+            f"The cameras' spots meet poorly: {evidence}.", CALIBRATE, CROP_ORIGIN
+        )
+    if reach := reach_of_fragments(ipr):
+        return "ghosts", (
+            f"The spots are streaked or ragged: many need several particles, up to {reach:.1f} px "
+            "apart. Shorten the exposure"
+        )
+    if per_peak > GHOST.crowded:
+        return "crowded", (
+            f"The images are too crowded for single frames: there are {per_peak:.1f} particles for "
+            "each peak. Tracking (gpumatch track) may resolve them"
+        )
+    if len(ipr.images) == 2:
+        return "ghosts", "With two cameras, any two spots on one epipolar line make a particle"
+    left = len(ipr.last) / max(len(ipr.first), 1)
+    return "ghosts", Message(
+        f"The cause is unknown: {left:.0%} of the peaks fit no particle, and the others {misses}.",
+        CALIBRATE,
+    )
 
 
 def _is_dark(ipr: Ipr) -> bool:
