@@ -271,8 +271,10 @@ def _unmasked(grey: Array, places: Array) -> Array:
 
 def pulse_strength(grey: Array, static: Array) -> float:
     """How bright a reflection is in an image, over its light in ``static``."""
-    count = min(PREPROCESSING.flicker_pixels, int(np.count_nonzero(static > 0)))
-    brightest = np.flatnonzero(static >= np.partition(static, -count, axis=None)[-count])
+    lit = np.flatnonzero(static > 0)
+    count = min(PREPROCESSING.flicker_pixels, len(lit))
+    light = static.ravel()[lit]
+    brightest = lit[light >= np.partition(light, -count)[-count]]
     y, x = np.divmod(brightest, grey.shape[1])
     ground = measure_ground(grey, whole_numbers=False)
     levels = (ground.low + BACKGROUND.z_low * ground.noises)[y // TILE, x // TILE]

@@ -77,7 +77,8 @@ def static_background(frames: Sequence[Array]) -> tuple[Array | None, bool]:
     common = _steady_light(lights, first)
     if not common.any() or not _have_moving_spots(lights[0], common, first.threshold):
         return None, False
-    return common, bool(flickers)
+    # In a crowd, chance overlaps pass for a reflection that flickers, but leave no steady light.
+    return common, bool(flickers and np.count_nonzero(common) >= PREPROCESSING.flicker_pixels)
 
 
 def _have_moving_spots(light: Array, common: Array, threshold: float) -> bool:
