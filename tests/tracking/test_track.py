@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 import gpumatch
 from gpumatch import GpumatchWarning, synthetic
 from gpumatch.synthetic.moving import true_rows_of
+from gpumatch.tracking.active import Cloud
+from gpumatch.tracking.soundness import hold_ghosts
 
 from ..helpers import at_full_speed, beside_the_cpu
 
@@ -140,3 +142,15 @@ def test_frames_that_have_nothing_in_common_give_a_warning_and_no_tracks(backend
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         track(SCENE, **options)
+
+
+@pytest.mark.parametrize(
+    ("tracked", "ghosts", "are_refused"),
+    [(25, 0.9, True), (12, 0.9, False), (45, 0.5, False), (80, 0.9, False)],
+    ids=["too many", "as many as are true", "half are true", "the tracks vouch"],
+)
+def test_tracks_are_refused_that_outnumber_the_true_particles(tracked, ghosts, are_refused):
+    clouds = [Cloud.untracked(np.zeros((100, 3))) for _ in range(4)]
+    for cloud in clouds:
+        cloud.ids[:tracked] = np.arange(tracked)
+    assert hold_ghosts(clouds, ghosts) == are_refused

@@ -18,9 +18,11 @@ from ...matching.settings import Settings
 from ...volumes import as_volume
 from ..images.options import OpticsOptions
 from ..images.preprocessing import preprocess
+from ..optics.horizons import Horizons
 from ..optics.otf import Otf
 from ..optics.ray_table import RayTable, node_places
 from ..optics.rig import Projection
+from ..units import TILE
 from .device_residuals import DeviceResiduals
 from .residuals import NewParticles, ShakeSettings
 
@@ -53,7 +55,10 @@ def _trial(device: Device) -> list[bytes]:
         for axes in VIEWS
     ]
     residuals = DeviceResiduals(device, images)
-    projection = Projection(np.array(list(map(_map, VIEWS)), np.float32), 1, np.full(3, 0.5))
+    tiles = -(-SIDE // TILE)
+    horizons = Horizons(np.eye(3, dtype=np.float32), [np.zeros((tiles, tiles), np.float32)] * 3)
+    maps = np.array(list(map(_map, VIEWS)), np.float32)
+    projection = Projection(maps, 1, np.full(3, 0.5), horizons)
     residuals.use(projection, Otf.uniform([(SPOT, SPOT)] * len(VIEWS)))
     peaks = residuals.peaks(np.concatenate([image.least_peaks for image in images]))
     shapes = [(SIDE, SIDE)] * len(VIEWS)
