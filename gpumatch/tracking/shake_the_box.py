@@ -95,7 +95,7 @@ class ShakeTheBox:
             ipr = self._job.begin(self._engine, images, self._job.otf)
             ipr.run(STB.first_iterations)
             alone = diagnose_reconstruction(ipr)
-            if all(warning.kind != "crowded" for warning in alone.warnings):
+            if any(warning.kind == "ghosts" for warning in alone.warnings):
                 self.ghosts = alone.ghosts or 0
             for warning in _warnings_for_tracks(alone, len(images)):
                 self.warnings.append(warning._replace(place=f"frame {self._numbers[index]}"))

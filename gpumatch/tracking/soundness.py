@@ -20,7 +20,8 @@ class SoundnessParameters:
 
     few_tracked: float = 0.1  # of the particles; a real recording with much clutter has twice that
     surplus: float = 1.5  # tracked over true particles, at which a third of the tracks are ghosts
-    vouching: float = 0.5  # the share in tracks, from which it is the estimate that is wrong
+    vouching: float = 0.5  # the share in tracks, from which it is the estimate that is wrong,
+    certain: float = 0.98  # unless it is this high, as only cameras that disagree make it
     sample: int = 500  # tracks through a frame
     fewest: int = 12  # of those, for medians that mean anything
     common: float = 0.8  # of three steps' variance, that one pace must explain; in noise it is 0.57
@@ -58,7 +59,8 @@ def hold_ghosts(clouds: Sequence[Cloud], ghosts: float) -> bool:
     ids = np.concatenate([cloud.ids for cloud in clouds])
     lengths = np.bincount(ids[ids != UNTRACKED])
     tracked = lengths[lengths >= min(3, len(clouds))].sum() / len(ids)  # any two points make a line
-    return bool(SOUNDNESS.surplus * (1 - ghosts) < tracked < SOUNDNESS.vouching)
+    are_vouched_for = tracked >= SOUNDNESS.vouching and ghosts < SOUNDNESS.certain
+    return bool(tracked > SOUNDNESS.surplus * (1 - ghosts) and not are_vouched_for)
 
 
 def is_ambiguous(clouds: Sequence[Cloud], times: Array) -> bool:

@@ -146,8 +146,8 @@ def test_bad_arguments(options, message):
 
 @pytest.mark.parametrize(
     ("tracked", "ghosts", "are_refused"),
-    [(25, 0.9, True), (12, 0.9, False), (45, 0.5, False), (80, 0.9, False)],
-    ids=["too many", "as many as are true", "half are true", "the tracks vouch"],
+    [(25, 0.9, True), (12, 0.9, False), (45, 0.5, False), (80, 0.9, False), (80, 1, True)],
+    ids=["too many", "as many as are true", "half are true", "the tracks vouch", "no doubt"],
 )
 def test_tracks_are_refused_that_outnumber_the_true_particles(tracked, ghosts, are_refused):
     clouds = [Cloud.untracked(np.zeros((100, 3))) for _ in range(4)]
