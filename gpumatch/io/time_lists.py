@@ -66,7 +66,7 @@ def _read_list(path: Path, lines: list[tuple[int, str]]) -> Array:
         time = to_number(cell, decimal)
         if time is not None:
             times.append(time)
-        elif times or not re.search(r"[^\W\deE]", cell):
+        elif times or not re.search(r"[^\W\deE]", cell) or _recognise(cell) == "frame":
             raise BadFile(
                 f"{path}, line {place}: {cell[:40]!r} is not one time. Give one on each line, or "
                 "a table with the columns frame and time"

@@ -222,3 +222,10 @@ def test_version_1_has_its_times_and_version_2_opens():
     assert_same_tracks(gpumatch.read_tracks("unfinished.csv"), new)
     with pytest.raises(GpumatchError, match="is not the result"):
         gpumatch.track("points.csv", times=range(6), output="unfinished.csv", resume=True)
+
+
+def test_a_column_of_frame_numbers_is_not_taken_for_times(tmp_path):
+    path = tmp_path / "times.csv"
+    path.write_text("frame\n0\n1\n2\n3\n")
+    with pytest.raises(gpumatch.GpumatchError, match="'frame' is not one time"):
+        gpumatch.link(turning([0, 1, 2, 3]), times=path)
