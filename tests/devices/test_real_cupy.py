@@ -20,7 +20,7 @@ from ..emulator import mock_runtime
 from ..helpers import assert_identical, run_python
 
 SCENE = synthetic.scene(2500, missed=0.03)
-MOVING = synthetic.moving_scene(40, 4, zoom=0.06, step=0.5)
+MOVING = synthetic.moving_scene(40, 4, zoom=0.06, step=1.5)  # slower ones pass for dirt
 
 
 def agree(**options):
