@@ -32,6 +32,7 @@ FILES = (
     "reconstruction/images.cu",
     "reconstruction/spots.cu",
     "reconstruction/particles.cu",
+    "reconstruction/streaks.cu",
     "reconstruction/peaks.cu",
     "reconstruction/duplicates.cu",
 )

@@ -3,6 +3,7 @@
 SATURATED = 1  # the flags in a pixel's two lowest bits
 IGNORED = 2
 MARGIN = 16  # ignored pixels around an image, which hold the widest spot's window
+LONGEST_STREAK = 24  # px, which that margin holds too
 STRIP = 8  # pixels side by side, which eight threads or one vector take at once
 TILE = 16  # pixels between the nodes of a background; even a crowd leaves a few of them dark
 SEGMENT = 128  # pixels of a row that one team of threads walks along

@@ -30,6 +30,23 @@ class LinkingParameters:
 LINKING = LinkingParameters()
 
 
+class Motion(NamedTuple):
+    """The parabolas through each track's last two points and its next."""
+
+    histories: Array  # (n, HISTORY, 3)
+    coming: Array  # (n, 3)
+    is_measured: Array  # whether the last point was seen, and has two before it
+    intervals: tuple[float, float]  # to the last point, and from it
+
+    def velocities(self, rows: Array | slice, since: float) -> Array:
+        """Some tracks' (n, 3) velocities, so many intervals after their last points."""
+        earlier, later = self.intervals
+        before, last = self.histories[rows, -2:].swapaxes(0, 1)
+        coming = (self.coming[rows] - last) / later
+        change = (coming - (last - before) / earlier) / (earlier + later)
+        return coming + change * (2 * since - later)
+
+
 class Expected(NamedTuple):
     """The particles that the tracks expect in the next frame."""
 
@@ -37,6 +54,7 @@ class Expected(NamedTuple):
     widths: Array  # of their errors, along one axis
     intensities: Array  # (n, cameras)
     is_established: Array
+    motion: Motion | None = None  # of the tracks; a double pulse has none
 
 
 class Observation(NamedTuple):
@@ -95,7 +113,9 @@ class Linker:
         is_known = tracks.former_ids != UNTRACKED  # the last pass adds to its length
         is_established = (tracks.lengths + is_known >= ESTABLISHED_LENGTH) & (tracks.missed == 0)
         points, widths = step.prediction.points, step.prediction.widths
-        return step, observe(Expected(points, widths, tracks.intensities, is_established))
+        is_measured = (tracks.lengths > 2) & (tracks.missed == 0)
+        motion = Motion(tracks.histories, points, is_measured, (self._clock.interval(1), interval))
+        return step, observe(Expected(points, widths, tracks.intensities, is_established, motion))
 
     def _extended(self, step: Step, cloud: Cloud) -> ActiveTracks:
         """The tracks that go on, with what they have learnt from this step."""

@@ -6,6 +6,7 @@ image, in which a few iterations of IPR find the particles that have no track ye
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,13 +20,16 @@ from ..reconstruction.backends.residuals import DROPPED, ESTABLISHED, MOVING, PA
 from ..reconstruction.images.preprocessing import Preprocessed
 from ..reconstruction.ipr.fragments import centres_of, fragment_owners, fragment_reach
 from ..reconstruction.ipr.ghosts import diagnose_reconstruction
-from ..reconstruction.ipr.iterations import IPR, LENIENT, STRICT, Ipr
+from ..reconstruction.ipr.iterations import LENIENT, STRICT, Ipr
 from ..reconstruction.job import ReconstructionJob
+from ..reconstruction.optics.rig import Rig
 from ..reconstruction.units import TYPICAL_PEAK
+from ..vectors import sample_step
 from .active import Cloud
-from .linker import Expected, Observation
+from .linker import Expected, Motion, Observation
 from .neighbours import NO_ROW
 from .scatter import turned
+from .streaks import STREAK, measure_exposure, streaks_near, too_long
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class ShakeTheBoxParameters:
     penalty: float = 0.003 * TYPICAL_PEAK**2  # half a single frame's, as ghosts seldom form tracks
     jolt: float = 0.9  # of the predictions that the last frame confirmed, below which cameras moved
     many_ghosts: float = 0.4  # in a frame by itself, from which the tracks get a warning too
+    exposure_frames: int = 5  # at first, whose median tells it
     otf_frames: int = 8  # at first, each of which refines the OTF
     otf_interval: int = 8  # frames between refinements from then on
 
@@ -75,6 +80,8 @@ class ShakeTheBox:
         self._confirmed = 0.0  # the share of the last frame's established predictions
         self._fragment_reach = 0.0
         self._cameras_move = False
+        self._last: tuple[int, Rig] | None = None  # the index and the rig of the last frame
+        self._exposures: list[float] = []  # as the first tracked frames have measured it
         self.ghosts = 0.0
         self.warnings: list[Diagnostic] = []
         self.shifts: dict[int, Array] = {}
@@ -90,6 +97,8 @@ class ShakeTheBox:
     def _observe(
         self, index: int, given: Sequence[ArrayLike], predictions: Expected | None
     ) -> Observation:
+        if predictions and predictions.motion:
+            self._learn_exposure(index, predictions.motion)
         images = self._images = self._job.preprocess(given, self._engine.threads, self._images)
         if predictions is None or not len(predictions.points):
             ipr = self._job.begin(self._engine, images, self._job.otf)
@@ -106,7 +115,29 @@ class ShakeTheBox:
             self._otf = ipr.otf
         self._cameras_move |= bool(ipr.rig.shifts.any())
         self.shifts[index] = ipr.rig.shifts
+        self._last = index, ipr.rig
         return observation
+
+    def _learn_exposure(self, index: int, motion: Motion) -> None:
+        """Measure the tracks' spots in the images of their last points."""
+        if not (self._last and self._images) or len(self._exposures) >= STB.exposure_frames:
+            return
+        last_index, rig = self._last
+        rows = np.flatnonzero(motion.is_measured)
+        if abs(index - last_index) == 1 and len(rows) * len(self._images) >= 2 * STREAK.fewest:
+            rows = rows[:: sample_step(len(rows), STREAK.sample)]
+            points, velocities = motion.histories[rows, -1], motion.velocities(rows, 0)
+            self._exposures.append(measure_exposure(self._images, rig, points, velocities))
+
+    def _streaks(self, rig: Rig, predictions: Expected) -> Array | None:
+        """The (n, 3) ways of the predicted particles while the shutter is open, if it is."""
+        exposure = float(np.median(self._exposures or [0]))
+        if not (exposure and (motion := predictions.motion)):
+            return None
+        streaks = exposure * motion.velocities(slice(None), motion.intervals[1])
+        if warning := too_long(rig, predictions.points, streaks, exposure):
+            self.warnings.append(warning)
+        return streaks
 
     def _follow(self, images: list[Preprocessed], predictions: Expected) -> tuple[Ipr, Observation]:
         """Steady cameras are only looked at again when many predictions fail at once."""
@@ -114,7 +145,8 @@ class ShakeTheBox:
         ipr = self._job.begin(self._engine, images, self._otf)
         if self._cameras_move:
             ipr.first_detection(cameras_move=True)
-        self._explain(ipr, predictions)
+        streaks = self._streaks(ipr.rig, predictions)
+        self._explain(ipr, predictions, streaks)
         observation = self._observation(ipr)
         found = observation.predicted_by[observation.predicted_by != NO_ROW]
         confirmed = predictions.is_established[found].sum() / max(
@@ -126,11 +158,11 @@ class ShakeTheBox:
             again = self._job.begin(self._engine, images, self._otf)
             again.first_detection()
             if again.rig.shifts.any():
-                self._explain(again, predictions)
+                self._explain(again, predictions, streaks)
                 return again, self._observation(again)
         return ipr, observation
 
-    def _explain(self, ipr: Ipr, predictions: Expected) -> None:
+    def _explain(self, ipr: Ipr, predictions: Expected, streaks: Array | None) -> None:
         """One frame of Shake-The-Box."""
         lenient = replace(
             ipr.shaking_for(LENIENT, ipr.fewest_cameras, ipr.threshold),
@@ -142,8 +174,10 @@ class ShakeTheBox:
             rest=lenient.rest,
             hidden_views_allowed=ipr.most_cameras - ipr.fewest_cameras,
         )
+        if streaks is not None:
+            ipr.streaks_at = partial(streaks_near, predictions.points, streaks)
         # 1. Subtract the predicted particles, and shake them into place.
-        _add_predicted(ipr, predictions)
+        _add_predicted(ipr, predictions, streaks)
         for step in range(STB.first_shakes):
             settling = replace(
                 strict,
@@ -151,7 +185,7 @@ class ShakeTheBox:
                 wake=step == 1,
                 prune=step == STB.first_shakes - 1,
             )
-            ipr.residuals.shake(settling, IPR.batches)
+            ipr.shake(settling)
 
         # 2. Reconstruct what is left, for as long as that gains much.
         for _ in range(STB.most_iterations):
@@ -180,7 +214,7 @@ class ShakeTheBox:
         positions = particles["position"].astype(float)
         intensities = views["intensity"][kept]
         predicted_by = particles["track"] - 1
-        if learns_fragments or self._fragment_reach:
+        if (learns_fragments or self._fragment_reach) and not ipr.streaks_at:
             in_pixels = turned(positions, ipr.rig.to_pixels / ipr.blur)
             if learns_fragments:
                 self._fragment_reach = fragment_reach(in_pixels)
@@ -208,7 +242,7 @@ def _warnings_for_tracks(alone: FrameDiagnostics, cameras: int) -> list[Diagnost
     return found
 
 
-def _add_predicted(ipr: Ipr, predictions: Expected) -> None:
+def _add_predicted(ipr: Ipr, predictions: Expected, streaks: Array | None) -> None:
     """Add a particle at each prediction that is sharp enough to find it.
 
     Nothing holds them there, so their positions owe nothing to the tracks' smoothness.
@@ -224,7 +258,8 @@ def _add_predicted(ipr: Ipr, predictions: Expected) -> None:
     particles["track"] = rows + 1
     particles["iteration"] = np.where(predictions.is_established[rows], ESTABLISHED, YOUNG)
 
-    ipr.residuals.add_tracked(particles, intensities)
+    ways = None if streaks is None else (streaks[rows] / ipr.rig.unit).astype(np.float32)
+    ipr.residuals.add_tracked(particles, intensities, ways)
 
 
 def _joined(

@@ -40,6 +40,7 @@ namespace {
 #include "../reconstruction/images.cu"
 #include "../reconstruction/spots.cu"
 #include "../reconstruction/particles.cu"
+#include "../reconstruction/streaks.cu"
 #include "../reconstruction/peaks.cu"
 #include "../reconstruction/duplicates.cu"
 

@@ -34,21 +34,32 @@ KERNEL choose_sample(const i64* kept, i64 most, u64* items) {
     items[i] = i * step < *kept ? i * step : 0;
 }
 
-// Whether two particles' spots are so near each other in every camera that sees both.
+// Whether two particles' spots are so near each other in every camera that sees both. Spots may
+// also be `parts` of one streak: they then lie in line, and touch.
 INLINE bool look_alike(const ParticleView* ours, const ParticleView* theirs, i64 cameras,
-                       float pixels) {
+                       float pixels, bool parts) {
   for (i64 camera = 0; camera < cameras; camera++) {
-    const Spot& one = ours[camera].spot;
-    const Spot& two = theirs[camera].spot;
-    const float du = one.u - two.u;
-    const float dv = one.v - two.v;
-    if (one.strips && two.strips && du * du + dv * dv > pixels * pixels) return false;
+    const ParticleView& one = ours[camera];
+    const ParticleView& two = theirs[camera];
+    if (!one.spot.strips || !two.spot.strips) continue;
+    float du = one.spot.u - two.spot.u;
+    float dv = one.spot.v - two.spot.v;
+    if (parts) {
+      const float sign = one.streak_u * two.streak_u + one.streak_v * two.streak_v < 0 ? -1 : 1;
+      const float u = (one.streak_u + sign * two.streak_u) / 2;
+      const float v = (one.streak_v + sign * two.streak_v) / 2;
+      const float along = clamped((du * u + dv * v) / (u * u + v * v + TINY), -1, 1);
+      du -= along * u;
+      dv -= along * v;
+    }
+    if (du * du + dv * dv > pixels * pixels) return false;
   }
   return true;
 }
 
 // is_duplicate receives whether a particle looks like an older one, which then lies within `reach`
-// on each axis. The particles are in the order of the sorted items.
+// on each axis. Only one without a track can be a part of another's streak. The particles are in
+// the order of the sorted items.
 SPREAD_KERNEL find_duplicates(const Particle* particles, const ParticleView* views,
                               const u64* items, i64 count, i64 cameras, double cells, double reach,
                               double pixels, int* is_duplicate) {
@@ -73,7 +84,8 @@ SPREAD_KERNEL find_duplicates(const Particle* particles, const ParticleView* vie
             const bool is_near =
                 fabsf(other.x - p.x) <= r && fabsf(other.y - p.y) <= r && fabsf(other.z - p.z) <= r;
             if (is_older && is_near)
-              found |= look_alike(views + i * cameras, views + j * cameras, cameras, (float)pixels);
+              found |= look_alike(views + i * cameras, views + j * cameras, cameras, (float)pixels,
+                                  !p.track);
           }
         }
     is_duplicate[i] = found;

@@ -43,8 +43,14 @@ struct Shake {
 constexpr float WINDOW_WIDTHS = 3;        // beyond which a spot is about 1% of its peak
 constexpr float MOST_CORRELATION = 0.9f;  // between a spot's axes, which keeps it from being a line
 constexpr float PI = 3.14159265f;
-constexpr float TINY = 1e-30f;       // added to a divisor that may be zero
-constexpr float STEP_RIDGE = 1e-4f;  // holds a particle in a direction that no camera tells
+// A streak of up to so many widths is a Gaussian. A longer one has such ends, and a ridge.
+constexpr float STREAK_ENDS = 3.8f;
+constexpr float LONGEST_STREAK = 24;        // px, which the margin around an image holds
+constexpr float LEAST_RIDGE = 0.01f;        // px; a shorter one is none
+constexpr float RIDGE_AREA = 1.12837917f;   // that it adds for each width of its half: 2 / sqrt(pi)
+constexpr float RIDGE_LIGHT = 0.79788456f;  // the same for the light: sqrt(2 / pi)
+constexpr float TINY = 1e-30f;              // added to a divisor that may be zero
+constexpr float STEP_RIDGE = 1e-4f;         // holds a particle in a direction that no camera tells
 
 // N polynomials at a particle. Their coefficients lie side by side for each monomial.
 template <int N>
@@ -67,24 +73,67 @@ INLINE float depth_of(const float* map, const Particle& p) {
   return map[8] * p.x + map[9] * p.y + map[10] * p.z + map[11];
 }
 
+// Adds to a view's streak a way that the particle moves about its place.
+INLINE void lengthen_streak(const float* map, const Particle& p, const float* way,
+                            ParticleView& view) {
+  const float depth = depth_of(map, p);
+  if (!(depth > 0)) return;
+  const float receding = (map[8] * way[0] + map[9] * way[1] + map[10] * way[2]) / depth;
+  float streak[2] = {view.streak_u, view.streak_v};
+  for (int axis = 0; axis < 2; axis++, map += 4) {
+    const float scaled = map[0] * p.x + map[1] * p.y + map[2] * p.z + map[3];
+    const float moved = map[0] * way[0] + map[1] * way[1] + map[2] * way[2];
+    streak[axis] += (moved - scaled * receding) / depth;
+  }
+  const float length = sqrtf(streak[0] * streak[0] + streak[1] * streak[1]);
+  const float kept = length > LONGEST_STREAK ? LONGEST_STREAK / length : 1;
+  view.streak_u = kept * streak[0];
+  view.streak_v = kept * streak[1];
+}
+
+// Widens a covariance by a view's streak, and gives the spot a ridge for the rest of a long one.
+INLINE void smear(ParticleView& view, float& uu, float& uv, float& vv) {
+  const float u = view.streak_u;
+  const float v = view.streak_v;
+  const float square = u * u + v * v;
+  view.spot.ridge_u = view.spot.ridge_v = 0;
+  if (!(square > LEAST_RIDGE * LEAST_RIDGE)) return;
+  const float ends = STREAK_ENDS * sqrtf(uu * u * u + 2 * uv * u * v + vv * v * v) / square;
+  const float share = (1 - ends) * sqrtf(square) > LEAST_RIDGE ? ends : 1;
+  const float variance = share * share / 12;  // of an even line
+  uu += variance * u * u;
+  uv += variance * u * v;
+  vv += variance * v * v;
+  view.spot.ridge_u = (1 - share) / 2 * u;
+  view.spot.ridge_v = (1 - share) / 2 * v;
+}
+
+// How far a window reaches from a spot's centre along one axis. It stays within the margin.
+INLINE float reach_of(float variance, float ridge) {
+  return clamped(WINDOW_WIDTHS * sqrtf(variance) + fabsf(ridge), 0, MARGIN - 1);
+}
+
 // Sets a spot's shape, and with it the view's gain and area.
 INLINE void shape(const float* otf, int degree, const Particle& p, ParticleView& view) {
   float values[4];
   evaluate<4>(otf + 8, degree, p, values);
   for (int n = 0; n < 4; n++)
     values[n] = clamped(values[n], otf[n], otf[4 + n]);
-  const float uu = values[0];
-  const float vv = values[2];
+  float uu = values[0];
+  float vv = values[2];
   const float most = MOST_CORRELATION * sqrtf(uu * vv);
-  const float uv = clamped(values[1], -most, most);
+  float uv = clamped(values[1], -most, most);
+  smear(view, uu, uv, vv);
   const float determinant = uu * vv - uv * uv;
   view.spot.uu = vv / determinant;
   view.spot.uv = -uv / determinant;
   view.spot.vv = uu / determinant;
-  view.spot.half_rows = 1 + (int)(WINDOW_WIDTHS * sqrtf(vv));
-  view.full_strips = 1 + (int)(WINDOW_WIDTHS * sqrtf(uu) / (STRIP / 2));
-  view.area = PI * sqrtf(determinant);
-  view.gain = values[3] / view.area;
+  view.spot.half_rows = 1 + (int)reach_of(vv, view.spot.ridge_v);
+  view.full_strips = 1 + (int)(reach_of(uu, view.spot.ridge_u) / (STRIP / 2));
+  const float area_of_ends = PI * sqrtf(determinant);
+  const float ridge = sqrtf(Ridge(view.spot).square);
+  view.area = area_of_ends * (1 + RIDGE_AREA * ridge);
+  view.gain = values[3] / (area_of_ends * (1 + RIDGE_LIGHT * ridge));
 }
 
 // Sets a spot's place and peak. A camera cannot see a particle at an ignored pixel.
@@ -106,18 +155,21 @@ INLINE void project(const float* map, int degree, const Sensor& sensor, const in
 
 // Puts the `given` particles in the order of the items, and gives them their views (count,
 // cameras). Tracked ones have known intensities (count, cameras). Another's brightness is a peak
-// that each of its views has at least. `former` and `changed` are for draw_spots, here and below.
+// that each of its views has at least. `streaks` (count, 3) are their ways during the exposure.
+// `former` and `changed` are for draw_spots, here and below.
 SPREAD_KERNEL place_particles(const Particle* given, MAYBE const float* intensities,
-                              const u64* items, i64 count, i64 cameras, Space space,
-                              const Sensor* sensors, const float* maps, const float* otf,
-                              const int* images, Particle* particles, ParticleView* views,
-                              Spot* former, int* changed) {
+                              MAYBE const float* streaks, const u64* items, i64 count, i64 cameras,
+                              Space space, const Sensor* sensors, const float* maps,
+                              const float* otf, const int* images, Particle* particles,
+                              ParticleView* views, Spot* former, int* changed) {
   FOR_SHARE (i, count) {
     const i64 row = index_of(items[i], 32);
     const Particle p = given[row];
     ParticleView* own = views + i * cameras;
     float total_gain = 0;
     for (int c = 0; c < cameras; c++) {
+      own[c].streak_u = own[c].streak_v = 0;
+      if (streaks) lengthen_streak(maps + c * space.map_size, p, streaks + 3 * row, own[c]);
       shape(otf + c * space.otf_size, space.otf_degree, p, own[c]);
       total_gain += own[c].gain;
     }
@@ -197,7 +249,17 @@ INLINE Triple slopes_of(const float* row, const float* last_row, float pixel, fl
           (row[2] - pixel * last_row[2]) * per_depth};
 }
 
-// The normal equations of a Gauss-Newton step in position.
+// The derivatives of a spot's place.
+struct Slopes {
+  Triple u, v;
+  INLINE Slopes(const float* map, const Particle& p, const Spot& spot) {
+    const float per_depth = 1 / depth_of(map, p);
+    u = slopes_of(map, map + 8, spot.u - MARGIN, per_depth);
+    v = slopes_of(map + 4, map + 8, spot.v - MARGIN, per_depth);
+  }
+};
+
+// The normal equations of a Gauss-Newton step in three dimensions.
 struct NormalEquations {
   float xx = 0;
   float yy = 0;
@@ -268,11 +330,19 @@ INLINE float add_view(NormalEquations& equations, const float* map, const Partic
   const float push_u = view.area * (spot.uu * du + spot.uv * dv);
   const float push_v = view.area * (spot.uv * du + spot.vv * dv);
   const float stiffness = view.area / 2 * share * share;
-  const float per_depth = 1 / depth_of(map, p);
-  const Triple along_u = slopes_of(map, map + 8, spot.u - MARGIN, per_depth);
-  const Triple along_v = slopes_of(map + 4, map + 8, spot.v - MARGIN, per_depth);
-  equations.add(along_u, along_v, stiffness * spot.uu, stiffness * spot.uv, push_u * share);
-  equations.add(along_v, along_u, stiffness * spot.vv, stiffness * spot.uv, push_v * share);
+  const Slopes slopes(map, p, spot);
+  float uu = spot.uu;
+  float uv = spot.uv;
+  float vv = spot.vv;
+  if (has_ridge(spot)) {  // only its ends resist a step along it
+    const Ridge ridge(spot);
+    const float slack = (1 - 1 / (1 + RIDGE_AREA * sqrtf(ridge.square))) / ridge.square;
+    uu -= slack * ridge.along_u * ridge.along_u;
+    uv -= slack * ridge.along_u * ridge.along_v;
+    vv -= slack * ridge.along_v * ridge.along_v;
+  }
+  equations.add(slopes.u, slopes.v, stiffness * uu, stiffness * uv, push_u * share);
+  equations.add(slopes.v, slopes.u, stiffness * vv, stiffness * uv, push_v * share);
   return 2 * (push_u * du + push_v * dv);
 }
 

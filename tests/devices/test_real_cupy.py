@@ -50,7 +50,7 @@ def under_real_cupy():
             gpumatch.track(MOVING.frames, MOVING.cameras, MOVING.volume, backend=backend)
             for backend in ("cuda", "cpu")
         )
-        assert len(on_card) > 140
+        assert len(on_card) > 130  # a few of the 40 leave the cube
         assert_identical(on_card, on_cpu, ("ids", "points"))
 
         def without_waiting(device, buffer, read=CudaDevice.read):

@@ -66,13 +66,16 @@ def _trial(device: Device) -> list[bytes]:
     lines = np.column_stack(on_host(rays.origins, rays.directions, rays.sizes, rays.columns))
     results = [lines[np.lexsort(lines.T)]]
 
-    # The particles start a little off, and one is there twice.
+    # The particles start a little off, and one is there twice. Half of them have streaks.
     fits = np.zeros((PARTICLES + 1, 4))
     fits[:, :3] = points[np.arange(PARTICLES + 1) % PARTICLES] + 0.2 / SIDE
     settings = Settings(as_volume([[-1, 1]] * 3), Tolerance(1, None))
     frame = order_rays(device, UnorderedFrame(rays, settings))
     rows = random.integers(-1, len(frame), (len(fits), frame.cameras), np.int32)
-    residuals.add_matches(NewParticles(frame, Candidates(rows, fits), np.zeros(3), 1, 1, 0))
+    streaks = (random.normal(size=(len(fits), 3)) * fits[:, :1].clip(0)).astype(np.float32)
+    matches = Candidates(rows, fits)
+    residuals.add_matches(NewParticles(frame, matches, np.zeros(3), 1, 1, 0, streaks))
+    residuals.shake_streaks(2)
     residuals.shake(ShakeSettings(wake=True), 2)
     residuals.tidy(4, 2 / SIDE, 1)
     residuals.use(projection, Otf.uniform([(SPOT, 2 * SPOT)] * len(VIEWS)))

@@ -17,7 +17,17 @@ from ..optics.ray_table import RayTable
 from ..optics.rig import Projection
 from ..units import CACHE_CELLS, STRIP
 from .device_peaks import PeakFinder
-from .residuals import PARTICLE, SENSOR, SPOT, VIEW, ImageLayout, NewParticles, Peaks, ShakeSettings
+from .residuals import (
+    PARTICLE,
+    SENSOR,
+    SPOT,
+    STREAK_SUMS,
+    VIEW,
+    ImageLayout,
+    NewParticles,
+    Peaks,
+    ShakeSettings,
+)
 
 PARTICLE_WORDS = PARTICLE.itemsize // 4
 VIEW_WORDS = VIEW.itemsize // 4
@@ -183,14 +193,14 @@ class DeviceResiduals:
             birth=Birth(new_particles),
             particles=given,
         )
-        self._add(given, ABSENT)
+        self._add(given, ABSENT, new_particles.streaks)
 
-    def add_tracked(self, particles: Array, intensities: Array) -> None:
+    def add_tracked(self, particles: Array, intensities: Array, streaks: Array | None) -> None:
         if len(particles):
             upload = self._device.upload
-            self._add(upload(particles.view(np.int32)), upload(intensities))
+            self._add(upload(particles.view(np.int32)), upload(intensities), streaks)
 
-    def _add(self, given: Buffer, intensities: int) -> None:
+    def _add(self, given: Buffer, intensities: int, streaks: Array | None) -> None:
         device = self._device
         before = self.count
         count = given.length // PARTICLE_WORDS
@@ -211,6 +221,7 @@ class DeviceResiduals:
             self._particle_threads(count),
             given=given,
             intensities=intensities,
+            streaks=ABSENT if streaks is None else device.upload(streaks),
             items=items,
             count=count,
             cameras=self._cameras,
@@ -262,6 +273,38 @@ class DeviceResiduals:
                 sensors=self._sensors,
                 maps=self._maps,
                 horizons=self._horizons,
+                images=self._images,
+                **changes,
+            )
+            self._draw(self._views, first, batches, changes)
+
+    def shake_streaks(self, batches: int) -> None:
+        device = self._device
+        for first in range(min(batches, self.count)):
+            count = len(range(first, self.count, batches))
+            batch = _batch(first, batches, count, self._cameras)
+            sums = device.zeros("moments", "int32", STREAK_SUMS * self._cameras * count)
+            changes = self._changes(count)
+            device.launch(
+                "measure_streaks",
+                STRIP * count,
+                views=self._views,
+                batch=batch,
+                sensors=self._sensors,
+                images=self._images,
+                sums=sums,
+            )
+            device.launch(
+                "shake_streaks",
+                self._particle_threads(count),
+                particles=self._particles,
+                views=self._views,
+                batch=batch,
+                space=self._space,
+                sums=sums,
+                sensors=self._sensors,
+                maps=self._maps,
+                otf=self._otf,
                 images=self._images,
                 **changes,
             )

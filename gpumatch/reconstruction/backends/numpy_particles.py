@@ -11,12 +11,16 @@ import numpy as np
 from ...checks import Array
 from ..optics.otf import MOST_CORRELATION, Otf
 from ..optics.rig import Projection
-from ..units import IGNORED, LARGEST_PEAK, MARGIN, STRIP
-from .numpy_spots import floats
+from ..units import IGNORED, LARGEST_PEAK, LONGEST_STREAK, MARGIN, STRIP
+from .numpy_spots import floats, has_ridge, ridge_of
 from .residuals import DROPPED, ESTABLISHED, MOVING, RESTING, ShakeSettings, pixels_of_spots
 
 # The kernels' constants, which are explained there.
 WINDOW_WIDTHS = 3
+STREAK_ENDS = 3.8
+LEAST_RIDGE = np.float32(0.01)
+RIDGE_AREA = 1.12837917
+RIDGE_LIGHT = 0.79788456
 TINY = 1e-30
 STEP_RIDGE = 1e-4
 HIGHEST = np.float32(LARGEST_PEAK)  # with so large an int, NumPy 1 would go over to float64
@@ -45,6 +49,28 @@ def _depths(camera_map: Array, positions: Array) -> Array:
     return camera_map[8] * x + camera_map[9] * y + camera_map[10] * z + camera_map[11]
 
 
+def _smear(views: Array, uu: Array, uv: Array, vv: Array) -> None:
+    """Widen covariances by the views' streaks, and give ridges to the spots of long ones."""
+    views["spot"]["ridge_u"] = views["spot"]["ridge_v"] = 0
+    u, v = views["streak"].T
+    squares = u * u + v * v
+    rows = np.flatnonzero(squares > LEAST_RIDGE * LEAST_RIDGE)
+    u, v, squares = u[rows], v[rows], squares[rows]
+    along = uu[rows] * u * u + 2 * uv[rows] * u * v + vv[rows] * v * v
+    ends = STREAK_ENDS * np.sqrt(along) / squares
+    shares = np.where((1 - ends) * np.sqrt(squares) > LEAST_RIDGE, ends, np.float32(1))
+    variances = shares * shares / 12
+    uu[rows] += variances * u * u
+    uv[rows] += variances * u * v
+    vv[rows] += variances * v * v
+    views["spot"]["ridge_u"][rows] = (1 - shares) / 2 * u
+    views["spot"]["ridge_v"][rows] = (1 - shares) / 2 * v
+
+
+def _reach_of(variances: Array, ridges: Array) -> Array:
+    return np.minimum(WINDOW_WIDTHS * np.sqrt(variances) + np.abs(ridges), MARGIN - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Imaging:
     """What gives a particle its spots."""
@@ -54,6 +80,21 @@ class Imaging:
     sensors: Array
     images: Array
 
+    def lengthen_streaks(self, particles: Array, ways: Array, views: Array) -> None:
+        """Add to the views' streaks the (n, 3) ways that particles move about their places."""
+        for camera_map, camera_views in zip(self.projection.maps, views.T):
+            depths = _depths(camera_map, particles["position"])
+            rows = np.flatnonzero(depths > 0)
+            matrix = camera_map[:12].reshape(3, 4, 1).swapaxes(0, 1)
+            x, y, z = particles["position"][rows].T
+            scaled = matrix[0] * x + matrix[1] * y + matrix[2] * z + matrix[3]
+            x, y, z = ways[rows].T
+            moved = matrix[0] * x + matrix[1] * y + matrix[2] * z
+            added = (moved[:2] - scaled[:2] * (moved[2] / depths[rows])) / depths[rows]
+            u, v = camera_views["streak"][rows].T + added
+            kept = LONGEST_STREAK / np.maximum(np.sqrt(u * u + v * v), LONGEST_STREAK)
+            camera_views["streak"][rows] = np.column_stack([kept * u, kept * v])
+
     def shape(self, particles: Array, views: Array) -> None:
         """Set the spots' shapes, and with them the views' gains and areas."""
         for table, camera_views in zip(self.otf.table(), views.T):
@@ -61,16 +102,19 @@ class Imaging:
             uu, uv, vv, light = values.clip(table[:4, None], table[4:8, None])
             most = MOST_CORRELATION * np.sqrt(uu * vv)
             uv = uv.clip(-most, most)
+            _smear(camera_views, uu, uv, vv)
             determinant = uu * vv - uv * uv
-            camera_views["spot"]["uu"] = vv / determinant
-            camera_views["spot"]["uv"] = -uv / determinant
-            camera_views["spot"]["vv"] = uu / determinant
-            camera_views["spot"]["half_rows"] = 1 + (WINDOW_WIDTHS * np.sqrt(vv)).astype(int)
-            camera_views["full_strips"] = 1 + (WINDOW_WIDTHS * np.sqrt(uu) / (STRIP // 2)).astype(
-                int
-            )
-            camera_views["area"] = np.pi * np.sqrt(determinant)
-            camera_views["gain"] = light / camera_views["area"]
+            spots = camera_views["spot"]
+            spots["uu"] = vv / determinant
+            spots["uv"] = -uv / determinant
+            spots["vv"] = uu / determinant
+            spots["half_rows"] = 1 + _reach_of(vv, spots["ridge_v"]).astype(int)
+            strips = _reach_of(uu, spots["ridge_u"]) / (STRIP // 2)
+            camera_views["full_strips"] = 1 + strips.astype(int)
+            area_of_ends = np.pi * np.sqrt(determinant)
+            ridges = np.sqrt(ridge_of(spots)[2])
+            camera_views["area"] = area_of_ends * (1 + RIDGE_AREA * ridges)
+            camera_views["gain"] = light / (area_of_ends * (1 + RIDGE_LIGHT * ridges))
 
     def project(self, particles: Array, views: Array) -> None:
         """Set the spots' places and peaks. A camera cannot see a particle at an ignored pixel."""
@@ -110,20 +154,18 @@ class Imaging:
 
 
 class NormalEquations:
-    """The equations of a Gauss-Newton step in position, for n particles."""
+    """The equations of a Gauss-Newton step in three dimensions, for n particles."""
 
     def __init__(self, count: int) -> None:
         self.matrix = np.zeros((3, 3, count), np.float32)  # only its upper triangle is used
         self.force = np.zeros((3, count), np.float32)
         self.weight = np.zeros(count, np.float32)
 
-    def add(
-        self, slopes: Array, others: Array, camera_views: Array, mixed: Array, push: Array
-    ) -> None:
+    def add(self, slopes: Array, others: Array, along: Array, mixed: Array, push: Array) -> None:
         """One axis of an image, with (3, n) slopes along it and along the other."""
-        self.matrix += (camera_views * slopes + mixed * others)[:, None] * slopes
+        self.matrix += (along * slopes + mixed * others)[:, None] * slopes
         self.force += push * slopes
-        self.weight += camera_views
+        self.weight += along
 
     def solve(self) -> Array:
         """(3, n) steps, by Cramer's rule."""
@@ -144,6 +186,15 @@ class NormalEquations:
         return np.sqrt(np.maximum((x + y + z) / (self.weight + TINY), 0))
 
 
+def slopes_of(camera_map: Array, particles: Array, spots: Array) -> tuple[Array, Array]:
+    """The (3, n) derivatives of the spots' u and v."""
+    per_depth = 1 / _depths(camera_map, particles["position"])
+    rows = camera_map[:12].reshape(3, 4, 1)[:, :3]
+    along_u = (rows[0] - (spots["u"] - MARGIN) * rows[2]) * per_depth
+    along_v = (rows[1] - (spots["v"] - MARGIN) * rows[2]) * per_depth
+    return along_u, along_v
+
+
 def _add_view(
     equations: NormalEquations, camera_map: Array, particles: Array, views: Array, moments: Array
 ) -> Array:
@@ -155,13 +206,15 @@ def _add_view(
     push_u = views["area"] * (spots["uu"] * du + spots["uv"] * dv)
     push_v = views["area"] * (spots["uv"] * du + spots["vv"] * dv)
     stiffness = views["area"] / 2 * share * share
-    per_depth = 1 / _depths(camera_map, particles["position"])
-    rows = camera_map[:12].reshape(3, 4, 1)[:, :3]
-    along_u = (rows[0] - (spots["u"] - MARGIN) * rows[2]) * per_depth
-    along_v = (rows[1] - (spots["v"] - MARGIN) * rows[2]) * per_depth
-    mixed = stiffness * spots["uv"]
-    equations.add(along_u, along_v, stiffness * spots["uu"], mixed, push_u * share)
-    equations.add(along_v, along_u, stiffness * spots["vv"], mixed, push_v * share)
+    along_u, along_v = slopes_of(camera_map, particles, spots)
+    ridge_u, ridge_v, squares = ridge_of(spots)
+    squares[~has_ridge(spots)] = 1
+    slack = (1 - 1 / (1 + RIDGE_AREA * np.sqrt(squares))) / squares
+    uu = spots["uu"] - slack * ridge_u * ridge_u
+    uv = spots["uv"] - slack * ridge_u * ridge_v
+    vv = spots["vv"] - slack * ridge_v * ridge_v
+    equations.add(along_u, along_v, stiffness * uu, stiffness * uv, push_u * share)
+    equations.add(along_v, along_u, stiffness * vv, stiffness * uv, push_v * share)
     return 2 * (push_u * du + push_v * dv)
 
 

@@ -13,9 +13,10 @@ from ..optics.otf import Otf
 from ..optics.ray_table import RayTable
 from ..optics.rig import Projection
 from ..units import CACHE_CELLS, IGNORED
-from .numpy_particles import Imaging, shake_particles
+from .numpy_particles import TINY, Imaging, shake_particles
 from .numpy_peaks import fit_peaks, list_peaks, start_particles, trace_peaks
 from .numpy_spots import add_spots, loaded, moments_of
+from .numpy_streaks import shake_streaks
 from .residuals import (
     DROPPED,
     MOVING,
@@ -75,15 +76,17 @@ class NumpyResiduals:
         return RayArrays(peaks.counts, *lines, peaks.heights, peaks.columns)
 
     def add_matches(self, new_particles: NewParticles) -> None:
-        self._add(start_particles(new_particles), None)
+        self._add(start_particles(new_particles), None, new_particles.streaks)
 
-    def add_tracked(self, particles: Array, intensities: Array) -> None:
-        self._add(particles, intensities)
+    def add_tracked(self, particles: Array, intensities: Array, streaks: Array | None) -> None:
+        self._add(particles, intensities, streaks)
 
-    def _add(self, particles: Array, intensities: Array | None) -> None:
+    def _add(self, particles: Array, intensities: Array | None, streaks: Array | None) -> None:
         by_place = _cell_codes(particles["position"], CACHE_CELLS).argsort(kind="stable")
         particles = particles[by_place]
         views = np.zeros((len(particles), self.layout.cameras), VIEW)
+        if streaks is not None:
+            self._imaging.lengthen_streaks(particles, streaks[by_place], views)
         self._imaging.place(
             particles, None if intensities is None else intensities[by_place], views
         )
@@ -104,12 +107,22 @@ class NumpyResiduals:
             changed = particles["state"] != RESTING
             self._replace(rows[changed], views[changed])
 
+    def shake_streaks(self, batches: int) -> None:
+        for first in range(batches):
+            states = self._particles["state"][first::batches]
+            rows = first + batches * np.flatnonzero(states != DROPPED)
+            particles = self._particles[rows]
+            views = self._views[rows]
+            changed = shake_streaks(self._imaging, particles, views)
+            self._particles[rows] = particles
+            self._replace(rows[changed], views[changed])
+
     def tidy(self, cells: float, reach: float, pixels: float) -> None:
         kept = np.flatnonzero(self._particles["state"] != DROPPED)
         kept = kept[_cell_codes(self._particles["position"][kept], cells).argsort(kind="stable")]
         self._particles = self._particles[kept]
         self._views = self._views[kept]
-        rows = _duplicates(self._particles, self._views["spot"], reach, pixels)
+        rows = _duplicates(self._particles, self._views, reach, pixels)
         self._particles["state"][rows] = DROPPED
         views = self._views[rows]
         views["spot"]["strips"] = 0
@@ -137,18 +150,24 @@ def _cell_codes(positions: Array, cells: float) -> Array:
     return codes
 
 
-def _duplicates(particles: Array, spots: Array, reach: float, pixels: float) -> Array:
+def _duplicates(particles: Array, views: Array, reach: float, pixels: float) -> Array:
     """The rows of the particles that look like an older one within ``reach`` on each axis."""
     from scipy.spatial import KDTree
 
     positions = particles["position"]
     first, second = KDTree(positions).query_pairs(2 * reach, np.inf, output_type="ndarray").T
     is_near = (np.abs(positions[first] - positions[second]) <= np.float32(reach)).all(axis=1)
-    du = spots["u"][first] - spots["u"][second]
-    dv = spots["v"][first] - spots["v"][second]
-    both_seen = (spots["strips"][first] > 0) & (spots["strips"][second] > 0)
+    iterations = particles["iteration"]
+    younger = np.where(iterations[first] > iterations[second], first, second)
+    one, two = views[younger], views[first + second - younger]
+    du = one["spot"]["u"] - two["spot"]["u"]
+    dv = one["spot"]["v"] - two["spot"]["v"]
+    are_opposed = (one["streak"] * two["streak"]).sum(axis=2, keepdims=True) < 0
+    both = (one["streak"] + np.where(are_opposed, -two["streak"], two["streak"])) / 2
+    u, v = np.moveaxis(both * (particles["track"][younger] == 0)[:, None, None], 2, 0)
+    along = ((du * u + dv * v) / (u * u + v * v + TINY)).clip(-1, 1)
+    du -= along * u
+    dv -= along * v
+    both_seen = (one["spot"]["strips"] > 0) & (two["spot"]["strips"] > 0)
     look_apart = (both_seen & (du * du + dv * dv > np.square(np.float32(pixels)))).any(axis=1)
-    younger = np.where(
-        particles["iteration"][first] > particles["iteration"][second], first, second
-    )
     return np.unique(younger[is_near & ~look_apart])

@@ -19,6 +19,7 @@ DROPPED, MOVING, RESTING = range(3)
 # The iterations in which tracks' particles count as found, so that the older of two wins.
 ESTABLISHED = -2
 YOUNG = -1
+STREAK_SUMS = 5  # that a view tells of its streak
 
 # The structs of kernels/reconstruction, which explains their fields.
 PARTICLE = np.dtype(
@@ -33,13 +34,20 @@ PARTICLE = np.dtype(
 )
 SPOT = np.dtype(
     [
-        *((name, "f4") for name in ("u", "v", "peak", "uu", "uv", "vv")),
+        *((name, "f4") for name in ("u", "v", "peak", "uu", "uv", "vv", "ridge_u", "ridge_v")),
         ("half_rows", "i4"),
         ("strips", "i4"),
     ]
 )
 VIEW = np.dtype(
-    [("spot", SPOT), ("intensity", "f4"), ("gain", "f4"), ("area", "f4"), ("full_strips", "i4")]
+    [
+        ("spot", SPOT),
+        ("intensity", "f4"),
+        ("gain", "f4"),
+        ("area", "f4"),
+        ("full_strips", "i4"),
+        ("streak", "f4", 2),
+    ]
 )
 SENSOR = np.dtype(
     [
@@ -128,6 +136,7 @@ class NewParticles:
     unit: float  # its half diagonal
     share: float  # of a match's lowest peak, which is its brightness
     iteration: int
+    streaks: Array | None = None  # (n, 3) float32: their likely ways while the shutter is open
 
 
 def pixels_of_spots(spots: Array) -> Array:
@@ -156,11 +165,17 @@ class Residuals(Protocol):
     def add_matches(self, new_particles: NewParticles) -> None:
         """Subtract more particles."""
 
-    def add_tracked(self, particles: Array, intensities: Array) -> None:
-        """Subtract predicted ``PARTICLE`` records, with (n, cameras) float32 intensities."""
+    def add_tracked(self, particles: Array, intensities: Array, streaks: Array | None) -> None:
+        """Subtract predicted ``PARTICLE`` records, with (n, cameras) float32 intensities.
+
+        ``streaks`` are their (n, 3) float32 ways while the shutter is open.
+        """
 
     def shake(self, settings: ShakeSettings, batches: int) -> None:
         """One step of all particles. Each batch sees what those before it have done."""
+
+    def shake_streaks(self, batches: int) -> None:
+        """One step of all particles' streaks."""
 
     def tidy(self, cells: float, reach: float, pixels: float) -> None:
         """Forget dropped particles, sort the others by place, and drop duplicates."""

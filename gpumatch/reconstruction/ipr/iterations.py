@@ -6,7 +6,7 @@ penalise the faint. The last ones are lenient, for real particles that are faint
 from a camera.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..backends.residuals import NewParticles, Residuals, ShakeSettings
 from ..images.preprocessing import Preprocessed
 from ..optics.otf import Otf
 from ..optics.rig import Rig
-from ..units import NO_PEAK, TYPICAL_PEAK
+from ..units import LONGEST_STREAK, NO_PEAK, TYPICAL_PEAK
 from .camera_shifts import SHIFT, find_shifts
 from .otf_fit import OTF, SpotSample, ask_spots, differs, fit_otf
 from .visibility import cameras_seeing, lenient_views, match_sizes, strict_views
@@ -51,6 +51,9 @@ class IprParameters:
 
     # For each shake of an iteration, whether it also wakes the particles that have come to rest.
     schedule: tuple[bool, ...] = (True, False, False, False, True)
+    streak_shakes: int = 2  # of place and streak, before each of those
+    sliding: float = 1  # the longest step in these, which is mostly along the streak
+    regrowths: int = 2  # shakes of streaks, after their duplicates have gone
     shakes_of_grace: int = 2  # before a particle can be dropped
     first_intensity: float = 0.8  # of a match's lowest peak, which neighbours have raised
     settled: float = 0.002  # the share of the particles below which a gain is nothing
@@ -114,6 +117,9 @@ class Ipr:
         self._otf_agreements = 0
         self.has_blobs = any(image.blobs for image in images)
         self.otf = otf or Otf.uniform([image.widths for image in images])
+
+        # Where spots are streaks: gives the likely ways of new particles at (n, 3) points.
+        self.streaks_at: Callable[[Array], Array] | None = None
 
         self.watch = watch  # of each stage but the matcher's
         self.stats: list[Stats] = []  # of each iteration's matching
@@ -179,9 +185,21 @@ class Ipr:
             # 2. Shake all particles to where they explain the most light, and drop the faint.
             for step, wake in enumerate(schedule):
                 prune = step >= IPR.shakes_of_grace
-                self.residuals.shake(replace(shaking, wake=wake, prune=prune), IPR.batches)
+                self.shake(replace(shaking, wake=wake, prune=prune))
             # 3. Of two particles in one place, drop the younger.
             self.drop_duplicates(tolerance)
+            if self.streaks_at:  # what is left of a streak grows into the part that was dropped
+                for _ in range(IPR.regrowths):
+                    self.shake(replace(shaking, wake=True))
+
+    def shake(self, shaking: ShakeSettings) -> None:
+        """One step of all particles. Streaks take several, as they start farther off."""
+        if self.streaks_at:
+            sliding = replace(shaking, longest_step=IPR.sliding * self.blur, prune=False)
+            for _ in range(IPR.streak_shakes):
+                self.residuals.shake(sliding, IPR.batches)
+                self.residuals.shake_streaks(IPR.batches)
+        self.residuals.shake(shaking, IPR.batches)
 
     def learn_otf(self) -> None:
         """One step, unless the last ones have agreed."""
@@ -296,13 +314,18 @@ class Ipr:
         frame, matches, stats = self._best_first(tolerance, size)
         iteration = len(self.stats)
         self.stats.append(stats)
+        streaks = None
+        if self.streaks_at:
+            streaks = (self.streaks_at(matches.fits[:, :3]) / self.rig.unit).astype(np.float32)
         return NewParticles(
-            frame, matches, self.rig.centre, self.rig.unit, IPR.first_intensity, iteration
+            frame, matches, self.rig.centre, self.rig.unit, IPR.first_intensity, iteration, streaks
         )
 
     def drop_duplicates(self, tolerance: float) -> None:
         """Drop the younger of two particles whose spots lie together in every camera."""
         pixels = max(1, IPR.duplicate_distance * tolerance) * self.blur
         reach = pixels * self.rig.depth / self.rig.unit
+        if self.streaks_at:
+            reach += LONGEST_STREAK / 2 * float(self.rig.pixel.max()) / self.rig.unit
         cells = min(IPR.most_cells, IPR.duplicate_cell / reach)
         self.residuals.tidy(cells, reach, pixels)

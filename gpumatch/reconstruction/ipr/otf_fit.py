@@ -77,13 +77,20 @@ def ask_spots(particles: Array, views: Array, moments: Array) -> SpotSample:
     steps = 4 * (second_moments - light_left * covariances / 2) / peaks
     longest = OTF.longest_step * (covariances[0] + covariances[2]) / 2
     shapes = covariances + np.minimum(np.maximum(steps, -longest), longest)
+    light_areas = areas
+    if views["streak"].any():  # the lens is not to learn those
+        ridges = np.array([by_camera(spots["ridge_u"]), by_camera(spots["ridge_v"])])
+        u, v = by_camera(views["streak"]) - 2 * ridges
+        shapes -= np.array([u * u, u * v, v * v]) / 12
+        of_ends = np.pi / np.sqrt(uu * vv - uv * uv)
+        light_areas = of_ends + (areas - of_ends) / np.sqrt(2)  # a ridge's light, over its squares
     usual_peak = np.median(peaks) if peaks.size else 1
     shape_weights = is_lit * np.minimum(peaks / usual_peak, OTF.most_weight) ** 2 / areas
 
     # The images' own wish, without the coupling of a particle's views.
     free = (intensities + light_left / gains).clip(0) * is_lit
     mean = free.sum(axis=0) / is_lit.sum(axis=0).clip(1)
-    light = gains * areas * free / mean.clip(1)
+    light = gains * light_areas * free / mean.clip(1)
 
     asked = np.stack([*shapes, light], axis=1)
     weights = np.stack([shape_weights, is_lit], axis=1)

@@ -151,6 +151,14 @@ class Rig:
         hindered.projection = replace(self.projection, horizons=horizons)
         return hindered
 
+    def pixels(self, positions: Array) -> Array:
+        """(n, cameras, 2): where the kernels draw (n, 3) positions."""
+        terms = monomials(positions, self.projection.degree)
+        maps = self.projection.maps.astype(float)
+        scaled = np.einsum("nt,cta->nca", terms, maps[:, 12:].reshape(len(maps), -1, 2))
+        depths = np.einsum("nj,cj->nc", positions, maps[:, 8:11]) + maps[:, 11]
+        return np.where(depths[..., None] > 0, scaled / depths[..., None].clip(TINY), -1)
+
     def rough_pixels(self, positions: Array) -> Array:
         """(n, cameras, 2): where pinholes would see (n, 3) positions, or -1 behind them."""
         matrices = np.array(self._matrices)
