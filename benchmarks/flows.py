@@ -14,7 +14,10 @@ import numpy as np
 
 import gpumatch
 from gpumatch import Tracks, synthetic
+from gpumatch.cameras.camera import windowed
+from gpumatch.checks import Array
 from gpumatch.synthetic import MovingScene
+from gpumatch.synthetic.clutter import bubble_cover
 from gpumatch.synthetic.flows import RADII
 from gpumatch.synthetic.ideal import HALF_SIDE, rig_directions
 from gpumatch.synthetic.imaged import SceneOptics, brightness_of, is_in_sight, photograph
@@ -40,6 +43,13 @@ BODIES: dict[str, tuple[str, Any]] = {
     "Taylor-Couette cell, tetrahedral": ("couette", "tetrahedral"),
     "Cylinder in a stream, tetrahedral": ("body", "tetrahedral"),
 }
+FACILITIES: dict[str, dict[str, Any]] = {
+    "Bubbles among the tracers": {"bubbles": 30},
+    "A bright foil behind them": {"foil": True},
+    "Faint spots of 1.8 px": {"particles": 2500, "lens": "ideal", "spot": 1.8, "noise": 30},
+    "Streaks of 8 px": {"particles": 3000, "step": 10, "exposure": 1},
+}
+RIM = 3  # px around a bubble, in which a spot is cut
 BANDS = ("slowest 2%", "next slowest 8%", "middle", "next fastest 8%", "fastest 2%")
 MIN_LENGTH = 4  # the default
 PIXEL = 1 / 720  # of the cube's side
@@ -62,17 +72,60 @@ def flows(options: argparse.Namespace) -> Iterator[Row]:
         yield flow, *scored(scene, tracks), *bands, seconds
 
 
-def bodies(options: argparse.Namespace) -> Iterator[Row]:
+def cut_to_overlap(scene: MovingScene) -> tuple[MovingScene, Array]:
+    """Each camera keeps two thirds of its columns. Also returns how many see each true point."""
+    side = len(scene.frames[0][0])
+    firsts = [label % 2 * side // 3 for label in range(len(scene.cameras))]
+    width = 2 * side // 3
+    frames = [
+        [image[:, first : first + width] for image, first in zip(images, firsts)]
+        for images in scene.frames
+    ]
+    cameras = [windowed(camera, (first, 0)) for camera, first in zip(scene.cameras, firsts)]
+    columns = np.array([camera.project(scene.truth.points)[:, 0] for camera in cameras])
+    seen_by = ((columns > 0) & (columns < width - 1)).sum(axis=0)
+    return replace(scene, frames=frames, cameras=cameras), seen_by
+
+
+def uncovered(scene: MovingScene) -> Array:
+    """How many cameras see each true point clear of the bubbles."""
+    assert scene.bubbles
+    seen_by = np.zeros(len(scene.truth), int)
+    for frame, images in enumerate(scene.frames):
+        now, rows = scene.bubbles.frames == frame, scene.truth.frames == frame
+        wider = scene.bubbles.diameters[now] + 2 * RIM * scene.pixel
+        for camera, image in zip(scene.cameras, images):
+            cover = bubble_cover(camera, scene.bubbles.points[now], wider, len(image))
+            pixels = np.rint(camera.project(scene.truth.points[rows])).astype(int)
+            seen_by[rows] += cover[*pixels.clip(0, len(image) - 1).T[::-1]] == 0
+    return seen_by
+
+
+def found_of_those_seen(scene: MovingScene, seen_by: Array, threads: int) -> tuple[Any, ...]:
     """Only the particles that three cameras see have to be found."""
+    tracks, seconds, _ = alone(tracked, scene, threads)
+    rows = true_rows_of(scene, tracks)
+    is_found = np.isin(np.arange(len(scene.truth)), rows)
+    shares = np.mean(seen_by >= 3), is_found[seen_by >= 3].mean(), np.mean(rows < 0)
+    return *(f"{share:.2%}" for share in shares), seconds
+
+
+def bodies(options: argparse.Namespace) -> Iterator[Row]:
+    size: dict[str, Any] = {"particles": 8000, "frames": 10, "lens": "real"}
     for name, (flow, rig) in BODIES.items():
-        scene = moving(options, particles=8000, frames=10, lens="real", flow=flow, rig=rig)
-        tracks, seconds, _ = alone(tracked, scene, options.threads)
+        scene = moving(options, **size, flow=flow, rig=rig)
         directions = unit(rig_directions(rig))
         seen_by = sum(is_in_sight(scene.truth.points, each, RADII[flow][0]) for each in directions)
-        rows = true_rows_of(scene, tracks)
-        is_found = np.isin(np.arange(len(scene.truth)), rows)
-        shares = np.mean(seen_by >= 3), is_found[seen_by >= 3].mean(), np.mean(rows < 0)
-        yield name, *(f"{share:.2%}" for share in shares), seconds
+        yield name, *found_of_those_seen(scene, np.asarray(seen_by), options.threads)
+    scene, seen_by = cut_to_overlap(moving(options, **size, rig=RING))
+    yield (
+        "Views that overlap in part, a ring of 8",
+        *found_of_those_seen(scene, seen_by, options.threads),
+    )
+    for name, arguments in FACILITIES.items():
+        scene = moving(options, **size | arguments)
+        seen_by = uncovered(scene) if scene.bubbles else np.full(len(scene.truth), 4)
+        yield name, *found_of_those_seen(scene, seen_by, options.threads)
 
 
 def bursts(options: argparse.Namespace) -> Iterator[Row]:

@@ -6,7 +6,6 @@ from concurrent.futures import Executor
 from numpy.typing import ArrayLike
 
 from .correction import Correction
-from .devices.host_library import usable_cores
 from .io.paths import PathLike, Paths
 from .matching.rules import SharedVoxel
 from .matching.settings import MAX_CANDIDATES, Settings, Speed
@@ -108,6 +107,7 @@ def reconstruct_recording(
     threshold: PerCamera = None,
     saturation: PerCamera = None,
     mask: PerCamera = None,
+    frame_masks: Paths | Sequence[Sequence[ArrayLike]] | None = None,
     invert: bool | Sequence[bool] = False,
     crop_origin: ArrayLike | None = None,
     preview: PathLike | None = None,
@@ -129,6 +129,7 @@ def reconstruct_recording(
         calibrate: first run self-calibration on the particles.
         whole_view: let that use all that the cameras share, as it does without ``volume``.
         tolerance: the widest that matching needs, as a length.
+        frame_masks: a mask for each image, in any form that ``frames`` may have with cameras.
         preview: a picture, into which the first frame's particles are drawn on its images.
         format: by default the output's extension decides.
         resume: continue an unfinished run, or start one.
@@ -145,7 +146,7 @@ def reconstruct_recording(
     with showing(progress), open_workers(workers) as executor:
         file = open_output("matches", output, format, resume, overwrite, frames, cameras)
         images = open_image_input(
-            frames, cameras, box, selection, crop_origin, optics, threads or usable_cores()
+            frames, cameras, box, selection, crop_origin, optics, threads, frame_masks
         )
         reconstruction = Reconstruction(
             images, geometry, tolerance, Speed(backend, threads, device)

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from .batch.output import Output
 from .correction import Correction
-from .devices.host_library import usable_cores
 from .errors import BadFile, GpumatchError
 from .io.paths import PathLike, Paths, as_paths, names_files
 from .io.points import GivenPoints, PointRecording, open_points
@@ -57,6 +56,8 @@ def track(  # type: ignore[misc]
     fps: float | None = None,
     times: ArrayLike | PathLike | None = None,
     burst: int | None = None,
+    bubbles: bool = False,
+    unit: str | None = None,
     calibrate: bool = False,
     whole_view: bool = False,
     tolerance: float | None = None,
@@ -71,6 +72,7 @@ def track(  # type: ignore[misc]
     threshold: PerCamera = None,
     saturation: PerCamera = None,
     mask: PerCamera = None,
+    frame_masks: Frames | None = None,
     invert: bool | Sequence[bool] = False,
     crop_origin: ArrayLike | None = None,
     preview: PathLike | None = None,
@@ -98,19 +100,22 @@ def track(  # type: ignore[misc]
         times: one for each frame, or a file of them. Derivatives are then per unit of those. By
             default they come from ``fps``, or else from the images' files if those keep any.
         burst: so many frames in a row are a recording of their own, as 2 are a double pulse.
+        bubbles: also track the round bubbles among the tracers. They have ``diameters``.
+        unit: the name of the cameras' unit of length, which the tracks keep.
         detections: use an experiment's own detections, and not its images.
         skip_missing: skip the rows of a table that hold NaN or empty fields.
         output: write the tracks there, in bounded memory, and return the run's summary.
 
     The others are those of ``reconstruct_recording``.
     """
-    options = TrackOptions(max_step, min_length, fps, burst)
+    options = TrackOptions(max_step, min_length, fps, burst, bool(bubbles), unit)
     box = None if volume is None else as_volume(volume)
     geometry = Geometry(box, correction, calibrate, whole_view, min_cameras)
     optics = GivenOptics(background, noise, spot, gain, threshold, saturation, mask, invert)
     speed = Speed(backend, threads, device)
     selection = Selection(start, stop)
     for_images = {**optics._asdict(), "crop_origin": crop_origin, "preview": preview}
+    for_images |= {"frame_masks": frame_masks, "bubbles": bubbles}
     for_rays = {"cameras": cameras, **vars(geometry), "tolerance": tolerance}
 
     def open_input(file: Output | None) -> TrackInput:
@@ -127,7 +132,7 @@ def track(  # type: ignore[misc]
             numbers = selection.among(source.recording.numbers, source.name)
             return FromRays(source, numbers, geometry, rule, settings)
         images = open_image_input(
-            frames, cameras, box, selection, crop_origin, optics, threads or usable_cores()
+            frames, cameras, box, selection, crop_origin, optics, threads, frame_masks
         )
         tracked = FromImages(images, geometry, tolerance, speed)
         tracked.ask_for_preview(preview, file)
@@ -149,6 +154,7 @@ def link(
     fps: float | None = None,
     times: ArrayLike | PathLike | None = None,
     burst: int | None = None,
+    unit: str | None = None,
     skip_missing: bool = False,
 ) -> Tracks:
     """Link the particles of frame after frame into tracks. The options are those of ``track``.
@@ -159,7 +165,7 @@ def link(
             The frames' numbers must rise. Arrays, and ``Matches`` that all have the same number,
             count from 0.
     """
-    options = TrackOptions(max_step, min_length, fps, burst)
+    options = TrackOptions(max_step, min_length, fps, burst, unit=unit)
     recording: PointRecording
     if isinstance(matches, str | os.PathLike):
         recording = open_points(Path(matches), skip_missing)

@@ -2,8 +2,9 @@
 
 import importlib
 import os
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,15 @@ if TYPE_CHECKING:
 
 # The vectors, and what comes before the axis in the names of their columns.
 PREFIXES = {"points": "", "velocities": "v", "accelerations": "a", "raw_points": "raw_"}
+SIGMAS = {"point_sigmas": "sigma_", "velocity_sigmas": "sigma_v", "acceleration_sigmas": "sigma_a"}
+# What is measured of a particle beside its place, and the names of those columns.
+TRAITS = np.dtype([("brightness", "<f4"), ("views", "<i4"), ("diameters", "<f4")])
+TRAIT_COLUMNS = {"brightness": "brightness", "views": "views", "diameters": "diameter"}
 # A particle that was found, in the sample that shows where tracking fails.
 FOUND = np.dtype([("frame", "i8"), ("point", "f8", 3), ("is_tracked", "?")])
+UNIT = r"[^\W\d_]\w{0,15}"
 RATE_SAMPLE = 10_000  # rows, which tell the rate of tracks without times to about four digits
+UNKNOWN: Any = None  # a column that is then filled in
 PER_FRAME = 0.05  # a rate that is so near to 1 means that the velocities are per frame
 
 
@@ -35,6 +42,11 @@ class Tracks:
         raw_points: (n, 3) the positions before smoothing.
         bridged: (n,) true where the particle was not seen, so that both positions are interpolated.
         times: (n,) its frame's time. Without a rate or times from the files, that counts frames.
+        point_sigmas, velocity_sigmas, acceleration_sigmas: (n, 3) standard errors, or NaN.
+        brightness: (n,) the peak of the particle's spot in grey levels, or NaN.
+        views: (n,) the cameras that show it; 0 where it is bridged, or that is not known.
+        diameters: (n,) as lengths, for bubbles and beads that were found as discs; 0 for tracers.
+        unit: of length, if one was given.
     """
 
     ids: Array
@@ -44,14 +56,29 @@ class Tracks:
     accelerations: Array
     raw_points: Array
     bridged: Array
-    times: Array = None  # type: ignore[assignment]
+    times: Array = UNKNOWN
+    point_sigmas: Array = UNKNOWN
+    velocity_sigmas: Array = UNKNOWN
+    acceleration_sigmas: Array = UNKNOWN
+    brightness: Array = UNKNOWN
+    views: Array = UNKNOWN
+    diameters: Array = UNKNOWN
+    unit: str = ""
 
     def __post_init__(self) -> None:
+        count = len(self.ids)
         if self.times is None:
-            object.__setattr__(self, "times", np.asarray(self.frames) / rate_of(self))
+            vars(self)["times"] = np.asarray(self.frames) / rate_of(self)
+        for name in SIGMAS:
+            if vars(self).get(name) is None:
+                vars(self)[name] = np.full((count, 3), np.nan, np.float32)
+        for name in TRAIT_COLUMNS:
+            if vars(self).get(name) is None:
+                vars(self)[name] = unknown_traits(count)[name].copy()
+        vars(self)["unit"] = checked_unit(self.unit)
 
     def __setstate__(self, state: dict[str, Array]) -> None:
-        """Earlier releases' pickles have no times."""
+        """Earlier releases' pickles end with ``bridged``."""
         vars(self).update(state)
         self.__post_init__()
 
@@ -63,7 +90,8 @@ class Tracks:
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """A table with the columns of the CSV output, as trackpy takes it."""
-        return import_extra("pandas", "pandas").DataFrame(track_columns(self))
+        unit = {"unit": self.unit} if self.unit else {}
+        return import_extra("pandas", "pandas").DataFrame(track_columns(self) | unit)
 
     def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
         """Write the tracks in any output format, in place of an earlier file.
@@ -85,26 +113,69 @@ class TrackBlock(NamedTuple):
         return np.diff(self.tracks.frames.searchsorted(self.numbers, "right"), prepend=0)
 
 
+def unknown_traits(count: int) -> Array:
+    """``TRAITS`` records of particles of which only the places are known."""
+    traits = np.zeros(count, TRAITS)
+    traits["brightness"] = np.nan
+    return traits
+
+
+def checked_unit(unit: Any) -> str:
+    """The name of a unit of length, which is safe in every format. None is no unit."""
+    if unit not in (None, "") and not (isinstance(unit, str) and re.fullmatch(UNIT, unit)):
+        raise ValueError(f"unit must be a short name of letters, such as mm, not {unit!r}")
+    return unit or ""
+
+
+def arrays_of(tracks: Tracks) -> dict[str, Array]:
+    """The attributes that have a row for each point."""
+    return {name: values for name, values in vars(tracks).items() if name != "unit"}
+
+
 def track_columns(tracks: Tracks) -> dict[str, Array]:
     """The columns of the tables, by their names."""
-    columns = {"particle": tracks.ids, "frame": tracks.frames}
-    for name, prefix in PREFIXES.items():
-        columns |= {prefix + axis: values for axis, values in zip("xyz", getattr(tracks, name).T)}
-    return columns | {"bridged": tracks.bridged, "time": tracks.times}
+
+    def by_axis(prefixes: dict[str, str], dtype: type) -> dict[str, Array]:
+        return {
+            prefix + axis: values
+            for name, prefix in prefixes.items()
+            for axis, values in zip("xyz", np.asarray(getattr(tracks, name), dtype).T)
+        }
+
+    traits = {
+        column: np.asarray(getattr(tracks, name), TRAITS[name])
+        for name, column in TRAIT_COLUMNS.items()
+    }
+    return (
+        {"particle": tracks.ids, "frame": tracks.frames}
+        | by_axis(PREFIXES, float)
+        | {"bridged": tracks.bridged, "time": tracks.times}
+        | by_axis(SIGMAS, np.float32)
+        | traits
+    )
 
 
-def tracks_from(columns: Any) -> Tracks:
-    """The inverse of ``track_columns``, for anything that gives a column by its name."""
+def tracks_from(columns: dict[str, Array], unit: str) -> Tracks:
+    """The inverse of ``track_columns``. Those after the time may be absent."""
     vectors = {
-        name: np.column_stack([columns[prefix + axis] for axis in "xyz"])
-        for name, prefix in PREFIXES.items()
+        name: np.column_stack([columns[prefix + axis] for axis in "xyz"]).astype(dtype, copy=False)
+        for prefixes, dtype in ((PREFIXES, float), (SIGMAS, np.float32))
+        for name, prefix in prefixes.items()
+        if all(prefix + axis in columns for axis in "xyz")
+    }
+    traits = {
+        name: np.asarray(columns[column], TRAITS[name])
+        for name, column in TRAIT_COLUMNS.items()
+        if column in columns
     }
     return Tracks(
         ids=np.asarray(columns["particle"], np.int64),
         frames=np.asarray(columns["frame"], np.int64),
         bridged=np.asarray(columns["bridged"], bool),
         times=columns["time"],
+        unit=unit,
         **vectors,
+        **traits,
     )
 
 
@@ -162,7 +233,10 @@ def block_of(tracks: Tracks) -> TrackBlock:
 
 def rows_of_tracks(tracks: Tracks, rows: Array) -> Tracks:
     """The rows with these numbers, in this order."""
-    return Tracks(*(getattr(tracks, field.name).take(rows, axis=0) for field in fields(Tracks)))
+    taken: dict[str, Any] = {
+        name: values.take(rows, axis=0) for name, values in arrays_of(tracks).items()
+    }
+    return replace(tracks, **taken)
 
 
 def by_track(parts: Iterable[Tracks]) -> Tracks:
@@ -170,11 +244,14 @@ def by_track(parts: Iterable[Tracks]) -> Tracks:
 
     Each column is let go as soon as it is sorted, since tracks can fill much of the memory.
     """
-    columns = {name: [values] for name, values in vars(no_tracks()).items()}
+    columns = {name: [values] for name, values in arrays_of(no_tracks()).items()}
+    unit = ""
     for part in parts:
-        for name, values in vars(part).items():
+        unit = part.unit
+        for name, values in arrays_of(part).items():
             columns[name].append(values)
     order = np.argsort(np.concatenate(columns["ids"]), kind="stable")
     return Tracks(
-        **{name: np.concatenate(columns.pop(name)).take(order, axis=0) for name in list(columns)}
+        unit=unit,
+        **{name: np.concatenate(columns.pop(name)).take(order, axis=0) for name in list(columns)},
     )

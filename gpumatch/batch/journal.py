@@ -5,7 +5,8 @@ Each later one is a frame, which begins with its number as a little-endian int64
 the rest. A torn record and all after it are cut.
 
 Version 2 adds ``chosen`` to the header, for what the run found out for itself, and lets brightness
-stand in the place of confidence. Version 3 adds pace and untracked points to a frame of tracks.
+stand in the place of confidence. Version 3 adds pace, untracked points and traits to a frame of
+tracks.
 """
 
 import errno

@@ -4,8 +4,8 @@ Matches: the frame's number, the matches, the rays that miss the volume, and the
 then the points, the errors, and perhaps confidence or brightness; then the ray ids.
 
 Tracks: the frame's number, the tracked points, its pace less 1, and all particles that were found;
-then the tracked points, a zero for each, their tracks' ids, and the untracked points. Version 2 of
-the journal has none of the last, and no pace but 1.
+then the tracked points, a zero for each, their tracks' ids, the untracked points, and the tracked
+ones' ``TRAITS`` in 32 bits. Version 2 of the journal ends with the ids, and has no pace but 1.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from ..checks import Array
 from ..io.results.columns import OutputLayout
 from ..matches import Matches
 from ..tracking.finishing import LinkedFrame
+from ..tracks import TRAITS, unknown_traits
 
 Finished = TypeVar("Finished")
 
@@ -79,11 +80,14 @@ class TrackRecords:
     def encode(self, frame: LinkedFrame) -> bytes:
         counts = [frame.frame, len(frame.ids), frame.pace - 1, frame.particles]
         tracked = _floats(frame.points, np.zeros(len(frame.ids))) + _integers(frame.ids)
-        return _integers(counts) + tracked + _floats(frame.untracked)
+        return _integers(counts) + tracked + _floats(frame.untracked) + frame.traits.tobytes()
 
     def decode(self, record: bytes) -> LinkedFrame:
-        words = np.frombuffer(record, "<i8")
+        words = np.frombuffer(record, "<i8", len(record) // 8)
         frame, count, delay, particles = words[:4].tolist()
-        points, _, ids, untracked = np.split(words[4:], [3 * count, 4 * count, 5 * count])
+        ends = np.cumsum([3 * count, count, count, 3 * (particles - count)])
+        points, _, ids, untracked, _ = np.split(words[4:], ends)
         points, untracked = (each.view("<f8").reshape(-1, 3) for each in (points, untracked))
-        return LinkedFrame(frame, ids, points, untracked, particles, delay + 1)
+        stored = record[8 * (4 + int(ends[-1])) :]
+        traits = np.frombuffer(stored, TRAITS) if stored else unknown_traits(count)
+        return LinkedFrame(frame, ids, points, traits, untracked, particles, delay + 1)

@@ -23,6 +23,13 @@ def add_search(parser: argparse.ArgumentParser) -> None:
         "--min-cameras", type=int, metavar="N", help="default: 3, or 2 for a two-camera rig"
     )
     parser.add_argument(
+        "--frame-masks",
+        type=Path,
+        nargs="+",
+        metavar="INPUT",
+        help="each camera's folder, pattern or stack, with a mask for each frame",
+    )
+    parser.add_argument(
         "--preview",
         type=Path,
         metavar="FILE.png",
@@ -41,7 +48,8 @@ def add_search(parser: argparse.ArgumentParser) -> None:
 
 def keywords(options: argparse.Namespace) -> dict[str, Any]:
     """The keywords of the images and of the search, from their flags."""
-    as_they_are = {name: getattr(options, name) for name in ("tolerance", "preview", "crop_origin")}
+    names = "tolerance", "preview", "crop_origin", "frame_masks"
+    as_they_are = {name: getattr(options, name) for name in names}
     return as_they_are | image_inputs.optics(options)._asdict()
 
 

@@ -8,7 +8,17 @@ from ..tracker import track
 from . import image_inputs, reconstruct, run_options
 
 # The flags whose values are the keywords of the same names.
-AS_THEY_ARE = ("fps", "times", "burst", "min_length", "max_step", "detections", "skip_missing")
+AS_THEY_ARE = (
+    "fps",
+    "times",
+    "burst",
+    "min_length",
+    "max_step",
+    "bubbles",
+    "unit",
+    "detections",
+    "skip_missing",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="D",
         help="the farthest that a particle may move in a frame; default: the data tell",
     )
+    group.add_argument(
+        "--bubbles", action="store_true", help="also track round bubbles among the tracers"
+    )
+    group.add_argument("--unit", metavar="NAME", help="of length, such as mm; the tracks keep it")
     group.add_argument(
         "--detections",
         action="store_true",

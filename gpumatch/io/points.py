@@ -13,9 +13,11 @@ from ..advice import SKIP_MISSING, Message
 from ..checks import Array
 from ..errors import BadFile
 from ..matches import Matches
+from ..tracks import unknown_traits
 from .content import kind_of
 from .recording import Recording, Wanted
-from .results.reading import read_matches
+from .results.columns import camera_columns
+from .results.reading import read_matches, result_in
 from .tables.dialect import Schema
 from .tables.grouping import Grouped
 from .tables.ray_tables import plain_name, recognise_label
@@ -29,6 +31,16 @@ class PointFrame(NamedTuple):
     frame: int
     points: Array
     skipped: int = 0  # rows that lack a coordinate
+    traits: Array | None = None  # ``TRAITS`` records
+
+
+def points_of(matches: Matches) -> PointFrame:
+    """A frame's matches, with their views and any brightness."""
+    traits = unknown_traits(len(matches.points))
+    traits["views"] = (np.asarray(matches.ids) >= 0).sum(axis=1)
+    if matches.brightness is not None:
+        traits["brightness"] = matches.brightness
+    return PointFrame(matches.frame, matches.points, traits=traits)
 
 
 class PointRecording(Recording):
@@ -50,6 +62,11 @@ def _recognise(cell: str) -> str | None:
     return "frame" if recognise_label(name) == "frame" else None
 
 
+def _recognise_in_file(cell: str) -> str | None:
+    """The same, or a column by which our own matches tell their views and their brightness."""
+    return cell if cell == "brightness" or camera_columns([cell]) else _recognise(cell)
+
+
 def open_points(path: Path, skip_missing: bool) -> PointRecording:
     """Open a file of matches, or any text table with the ``COLUMNS``."""
     return StoredMatches(path) if kind_of(path) == "hdf5" else PointTable(path, skip_missing)
@@ -65,7 +82,7 @@ class StoredMatches(PointRecording):
     def clouds(self, wanted: Wanted) -> Iterator[PointFrame]:
         for matches in read_matches(self.files[0]):
             if wanted(matches.frame):
-                yield PointFrame(matches.frame, matches.points)
+                yield points_of(matches)
 
 
 class PointTable(PointRecording):
@@ -74,7 +91,8 @@ class PointTable(PointRecording):
     def __init__(self, path: Path, skip_missing: bool) -> None:
         from .tables.text_table import TextTable
 
-        self._table = TextTable(path, Schema(COLUMNS, _recognise, may_lack=("x", "y", "z")))
+        recognise = _recognise_in_file if result_in(path) == "matches" else _recognise
+        self._table = TextTable(path, Schema(COLUMNS, recognise, may_lack=("x", "y", "z")))
         self._grouped = Grouped(self._table)
         self._skip_missing = skip_missing
         self.files = [path]
@@ -92,7 +110,11 @@ class PointTable(PointRecording):
                 place = self._table.locate(columns["row"][is_missing.argmax()])
                 cause = f"{place}: a point is missing, as a number is NaN or empty"
                 raise BadFile(Message(f"{cause} (frame {number}).", SKIP_MISSING))
-            yield PointFrame(number, points[~is_missing], int(is_missing.sum()))
+            traits = unknown_traits(len(points))
+            traits["views"] = sum(columns[name] >= 0 for name in camera_columns(columns).values())
+            traits["brightness"] = columns.get("brightness", np.nan)
+            kept = ~is_missing
+            yield PointFrame(number, points[kept], int(is_missing.sum()), traits[kept])
 
 
 class GivenPoints(PointRecording):
@@ -142,15 +164,18 @@ def _frames_of_items(items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
             f"{type(items).__name__}"
         )
     for position, item in enumerate(items):
-        yield (item.frame, item.points) if isinstance(item, Matches) else (position, item)
+        yield (item.frame, item) if isinstance(item, Matches) else (position, item)
 
 
 def _checked(number: int, given: Any, skip_missing: bool) -> PointFrame:
     name = f"the points of frame {number}"
-    points = checks.host_array(name, given)
+    traits = points_of(given).traits if isinstance(given, Matches) else None
+    points = checks.host_array(name, given.points if isinstance(given, Matches) else given)
     if points.ndim != 2:
         return PointFrame(number, checks.rows_of(name, points, 3))
     is_missing = np.isnan(points).any(axis=1)
     if is_missing.any() and not skip_missing:
         raise ValueError(Message(f"{name}, row {is_missing.argmax()} is not finite.", SKIP_MISSING))
-    return PointFrame(number, checks.rows_of(name, points[~is_missing], 3), int(is_missing.sum()))
+    points = checks.rows_of(name, points[~is_missing], 3)
+    kept = None if traits is None else traits[~is_missing]
+    return PointFrame(number, points, int(is_missing.sum()), kept)

@@ -29,7 +29,7 @@ from .ipr.ghosts import diagnose_reconstruction
 from .ipr.iterations import Ipr
 from .ipr.otf_fit import fit_otf, joined
 from .ipr.result import matches_of
-from .ipr.visibility import better_horizons, cameras_seeing, sightings_of
+from .ipr.visibility import better_horizons, cameras_seeing, shadow_of, sightings_of
 from .optics.horizons import HORIZON, Horizons, Sightings
 from .optics.otf import Otf
 from .optics.rig import RayCorrection, Rig
@@ -115,7 +115,7 @@ class ReconstructionJob:
         watch = watch or _stopwatch(engine)
         with watch.timing("load"):
             rig = _rig_of(self, tuple(image.grey.shape for image in images), engine)
-            rig = rig.with_horizons(self.horizons)
+            rig = rig.with_horizons(self.horizons or rig.projection.horizons)
             residuals = _residuals(engine, images)
         return Ipr(engine, self.settings, rig, images, residuals, self.widest, otf, watch)
 
@@ -156,9 +156,10 @@ def _rig_of(job: ReconstructionJob, shapes: tuple[tuple[int, ...], ...], engine:
 
     A worker gets a new copy of the job with each frame, so it is the content that is compared.
     """
-    key = pickle.dumps((job.cameras, shapes, job.settings.box, job.correction))
+    key = pickle.dumps((job.cameras, shapes, job.settings.volume, job.correction))
     if engine.kept is None or engine.kept[0] != key:
-        engine.kept = key, Rig(job.cameras, shapes, job.settings.box, job.correction)
+        rig = Rig(job.cameras, shapes, job.settings.box, job.correction)
+        engine.kept = key, rig.with_horizons(shadow_of(job.settings.volume, rig))
     return engine.kept[1]
 
 

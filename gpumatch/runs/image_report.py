@@ -63,6 +63,13 @@ class ImageReport:
         return lines | {"camera shifts": shifts}
 
 
+def seen_by_line(shares: Sequence[float]) -> dict[str, str]:
+    """For the summary: the shares of the particles that 0, 1, ... cameras see."""
+    most_first = reversed(list(enumerate(shares)))
+    told = [f"{share:.0%} by {count}" for count, share in most_first if round(100 * share)]
+    return {"cameras that surely see the particles": ", ".join(told)} if told else {}
+
+
 def as_ranges(numbers: Sequence[int]) -> str:
     """Such as "1 to 4, 7"."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)

@@ -30,6 +30,7 @@ from ..reconstruction.job import ImageFrame, ReconstructionJob, on_device, setti
 from ..reconstruction.optics.horizons import Horizons
 from ..reconstruction.optics.otf import Otf
 from ..volumes import as_volume
+from .image_report import seen_by_line
 from .preparation import STAND_INS, Geometry, Learnt, find_out, own_speed
 from .runner import protect_input
 from .sources import ImageInput
@@ -144,10 +145,6 @@ class Reconstruction:
             half = job.settings.box.half
             least, greatest = job.otf.width_range(half / np.linalg.norm(half))
             tell(f"spots: standard deviations of {least:.2f} to {greatest:.2f} px")
-        if job.seen_by:
-            shares = reversed(list(enumerate(job.seen_by)))
-            told = (f"{share:.0%} by {count}" for count, share in shares if round(100 * share))
-            tell(f"cameras that surely see the particles: {', '.join(told)}")
         if self._preview and self.numbers:
             self._draw(job, self._engine(job, executor), self._preview)
         recorded = self._described(job.settings)
@@ -188,7 +185,9 @@ class ReconstructWork:
     def plan(self, learnt: Learnt, executor: Executor | None) -> FramePlan:
         job, recorded = self.reconstruction.prepared(learnt, executor)
         layout = OutputLayout(list(self._recording.rig), "brightness", recorded)
-        return FramePlan(self, job, layout, self.output_format, self._write)
+        return FramePlan(
+            self, job, layout, self.output_format, self._write, seen_by_line(job.seen_by)
+        )
 
     def frames(self, wanted: Wanted) -> Iterator[ImageFrame]:
         numbers = list(filter(wanted, self._recording.numbers))

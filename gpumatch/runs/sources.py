@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from ..cameras.camera import Camera
+from ..checks import Array
+from ..devices.host_library import usable_cores
 from ..errors import BadFile, GpumatchError, warn
 from ..io.images.cameras_files import names_images
 from ..io.images.formats import Page, read_image
@@ -29,6 +31,7 @@ from ..rays import as_cameras
 from ..reconstruction.images.options import GivenOptics, options_per_camera
 from ..volumes import Volume
 from .footage import Footage, GivenImages, ImageFiles, Images, footage_of
+from .frame_masks import MaskedFootage
 from .image_recording import ImageRecording
 
 Cameras = Sequence[Camera] | Paths
@@ -174,16 +177,19 @@ def open_image_input(
     selection: Selection,
     crop_origin: ArrayLike | None,
     optics: GivenOptics,
-    threads: int,
+    threads: int | None,
+    frame_masks: Any = None,
 ) -> ImageInput:
     """Open paths, ``Images``, or a sequence with a list of arrays for each frame."""
     footage, numbers = _footage(given, cameras, volume, selection, crop_origin)
     numbers = selection.among(numbers, footage.name)
+    if frame_masks is not None:
+        footage = MaskedFootage(footage, _masks(frame_masks, footage), numbers)
     listed = {name: _as_list(value) for name, value in optics._asdict().items()}
     files = [Path(each) for values in listed.values() for each in values if _is_path(each)]
     watch = Watch([*footage.files, *files])
     options = options_per_camera(len(footage.cameras), GivenOptics(*map(_with_files_read, optics)))
-    recording = ImageRecording(footage, options, threads)
+    recording = ImageRecording(footage, options, threads or usable_cores())
     recording.files = [*footage.files, *files]
     if numbers:
         warn(recording.inversion_warning(numbers[0]))
@@ -235,6 +241,29 @@ def _footage(
         raise TypeError("arrays of images need their cameras")
     footage = GivenImages(given, calibration)
     return footage, footage.numbers
+
+
+def _masks(given: Any, images: Footage) -> Footage:
+    """Open a mask for each of these images, from files or from arrays."""
+    calibration = Experiment("", Path(), images.cameras, [], [])
+    if not names_files(given):
+        return GivenImages(_AsNumbers(given), calibration)
+    paths = as_paths(given)
+    sequences = sequences_of_paths(paths, len(images.cameras), Selection())
+    return ImageFiles(str(paths[0]), sequences, calibration, (), min(sequences.pages[0]))
+
+
+@dataclass(frozen=True)
+class _AsNumbers:
+    """A sequence of each frame's masks, whose truth values are read as grey levels."""
+
+    masks: Sequence[Sequence[ArrayLike]]
+
+    def __len__(self) -> int:
+        return len(self.masks)
+
+    def __getitem__(self, number: int) -> list[Array]:
+        return [(np.asarray(mask) != 0).astype(np.uint8) for mask in self.masks[number]]
 
 
 def _is_path(value: Any) -> bool:

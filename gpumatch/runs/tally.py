@@ -43,6 +43,7 @@ class RunTally(Generic[Counted]):
         self.found = 0
         self.skipped = 0
         self.backends: set[str] = set()
+        self.learnt: Summary = {}  # what the preparation has to add to the summary
         self._total = total
         self._recording = recording
         self._warnings: Counter[str] = Counter()
@@ -109,7 +110,12 @@ class RunTally(Generic[Counted]):
         warn(self._images.warning())
         seconds = time.monotonic() - self._began
         fresh = self.frames - self._resumed
-        lines = {"frames": str(self.frames), **self._results(), **self._images.lines()}
+        lines = {
+            "frames": str(self.frames),
+            **self._results(),
+            **self._images.lines(),
+            **self.learnt,
+        }
         for kind, count in self._warnings.items():
             if kind in WARNINGS:
                 lines[WARNINGS[kind]] = str(count)
@@ -174,6 +180,7 @@ class TrackTally(RunTally[LinkedFrame]):
         self._tracks = 0
         self._points = 0
         self._bridged = 0
+        self._of_bubbles = 0
 
     def _count(self, record: LinkedFrame) -> int:
         self.found += len(record.ids)
@@ -189,6 +196,7 @@ class TrackTally(RunTally[LinkedFrame]):
             self._tracks = max(self._tracks, int(block.tracks.ids.max(initial=-1)) + 1)
             self._points += len(block.tracks)
             self._bridged += int(block.tracks.bridged.sum())
+            self._of_bubbles += int(np.count_nonzero(block.tracks.diameters))
             yield block
 
     def _warn_of_mishaps(self) -> None:
@@ -222,8 +230,10 @@ class TrackTally(RunTally[LinkedFrame]):
         self._warn_of_losses()
         length = self._points / max(self._tracks, 1)
         share = (self._points - self._bridged) / max(self._particles, 1)
+        bubbles = {"points of bubbles": str(self._of_bubbles)} if self._options.bubbles else {}
         return {
             "tracks": f"{self._tracks}, of {length:.1f} points on average",
             "points": f"{self._points}, of which {self._bridged} are bridged",
             "particles in tracks": f"{share:.1%} of {self._particles}",
+            **bubbles,
         }

@@ -16,7 +16,7 @@ from ..batch.records import TrackRecords
 from ..batch.workers import Job
 from ..cameras.camera import pixel_size
 from ..errors import FrameWarning, warn
-from ..io.points import PointFrame, PointRecording
+from ..io.points import PointFrame, PointRecording, points_of
 from ..io.recording import between
 from ..io.results.columns import TrackLayout
 from ..io.results.output_formats import OutputFormat
@@ -26,7 +26,7 @@ from ..matching.diagnostics import FrameDiagnostics
 from ..matching.engine import Engine
 from ..matching.rules import Tolerance
 from ..matching.settings import Settings
-from ..progress import report
+from ..progress import report, tell
 from ..tracking.finishing import Finish, LinkedFrame
 from ..tracking.jobs import (
     ImageSegment,
@@ -40,11 +40,12 @@ from ..tracking.segments import Joiner, Segment, cut
 from ..tracking.track_options import TrackOptions
 from ..tracks import TrackBlock
 from ..volumes import as_volume
+from .image_report import seen_by_line
 from .match_work import Matching
 from .preparation import STAND_INS, Learnt, own_speed
 from .reconstruct_work import Reconstruction
 from .slips import ImagesInStep, Slip, find_slip, rays_in_step
-from .tally import RunTally, TrackTally
+from .tally import RunTally, Summary, TrackTally
 from .timing import Timing
 from .work import Worker
 
@@ -58,6 +59,7 @@ class Following(NamedTuple):
     job: Job[TrackedSegment]
     tasks: Tasks  # gives what the job takes for each segment
     recorded: dict[str, Any]  # the settings that the output keeps
+    learnt: Summary  # lines for the summary
 
 
 class TrackInput(Protocol):
@@ -97,7 +99,16 @@ class FromImages(Reconstruction):
         self, learnt: Learnt, executor: Executor | None, options: TrackOptions, slip: Slip | None
     ) -> Following:
         job, recorded = self.prepared(learnt, executor)
-        return Following(TrackingJob(job, options), partial(self._tasks, slip), recorded)
+        if options.bubbles:
+            job = replace(
+                job, overrides=[replace(each, finds_bubbles=True) for each in job.overrides]
+            )
+        elif any(each.bodies_move for each in job.overrides):
+            tell(
+                "bright bodies move among the tracers, and are masked; --bubbles tracks round ones"
+            )
+        tasks = partial(self._tasks, slip)
+        return Following(TrackingJob(job, options), tasks, recorded, seen_by_line(job.seen_by))
 
     def _tasks(
         self,
@@ -134,7 +145,7 @@ class FromRays(Matching):
     ) -> Following:
         job, recorded = self.prepared(learnt)
         return Following(
-            LinkingJob(job.settings, options), partial(self._tasks, job, slip), recorded
+            LinkingJob(job.settings, options), partial(self._tasks, job, slip), recorded, {}
         )
 
     def _tasks(
@@ -150,19 +161,19 @@ class FromRays(Matching):
                 tally.skipped += rays.skipped
                 yield rays
 
-        def points_of(matches: Matches, diagnostics: FrameDiagnostics) -> PointFrame:
+        def taken(matches: Matches, diagnostics: FrameDiagnostics) -> PointFrame:
             report(f"matched frame {matches.frame}")
             assert matches.stats
             tally.backends.add(matches.stats.backend)
             tally.warn_of(matches.frame, diagnostics)
-            return PointFrame(matches.frame, matches.points)
+            return points_of(matches)
 
         wanted = between(segments[0].tracked[0], segments[-1].tracked[-1] + 1)
         frames = self.frames(wanted)
         if slip:
             frames = rays_in_step(self.frames, slip.sources(self.numbers), slip.camera, wanted)
         with closing(run_frames(counted(frames), job, worker)) as matched:
-            yield from _point_segments(segments, (points_of(*each) for each in matched), tally)
+            yield from _point_segments(segments, (taken(*each) for each in matched), tally)
 
 
 @dataclass
@@ -186,7 +197,7 @@ class FromPoints:
         self, learnt: Learnt, executor: Executor | None, options: TrackOptions, slip: Slip | None
     ) -> Following:
         unused = Settings(as_volume(STAND_INS["volume"]), Tolerance(1, None), backend="cpu")
-        return Following(LinkingJob(unused, options), self._tasks, {})
+        return Following(LinkingJob(unused, options), self._tasks, {}, {})
 
     def _tasks(
         self, segments: Sequence[Segment], worker: Worker, tally: RunTally[LinkedFrame]
@@ -205,10 +216,11 @@ def _point_segments(
     for segment in segments:
         first = segment.tracked[0]
         while latest < segment.tracked[-1]:
-            latest, points, skipped = next(frames)
-            tally.skipped += skipped
+            frame = next(frames)
+            latest = frame.frame
+            tally.skipped += frame.skipped
             if latest >= first:
-                held[latest] = points
+                held[latest] = frame
         held = {number: points for number, points in held.items() if number >= first}
         yield PointSegment(segment, dict(held))
 
@@ -245,7 +257,7 @@ class TrackWork:
             self.numbers = list(slip.sources(self._input.numbers))
         frame_times, options = self._timing.settle(self.numbers)
         following = self._input.following(learnt, executor, options, slip)
-        finish = Finish(options.min_length, frame_times)
+        finish = Finish(options.min_length, frame_times, options.unit or "")
         recorded = following.recorded | options.describe() | {"times": self._timing.origin}
         return TrackPlan(
             self.source, self.numbers, following, options, finish, recorded, self._format
@@ -275,7 +287,9 @@ class TrackPlan:
         return self.following.job.settings
 
     def tally(self) -> TrackTally:
-        return TrackTally(len(self.numbers), self.source.recording, self.options)
+        tally = TrackTally(len(self.numbers), self.source.recording, self.options)
+        tally.learnt = self.following.learnt
+        return tally
 
     def process(
         self, worker: Worker, finished: Iterable[LinkedFrame], tally: RunTally[LinkedFrame]

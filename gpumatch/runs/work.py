@@ -20,7 +20,7 @@ from ..matching.diagnostics import FrameDiagnostics
 from ..matching.engine import Engine
 from ..matching.settings import Settings
 from .preparation import Learnt
-from .tally import MatchTally, RunTally
+from .tally import MatchTally, RunTally, Summary
 
 Record = TypeVar("Record")  # one finished frame
 Worker = Executor | Engine  # who runs a job
@@ -108,6 +108,7 @@ class FramePlan:
         layout: OutputLayout,
         output_format: OutputFormat,
         write: Callable[..., None],
+        learnt: Summary | None = None,
     ) -> None:
         self.settings = job.settings
         self.records = MatchRecords(layout)
@@ -115,11 +116,14 @@ class FramePlan:
         self._job = job
         self._layout = layout
         self._write = write
+        self._learnt = learnt or {}
         self._keeps_checksum = output_format.name == "hdf5"
         self._digests: list[int] = []
 
     def tally(self) -> MatchTally:
-        return MatchTally(len(self._work.numbers), self._work.source.recording)
+        tally = MatchTally(len(self._work.numbers), self._work.source.recording)
+        tally.learnt = self._learnt
+        return tally
 
     def process(
         self, worker: Worker, finished: Iterable[Entry], tally: RunTally[Entry]

@@ -22,6 +22,7 @@ THRESHOLD = 18  # grey levels
 
 BRIGHTNESS_SPREAD = 0.25  # log-normal, between particles
 VIEW_SPREAD = 0.1  # the same between a particle's views
+STREAK_SPACING = 0.9  # px between the spots that draw one, which leaves a ripple of under 0.1%
 DRAWN_WIDTHS = 4.5  # beyond which a spot is under a hundredth of a grey level
 VOLUME = [[-0.51, 0.51]] * 3
 LENS_TURN = 0.7  # radians from one camera's axes of astigmatism to the next's, in every scene
@@ -135,8 +136,12 @@ def photograph(
     directions: Array,
     optics: SceneOptics,
     random: np.random.Generator,
+    streaks: Array | None = None,
 ) -> ImagedScene:
-    """(n, 3) points, as cameras in (c, 3) unit directions record them."""
+    """(n, 3) points, as cameras in (c, 3) unit directions record them.
+
+    ``streaks`` are the (n, 3) ways that they move while the shutter is open.
+    """
     side = round(SENSOR * optics.zoom)
     focal = FOCAL_LENGTH * optics.zoom
     K = np.array([[focal, 0, (side - 1) / 2], [0, focal, (side - 1) / 2], [0, 0, 1]])
@@ -144,19 +149,22 @@ def photograph(
         (K, axes_across(-direction), np.array([0, 0, CAMERA_DISTANCE])) for direction in directions
     ]
     cameras = [_camera(pose, None, side) for pose in poses]
+    rows, instants, shares = _instants(points, streaks, CAMERA_DISTANCE / focal)
     images = []
     for number, (camera, (_, rotation, _)) in enumerate(zip(cameras, poses)):
-        pixels = pixels_or_nan(camera, points)
+        pixels = pixels_or_nan(camera, instants)
         unhidden = brightness * is_in_sight(points, directions[number], optics.body)
         if optics.lens == "ideal":
             peaks = unhidden * random.lognormal(0, VIEW_SPREAD, len(points))
-            light = _draw(pixels, peaks, optics.spot, side)
+            light = _draw(pixels, peaks[rows] * shares, optics.spot, side)
             white = np.iinfo(np.uint16).max
         else:
             peaks = unhidden * random.lognormal(0, LENS.view_spread, len(points))
             turn = LENS_TURN * (number + 1)
-            in_view = points @ rotation.T
-            light = draw_through(optics.lens, pixels, in_view, peaks, optics.spot, turn, side)
+            in_view = instants @ rotation.T
+            light = draw_through(
+                optics.lens, pixels, in_view, peaks[rows] * shares, optics.spot, turn, side
+            )
             light += random.normal(0, np.sqrt(LENS.shot_variance * light))
             white = LENS.white
         image = light + random.normal(DARK, optics.noise, (side, side))
@@ -164,6 +172,17 @@ def photograph(
     return ImagedScene(
         images, cameras, points, brightness, np.array(VOLUME), CAMERA_DISTANCE / focal, poses
     )
+
+
+def _instants(points: Array, streaks: Array | None, pixel: float) -> tuple[Array, Array, Array]:
+    """The spots that draw the particles: each one's particle, its place, and its share of light."""
+    if streaks is None:
+        return np.arange(len(points)), points, np.ones(len(points))
+    counts = 1 + (lengths_of(streaks) / pixel / STREAK_SPACING).astype(int)
+    rows = np.arange(len(points)).repeat(counts)
+    shares = 1 / counts[rows]
+    times = (np.arange(len(rows)) - (counts.cumsum() - counts)[rows] + 1 / 2) * shares - 1 / 2
+    return rows, points[rows] + times[:, None] * streaks[rows], shares
 
 
 def is_in_sight(points: Array, direction: Array, body: float) -> Array:

@@ -1,6 +1,6 @@
 """Recordings of particles in a flow, and a score for their tracks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from ..cameras.camera import Camera
 from ..checks import Array
 from ..tracks import Tracks
 from ..vectors import lengths_of, unit
+from .clutter import bubble_cover, cluttered, foil_light, rising_bubbles
 from .flows import RADII, in_the_fluid, named_flow
 from .ideal import CAMERA_DISTANCE, place, rig_directions
 from .imaged import FOCAL_LENGTH, SceneOptics, brightness_of, photograph
@@ -33,6 +34,7 @@ class MovingScene:
     volume: Array
     pixel: float  # its size at the cube's centre
     truth: Tracks
+    bubbles: Tracks | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,9 @@ def moving_scene(
     seed: int = 0,
     lens: str = "ideal",
     flow: str = "turbulence",
+    exposure: float = 0,
+    bubbles: int = 0,
+    foil: bool = False,
 ) -> MovingScene:
     """Frames of ``imaged_scene``, whose particles follow a flow.
 
@@ -72,6 +77,10 @@ def moving_scene(
         flow: ``"turbulence"`` everywhere; a ``"jet"`` in still water; the layer at a ``"wall"``; a
             ``"vortex"``; a ``"swing"`` to and fro; or a ``"start"`` from rest. A ``"couette"``
             cell and a ``"body"`` in a stream have an opaque cylinder about the z axis.
+        exposure: the share of a frame for which the shutter is open. The light is then made so
+            much stronger that a streak of the RMS length has about the usual peak.
+        bubbles: how many rise among the tracers, and cover them.
+        foil: whether a bright one flaps behind the tracers.
 
     The others are those of ``imaged_scene``.
     """
@@ -88,12 +97,36 @@ def moving_scene(
     start = in_the_fluid(place(particles, len(directions), random), flow, random)
     truth = true_tracks(velocity_field, start, checks.whole("frames", frames, 1, MOST_FRAMES))
     brightness = brightness_of(len(start), lens, random)
+    exposure = checks.number("exposure", exposure, least=0)
+    brightness *= max(1, exposure * step / (np.sqrt(2 * np.pi) * spot))
+    clouds, velocities = (
+        each.reshape(frames, len(start), 3) for each in (truth.points, truth.velocities)
+    )
     shots = [
-        photograph(points, brightness, directions, optics, random)
-        for points in truth.points.reshape(frames, len(start), 3)
+        photograph(
+            points, brightness, directions, optics, random, exposure * ways if exposure else None
+        )
+        for points, ways in zip(clouds, velocities)
     ]
     images = [shot.images for shot in shots]
-    return MovingScene(images, shots[0].cameras, shots[0].volume, pixel, truth)
+    scene = MovingScene(images, shots[0].cameras, shots[0].volume, pixel, truth)
+    if checks.whole("bubbles", bubbles, 0) or foil:
+        return _with_clutter(scene, rising_bubbles(bubbles, frames, pixel, random), foil, random)
+    return scene
+
+
+def _with_clutter(
+    scene: MovingScene, bubbles: Tracks, foil: bool, random: np.random.Generator
+) -> MovingScene:
+    """The scene with these bubbles, and perhaps a foil, drawn into its images."""
+    for frame, images in enumerate(scene.frames):
+        now = bubbles.frames == frame
+        for label, camera in enumerate(scene.cameras):
+            side = len(images[label])
+            cover = bubble_cover(camera, bubbles.points[now], bubbles.diameters[now], side)
+            light = foil_light(camera, frame, side, scene.pixel) if foil else 0 * cover
+            images[label] = cluttered(images[label], cover, light, random)
+    return replace(scene, bubbles=bubbles)
 
 
 def true_tracks(flow: Flow, start: Array, frames: int) -> Tracks:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..checks import Array
+from ..tracks import unknown_traits
 from .extrapolation import FILTERS, padded
 from .neighbours import NO_ROW
 
@@ -20,19 +21,30 @@ class Cloud:
 
     points: Array  # (n, 3)
     intensities: Array  # (n, cameras), in the residual images' units; no columns without images
+    traits: Array  # ``TRAITS`` records
     ids: Array
     former_ids: Array  # from the last pass, if that had the same points
     misses: Array  # how far it lies from where its track was predicted
     is_doubtful: Array  # whether that is far for that track
 
     @classmethod
-    def untracked(cls, points: Array, intensities: Array | None = None) -> "Cloud":
+    def untracked(
+        cls, points: Array, intensities: Array | None = None, traits: Array | None = None
+    ) -> "Cloud":
         """Particles that no pass has seen yet."""
         if intensities is None:
             intensities = np.empty((len(points), 0), np.float32)
+        if traits is None:
+            traits = unknown_traits(len(points))
         ids = np.full(len(points), UNTRACKED)
         return cls(
-            points, intensities, ids, ids.copy(), np.zeros(len(points)), np.zeros(len(points), bool)
+            points,
+            intensities,
+            traits,
+            ids,
+            ids.copy(),
+            np.zeros(len(points)),
+            np.zeros(len(points), bool),
         )
 
     @property
@@ -42,7 +54,7 @@ class Cloud:
 
     def again(self) -> "Cloud":
         """The same particles, for another pass."""
-        fresh = Cloud.untracked(self.points, self.intensities)
+        fresh = Cloud.untracked(self.points, self.intensities, self.traits)
         fresh.former_ids[:] = self.ids
         return fresh
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..tracks import TrackBlock, Tracks, rows_of_tracks
+from ..tracks import TRAIT_COLUMNS, TrackBlock, Tracks, rows_of_tracks, unknown_traits
 from .active import LONGEST_GAP
 from .frame_times import TIME_DIGITS, FrameTimes
 from .losses import Losses
@@ -40,6 +40,7 @@ class LinkedFrame(NamedTuple):
     frame: int
     ids: Array
     points: Array
+    traits: Array  # ``TRAITS`` records
     untracked: Array = np.empty((0, 3))  # the frame's other particles
     particles: int = 0  # that were found in all
     pace: int = 1  # 0 if it repeats the frame before, or 2 if one between them was lost
@@ -52,6 +53,7 @@ class TimedFrame(NamedTuple):
     time: float
     ids: Array
     points: Array
+    traits: Array
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Finish:
 
     min_length: int
     frame_times: FrameTimes
+    unit: str = ""
 
     def blocks(self, frames: Iterable[LinkedFrame], losses: Losses) -> Iterator[TrackBlock]:
         """Finish frames in order, whose tracks are numbered in the order that they begin."""
@@ -89,7 +92,9 @@ class Finish:
             points = oldest.points[is_long]
             losses.add(oldest.frame, points, np.vstack([oldest.untracked, oldest.points[~is_long]]))
             losses.longest = open_tracks.longest
-            return oldest._replace(ids=numbers[is_long], points=points)
+            return oldest._replace(
+                ids=numbers[is_long], points=points, traits=oldest.traits[is_long]
+            )
 
         for frame in frames:
             held.append(frame)
@@ -107,13 +112,15 @@ class Finish:
         place = 0
         for frame in frames:
             while numbers[place] < frame.frame:
-                lacking = np.empty(0, np.int64), np.empty((0, 3))
+                lacking = np.empty(0, np.int64), np.empty((0, 3)), unknown_traits(0)
                 yield TimedFrame(int(numbers[place]), times[place] + delay, *lacking)
                 place += 1
             if frame.pace != 1:
                 delay += (frame.pace - 1) * (times[place] - times[place - 1])
             if frame.pace:
-                yield TimedFrame(frame.frame, times[place] + delay, frame.ids, frame.points)
+                yield TimedFrame(
+                    frame.frame, times[place] + delay, frame.ids, frame.points, frame.traits
+                )
             place += 1
 
     def _smoothed(self, frames: list[TimedFrame]) -> Tracks:
@@ -127,6 +134,9 @@ class Finish:
         places = places[rows] + waited
         points = np.vstack([each.points for each in frames]).take(rows, axis=0)
         is_seen = waited == 0
+        traits = np.concatenate([each.traits for each in frames]).take(rows)
+        traits["brightness"][~is_seen] = np.nan
+        traits["views"][~is_seen] = 0
         lengths = np.diff(np.flatnonzero(np.diff(ids, prepend=-1, append=-1)))
 
         times = np.array([each.time for each in frames])
@@ -143,6 +153,8 @@ class Finish:
             raw_points=points,
             bridged=~is_seen,
             times=times[places],
+            unit=self.unit,
+            **{name: traits[name] for name in TRAIT_COLUMNS},
         )
 
 

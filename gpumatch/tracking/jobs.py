@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..advice import CALIBRATE, Message
 from ..checks import Array
+from ..io.points import PointFrame
 from ..io.read_ahead import ReadAhead
 from ..matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..matching.engine import Engine
@@ -20,7 +21,7 @@ from .active import Cloud
 from .double_pulse import follow_pair
 from .finishing import LinkedFrame
 from .passes import Followed, KnownPoints, Observer, follow
-from .segments import Segment, linked_frames
+from .segments import Segment, linked_frames, side_by_side
 from .shake_the_box import ShakeTheBox
 from .soundness import hold_ghosts, is_ambiguous, least_usual_step, shows_motion
 from .track_options import TrackOptions
@@ -41,6 +42,9 @@ NO_MOTION = Message(
     CALIBRATE,
 )
 NO_PARTICLES = "there are no particles to track"
+NO_BUBBLES = (
+    "none are found. They must be round, bright, over 10 px wide, and seen by enough cameras"
+)
 
 
 class ImageSource(Protocol):
@@ -75,10 +79,10 @@ class ImageSegment:
 
 @dataclass(frozen=True, eq=False)
 class PointSegment:
-    """With the (n, 3) points of each frame that the recording has."""
+    """With the points of each frame that the recording has."""
 
     segment: Segment
-    points: Mapping[int, Array]
+    points: Mapping[int, PointFrame]
 
     @property
     def frame(self) -> int:
@@ -116,8 +120,18 @@ class TrackingJob:
         shifts = {numbers[index]: shift for index, shift in observer.shifts.items()}
         if observer.warnings:  # those tell why there are no particles
             warnings = [*observer.warnings, *(each for each in warnings if each.kind != "empty")]
+        if self.options.bubbles:
+            bubbles, of_bubbles = _track(KnownPoints(observer.bubbles), task.segment, self.options)
+            linked = side_by_side(linked, bubbles)
+            warnings += map(_of_bubbles, of_bubbles)
         tracked = TrackedSegment(task.segment, linked, shifts, (engine.backend.name,))
         return tracked, FrameDiagnostics(warnings)
+
+
+def _of_bubbles(warning: Diagnostic) -> Diagnostic:
+    """The same warning, where it concerns the bubbles among the tracers."""
+    cause = NO_BUBBLES if warning.kind == "empty" else warning.message
+    return Diagnostic("bubbles", Message("among the bubbles, ", cause), warning.place)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +149,9 @@ def link_segment(
     task: PointSegment, options: TrackOptions
 ) -> tuple[TrackedSegment, FrameDiagnostics]:
     """A segment's tracks, and its warnings."""
-    frames = [task.points.get(number, np.empty((0, 3))) for number in task.segment.tracked]
-    linked, warnings = _track(KnownPoints(frames), task.segment, options)
+    frames = (task.points.get(n) or PointFrame(n, np.empty((0, 3))) for n in task.segment.tracked)
+    clouds = [Cloud.untracked(frame.points, traits=frame.traits) for frame in frames]
+    linked, warnings = _track(KnownPoints(clouds), task.segment, options)
     return TrackedSegment(task.segment, linked, {}), FrameDiagnostics(warnings)
 
 

@@ -50,14 +50,14 @@ class Observer(Protocol):
 
 @dataclass
 class KnownPoints:
-    """The observer of frames whose (n, 3) points are given."""
+    """The observer of frames whose particles are given."""
 
-    frames: Sequence[Array]
+    frames: Sequence[Cloud]
     gains_from_tracks = False
     ghosts = 0.0
 
     def __call__(self, index: int, expected: Expected | None, /) -> Observation:
-        return _as_it_is(Cloud.untracked(self.frames[index]), expected)
+        return _as_it_is(self.frames[index], expected)
 
 
 def _as_it_is(cloud: Cloud, expected: Expected | None) -> Observation:

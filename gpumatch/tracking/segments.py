@@ -69,9 +69,26 @@ def linked_frames(segment: Segment, clouds: Sequence[Cloud], paces: Array) -> li
             rows = np.flatnonzero(cloud.ids != UNTRACKED)
             points = cloud.points.take(rows, axis=0)
             untracked = cloud.points[cloud.free_rows()]
-            particles = len(cloud.ids)
-            frames.append(LinkedFrame(number, cloud.ids[rows], points, untracked, particles, pace))
+            tracked = cloud.ids[rows], points, cloud.traits.take(rows)
+            frames.append(LinkedFrame(number, *tracked, untracked, len(cloud.ids), pace))
     return frames
+
+
+def side_by_side(frames: Sequence[LinkedFrame], others: Sequence[LinkedFrame]) -> list[LinkedFrame]:
+    """A segment's frames, with the tracks of another population added."""
+    first_free = max(int(frame.ids.max(initial=-1)) for frame in frames) + 1
+    return [
+        frame._replace(
+            ids=np.append(frame.ids, first_free + other.ids),
+            points=np.vstack([frame.points, other.points]),
+            traits=np.append(frame.traits, other.traits),
+            untracked=np.vstack([frame.untracked, other.untracked]),
+            particles=frame.particles + other.particles,
+        )
+        if frame.pace
+        else frame
+        for frame, other in zip(frames, others)
+    ]
 
 
 class Joiner:
@@ -106,7 +123,8 @@ class Joiner:
             ids[begun] = self._next_id + np.arange(len(begun))
             deadlines[frame.ids] = place_of[number] + LONGEST_GAP + 1
             order = np.argsort(ids[frame.ids])
-            joined.append(frame._replace(ids=ids[frame.ids[order]], points=frame.points[order]))
+            points, traits = frame.points.take(order, axis=0), frame.traits.take(order)
+            joined.append(frame._replace(ids=ids[frame.ids[order]], points=points, traits=traits))
             self.remember(joined[-1])
         return joined
 

@@ -18,14 +18,17 @@ from ..matching.diagnostics import Diagnostic, FrameDiagnostics
 from ..matching.engine import Engine
 from ..reconstruction.backends.residuals import DROPPED, ESTABLISHED, MOVING, PARTICLE, YOUNG
 from ..reconstruction.images.preprocessing import Preprocessed
-from ..reconstruction.ipr.fragments import centres_of, fragment_owners, fragment_reach
+from ..reconstruction.ipr.fragments import centres_of, fragment_owners, fragment_reach, totals_of
 from ..reconstruction.ipr.ghosts import diagnose_reconstruction
 from ..reconstruction.ipr.iterations import LENIENT, STRICT, Ipr
+from ..reconstruction.ipr.result import LIT, grey_per_unit
 from ..reconstruction.job import ReconstructionJob
 from ..reconstruction.optics.rig import Rig
 from ..reconstruction.units import TYPICAL_PEAK
+from ..tracks import unknown_traits
 from ..vectors import sample_step
 from .active import Cloud
+from .bubbles import match_bubbles
 from .linker import Expected, Motion, Observation
 from .neighbours import NO_ROW
 from .scatter import turned
@@ -85,6 +88,7 @@ class ShakeTheBox:
         self.ghosts = 0.0
         self.warnings: list[Diagnostic] = []
         self.shifts: dict[int, Array] = {}
+        self.bubbles = [Cloud.untracked(np.empty((0, 3))) for _ in numbers]
 
     def __call__(self, index: int, predictions: Expected | None, /) -> Observation:
         given = self._images_of(index)
@@ -116,6 +120,8 @@ class ShakeTheBox:
         self._cameras_move |= bool(ipr.rig.shifts.any())
         self.shifts[index] = ipr.rig.shifts
         self._last = index, ipr.rig
+        if self._job.overrides[0].finds_bubbles:
+            self.bubbles[index] = match_bubbles(ipr)
         return observation
 
     def _learn_exposure(self, index: int, motion: Motion) -> None:
@@ -213,6 +219,7 @@ class ShakeTheBox:
         particles = particles[kept]
         positions = particles["position"].astype(float)
         intensities = views["intensity"][kept]
+        peaks = views["spot"]["peak"][kept]
         predicted_by = particles["track"] - 1
         if (learns_fragments or self._fragment_reach) and not ipr.streaks_at:
             in_pixels = turned(positions, ipr.rig.to_pixels / ipr.blur)
@@ -222,7 +229,9 @@ class ShakeTheBox:
                 positions, intensities, predicted_by = _joined(
                     owners, particles, intensities, predicted_by
                 )
-        cloud = Cloud.untracked(positions * ipr.rig.unit + ipr.rig.centre, intensities)
+                peaks = totals_of(owners, peaks)
+        points = positions * ipr.rig.unit + ipr.rig.centre
+        cloud = Cloud.untracked(points, intensities, _traits(ipr, peaks))
         return Observation(cloud, predicted_by)
 
 
@@ -260,6 +269,20 @@ def _add_predicted(ipr: Ipr, predictions: Expected, streaks: Array | None) -> No
 
     ways = None if streaks is None else (streaks[rows] / ipr.rig.unit).astype(np.float32)
     ipr.residuals.add_tracked(particles, intensities, ways)
+
+
+def _traits(ipr: Ipr, peaks: Array) -> Array:
+    """The ``TRAITS`` of particles whose spots have (n, cameras) peaks."""
+    is_lit = peaks > LIT * peaks.max(axis=1, keepdims=True, initial=0)
+    traits = unknown_traits(len(peaks))
+    traits["views"] = is_lit.sum(axis=1)
+    traits["brightness"] = (
+        grey_per_unit(ipr) * (peaks * is_lit).sum(axis=1) / traits["views"].clip(1)
+    )
+    if ipr.has_blobs:  # whose peaks are their diameters
+        traits["diameters"] = traits["brightness"] * ipr.rig.pixel.mean()
+        traits["brightness"] = np.nan
+    return traits
 
 
 def _joined(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import checks
+from ..tracks import checked_unit
 
 LONGEST_MINIMUM = 1000  # of min_length, since so many frames are held to apply it
 LONGEST_BURST = 1000
@@ -17,6 +18,8 @@ class TrackOptions:
     min_length: int = 4
     fps: float | None = None
     burst: int | None = None
+    bubbles: bool = False
+    unit: str | None = None
     frames_per_interval: int = 1  # the usual step of the numbers, for which ``max_step`` multiplies
 
     def __post_init__(self) -> None:
@@ -24,6 +27,7 @@ class TrackOptions:
         object.__setattr__(self, "min_length", length)
         if self.burst is not None:
             object.__setattr__(self, "burst", checks.whole("burst", self.burst, 1, LONGEST_BURST))
+        object.__setattr__(self, "unit", checked_unit(self.unit))
         for name in "max_step", "fps":
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, checks.number(name, value))
@@ -31,4 +35,5 @@ class TrackOptions:
     def describe(self) -> dict[str, Any]:
         """The options as JSON can hold them."""
         described = {"max_step": self.max_step, "min_length": self.min_length, "fps": self.fps}
-        return described | ({"burst": self.burst} if self.burst else {})
+        later = {"burst": self.burst, "bubbles": self.bubbles, "unit": self.unit}
+        return described | {name: value for name, value in later.items() if value}

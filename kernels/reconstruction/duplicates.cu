@@ -34,6 +34,9 @@ KERNEL choose_sample(const i64* kept, i64 most, u64* items) {
     items[i] = i * step < *kept ? i * step : 0;
 }
 
+constexpr float END_TO_END = 0.7f;   // of the distance at which two streaks just touch
+constexpr float FAINT_REST = 0.35f;  // of a streak's light: what a misfit of it may leave
+
 // Whether two particles' spots are so near each other in every camera that sees both. Spots may
 // also be `parts` of one streak: they then lie in line, and touch.
 INLINE bool look_alike(const ParticleView* ours, const ParticleView* theirs, i64 cameras,
@@ -49,8 +52,11 @@ INLINE bool look_alike(const ParticleView* ours, const ParticleView* theirs, i64
       const float u = (one.streak_u + sign * two.streak_u) / 2;
       const float v = (one.streak_v + sign * two.streak_v) / 2;
       const float along = clamped((du * u + dv * v) / (u * u + v * v + TINY), -1, 1);
-      du -= along * u;
-      dv -= along * v;
+      // Two particles overlap, whereas parts meet end to end, or one is a faint rest of the other.
+      if (fabsf(along) > END_TO_END || one.intensity < FAINT_REST * two.intensity) {
+        du -= along * u;
+        dv -= along * v;
+      }
     }
     if (du * du + dv * dv > pixels * pixels) return false;
   }

@@ -25,6 +25,7 @@ from gpumatch.reconstruction.backends import card_check
 
 from ..emulator import standin
 from ..emulator.standin import Fault, Machine, kernels_of
+from ..reconstruction.test_streaks import fitted_streaks
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
 
@@ -95,6 +96,8 @@ IMAGE_FAULTS = {
     "measure_places": ("particles[batch.particle(i)], wake)", "particles[batch.particle(i)], 0)"),
     "measure_shapes": ("add_moments<6>", "add_moments<5>"),
     "shake_particles": ("share * step.y", "share * step.x"),
+    "measure_streaks": ("light * slope_v", "light * slope_u"),
+    "shake_streaks": ("share * step.y", "share * step.x"),
     "code_particles": ("cell_of(p.y,", "cell_of(p.x,"),
     "count_kept": ("DROPPED_CODE", "1ull << 10"),
     "find_duplicates": ("j < i)", "j <= i)"),
@@ -155,6 +158,7 @@ def reconstructed(backend, cupy=None):
         found.errors.tobytes(),
         found.brightness.tobytes(),
         found.stats.rays_per_camera,
+        [each.tobytes() for each in fitted_streaks(backend, 1)[1]],
     )
 
 

@@ -1,13 +1,20 @@
 """Bright things that move among the tracers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage
 
 import gpumatch
-from gpumatch import synthetic
+from gpumatch import GpumatchWarning, synthetic
 from gpumatch.reconstruction.images.bodies import find_bodies, moving_bodies
+from gpumatch.reconstruction.images.options import GivenOptics
+from gpumatch.reconstruction.images.preprocessing import preprocess_frame
+from gpumatch.runs.sources import Selection, open_image_input
 from gpumatch.synthetic.moving import true_rows_of
+from gpumatch.tracks import rows_of_tracks
 
 SCENE = synthetic.moving_scene(1200, 7, zoom=0.35, step=2, lens="real")
 ROWS, COLUMNS = np.indices(SCENE.frames[0][0].shape)
@@ -71,3 +78,78 @@ def test_a_body_that_stands_still_is_left_to_the_background():
     frames = [covered(images[0], plate(0, SCENE.cameras[0]), 0) for images in SCENE.frames]
     assert find_bodies(frames[0]) is not None
     assert moving_bodies(frames) is None
+
+
+BUBBLY = synthetic.moving_scene(800, 7, zoom=0.4, step=2, bubbles=8)
+
+
+def test_bubbles_and_tracers_are_both_tracked_and_told_apart(tmp_path):
+    given = BUBBLY.frames, BUBBLY.cameras, BUBBLY.volume
+    summary = gpumatch.track(*given, bubbles=True, output=tmp_path / "tracks.csv")
+    both = gpumatch.read_tracks(tmp_path / "tracks.csv")
+    tracers, bubbles = (
+        rows_of_tracks(both, np.flatnonzero((both.diameters > 0) == kind)) for kind in (0, 1)
+    )
+    assert summary["points of bubbles"] == str(len(bubbles))
+    assert not set(tracers.ids) & set(bubbles.ids)
+    alone = gpumatch.track(*given)
+    assert np.array_equal(
+        np.sort(tracers.raw_points[~tracers.bridged], axis=0),
+        np.sort(alone.raw_points[~alone.bridged], axis=0),
+    )
+    scene = replace(BUBBLY, truth=BUBBLY.bubbles)
+    score = synthetic.score_tracks(scene, bubbles)
+    assert score.linked > 0.9
+    assert score.ghosts < 0.05
+    rows = true_rows_of(scene, bubbles)
+    assert bubbles.diameters[rows >= 0] == pytest.approx(
+        scene.truth.diameters[rows[rows >= 0]], rel=0.1
+    )
+
+
+def test_bubbles_that_are_asked_for_and_absent_are_named():
+    with pytest.warns(GpumatchWarning, match="among the bubbles, none are found"):
+        tracks = gpumatch.track(SCENE.frames[:4], SCENE.cameras, SCENE.volume, bubbles=True)
+    assert not tracks.diameters.any()
+
+
+def test_bubbles_in_a_frame_that_was_not_sampled_are_masked():
+    frames = [list(images) for images in SCENE.frames * 3]
+    pairs = zip(frames[1], SCENE.cameras)
+    frames[1] = [covered(image, bubbles(0, camera), 0) for image, camera in pairs]
+    recording = open_image_input(
+        frames, SCENE.cameras, None, Selection(), None, GivenOptics(), 1
+    ).recording
+    assert not any(options.bodies_move for options in recording.options)
+    earlier = preprocess_frame(frames[0], SCENE.cameras, recording.options)
+    images = preprocess_frame(frames[1], SCENE.cameras, recording.options, 1, earlier)
+    assert all(image.is_masked for image in images)
+
+
+def glitter(frame, camera):
+    """A body that is no solid light, and so is not found by itself."""
+    is_body = plate(frame, camera)
+    sparks = np.random.default_rng(frame).random(is_body.shape) < 0.1
+    return is_body, 900 * ndimage.gaussian_filter(1.0 * (is_body & sparks), 0.7, truncate=2)
+
+
+def test_a_mask_for_each_frame_from_files_and_from_arrays(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frames, masks = [], []
+    for frame, images in enumerate(SCENE.frames[:5]):
+        bodies, lights = zip(*(glitter(frame, camera) for camera in SCENE.cameras))
+        frames.append([(image + light).astype(np.uint16) for image, light in zip(images, lights)])
+        masks.append([~ndimage.binary_dilation(body, iterations=3) for body in bodies])
+    for label in range(4):
+        for name, stack in ("cam", np.array(frames)), ("mask", np.array(masks, np.uint8)):
+            tifffile.imwrite(f"{name}{label}.tif", stack[:, label], photometric="minisblack")
+    stacks, mask_stacks = ([f"{name}{label}.tif" for label in range(4)] for name in ("cam", "mask"))
+    given = SCENE.cameras, SCENE.volume
+    tracks = gpumatch.track(frames, *given, frame_masks=masks)
+    assert len(tracks) > 5000
+    assert np.mean(true_rows_of(SCENE, tracks) < 0) < 0.005
+    assert np.mean(tracks.views[~tracks.bridged] < 4) > 0.15
+    from_files = gpumatch.track(stacks, *given, frame_masks=mask_stacks, workers=2)
+    assert np.array_equal(from_files.points, tracks.points)
+    with pytest.raises(ValueError, match="4 masks for 5 frames, and none with the numbers 4"):
+        gpumatch.track(frames, *given, frame_masks=masks[:4])

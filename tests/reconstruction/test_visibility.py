@@ -134,17 +134,46 @@ def test_shifts_that_make_the_peaks_meet_worse_are_refused(monkeypatch):
     assert synthetic.score_positions(SCENE, matches.points).found > 0.98
 
 
-def test_a_run_tells_what_the_cameras_see(tmp_path, capsys):
+def test_a_run_tells_what_the_cameras_see(tmp_path):
     scene, _ = around("couette", "tetrahedral")
     stacks = [tmp_path / f"cam{label}.tif" for label in range(4)]
     for stack, images in zip(stacks, zip(*scene.frames[:2])):
         tifffile.imwrite(stack, np.array(images), photometric="minisblack")
     given = stacks, scene.cameras, scene.volume
-    gpumatch.reconstruct_recording(
-        *given, output=tmp_path / "out.h5", preview=tmp_path / "preview.png", progress=True
-    )
-    (line,) = (each for each in capsys.readouterr().out.splitlines() if "surely see" in each)
-    shares = {
-        int(part.split()[-1]): int(part.split("%")[0]) for part in line.split(":")[1].split(",")
-    }
+    line = gpumatch.reconstruct_recording(
+        *given, output=tmp_path / "out.h5", preview=tmp_path / "preview.png"
+    )["cameras that surely see the particles"]
+    shares = {int(part.split()[-1]): int(part.split("%")[0]) for part in line.split(",")}
     assert shares[4] < 30 < shares[3]
+
+
+def test_a_cylinder_s_shadow_is_exact():
+    scene, _ = around("couette", "tetrahedral")
+    inner, outer = RADII["couette"]
+    gap = gpumatch.Cylinder([0, 0, -0.51], [0, 0, 0.51], outer + 0.01, inner_radius=inner)
+    job, engine = job_for(replace(scene, volume=gap))
+    rig = job.begin(engine, job.preprocess(scene.frames[0], 1), None).rig
+    points = scene.truth.points[np.abs(scene.truth.points[:, 2]) < 0.1]
+    may_hide = rig.projection.horizons.may_hide(points / rig.unit, rig.pixels(points / rig.unit))
+    directions = unit(rig_directions("tetrahedral"))
+    is_hidden = np.column_stack([~is_in_sight(points, each, inner) for each in directions])
+    assert may_hide[is_hidden].mean() > 0.97
+    assert may_hide[~is_hidden].mean() < 0.15
+
+
+def test_a_camera_s_shift_is_found_where_no_place_is_seen_by_all():
+    scene, _ = around("couette", "ring")
+    job, engine = job_for(scene)
+    job = job.learnt_from(engine, scene.frames[:1])
+    moved = list(scene.frames[1])
+    moved[5] = np.roll(moved[5], (1, -2), axis=(0, 1))
+    expected = np.zeros((8, 2))
+    assert job.reconstruct(engine, scene.frames[1]).rig.shifts == pytest.approx(expected)
+    expected[5] = -2, 1
+    assert job.reconstruct(engine, moved).rig.shifts == pytest.approx(expected, abs=0.1)
+
+
+def test_two_cameras_ghosts_in_tracks_are_named():
+    scene = synthetic.moving_scene(900, 6, rig_directions("one_sided")[:2], zoom=0.3, step=1)
+    with pytest.warns(gpumatch.GpumatchWarning, match="ghosts form tracks too.* With two cameras"):
+        gpumatch.track(scene.frames, scene.cameras, scene.volume)

@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
@@ -19,7 +19,9 @@ from ..hdf5_files import Hdf5Writer, append, open_to_read
 from .columns import TrackLayout
 
 FORMAT = "gpumatch tracks"
-FORMAT_VERSION = 2  # adds the times, and the sample of the particles that were found
+FORMAT_VERSION = (
+    2  # adds the columns after ``bridged``, the unit, and the sample of found particles
+)
 CHUNK = 2**10  # rows
 BLOCK_ROWS = 2**18  # that are read at once
 
@@ -36,6 +38,7 @@ def write(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None
         for block in blocks:
             receipt.add(block)
             with writer.step() as file:
+                file.attrs.update(unit=block.tracks.unit)
                 for name, values in _datasets(block).items():
                     append(file[name], values)
         with writer.step() as file:
@@ -53,15 +56,20 @@ def read_found(path: PathLike[str]) -> Array | None:
 
 
 class _Receipt:
-    """A checksum of a run and of its tracks, however those are cut into blocks."""
+    """A checksum of a run and of its tracks, however those are cut into blocks.
 
-    def __init__(self, run: str) -> None:
+    It covers the datasets with these ``names``, as version 1 has fewer.
+    """
+
+    def __init__(self, run: str, names: Container[str] | None = None) -> None:
         self._run = run
         self._crcs: Counter[str] = Counter()
+        self._names = names
 
     def add(self, block: TrackBlock) -> None:
         for name, values in _datasets(block).items():
-            self._crcs[name] = zlib.crc32(np.ascontiguousarray(values).data, self._crcs[name])
+            if self._names is None or name in self._names:
+                self._crcs[name] = zlib.crc32(np.ascontiguousarray(values).data, self._crcs[name])
 
     def __str__(self) -> str:
         return self._run + "".join(f"{self._crcs[name]:08x}" for name in sorted(self._crcs))
@@ -71,9 +79,12 @@ def has_receipt(path: Path, run: str) -> bool:
     """Whether a file holds all tracks of the run with this checksum."""
     with open_to_read(path) as file:
         inside = str(file.attrs.get("receipt"))
+        names = {
+            f"{group}/{name}" for group in ("tracks", "frames") for name in file.get(group, ())
+        }
     if not inside.startswith(run):
         return False
-    receipt = _Receipt(run)
+    receipt = _Receipt(run, names)
     for block in read(path, None, None):
         receipt.add(block)
     return str(receipt) == inside
@@ -104,7 +115,9 @@ def read(path: PathLike[str], start: int | None, stop: int | None) -> Iterator[T
                 columns["time"] = columns["frame"] / (
                     json.loads(file.attrs["settings"]).get("fps") or 1
                 )
-            yield TrackBlock(numbers[first:beyond], tracks_from(columns))
+            yield TrackBlock(
+                numbers[first:beyond], tracks_from(columns, str(file.attrs.get("unit", "")))
+            )
             first = beyond
 
 

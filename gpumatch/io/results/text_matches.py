@@ -20,8 +20,11 @@ from .columns import OutputLayout, batches, camera_columns, from_columns
 REQUIRED = ("frame", "x", "y", "z", "error")
 
 
-def write_rows(file: IO[bytes], columns: list[Array], separator: str) -> None:
-    """Append contiguous columns as lines. Arrow is given their buffers, so it imports no pandas."""
+def write_rows(file: IO[bytes], columns: list[Array], separator: str, word: str = "") -> None:
+    """Append contiguous columns as lines, and any word as a last one.
+
+    Arrow is given their buffers, so it imports no pandas.
+    """
     arrays = [
         pyarrow.Array.from_buffers(
             pyarrow.from_numpy_dtype(c.dtype), len(c), [None, pyarrow.py_buffer(c)]
@@ -33,7 +36,8 @@ def write_rows(file: IO[bytes], columns: list[Array], separator: str) -> None:
     pyarrow.csv.write_csv(
         table, text, pyarrow.csv.WriteOptions(include_header=False, delimiter=separator)
     )
-    file.write(text.getvalue())
+    lines = text.getvalue()
+    file.write(bytes(lines).replace(b"\n", f"{separator}{word}\n".encode()) if word else lines)
 
 
 def write_csv(path: Path, frames: Iterable[Matches], layout: OutputLayout) -> None:

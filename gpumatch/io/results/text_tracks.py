@@ -20,6 +20,7 @@ from .columns import TrackLayout
 from .text_matches import write_rows
 
 COLUMNS = tuple(track_columns(no_tracks()))
+FIRST_COLUMNS = COLUMNS.index("time")  # which are all that version 1 has
 MYPTV_COLUMNS = ("particle", "x", "y", "z", "vx", "vy", "vz", "ax", "ay", "az", "frame")
 RATE_FRAMES = 5  # whose velocities tell the rate of a table without times
 NO_PREDECESSOR = -1
@@ -32,31 +33,37 @@ def _plain(column: Array) -> Array:
 
 
 def write_csv(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None:
-    """Write tracks as a table by frame, with a header."""
+    """Write tracks as a table by frame, with a header. A unit is a last column."""
+    blocks = iter(blocks)
+    first = list(itertools.islice(blocks, 1))
+    unit = first[0].tracks.unit if first else ""
     with open(path, "wb") as file:
-        file.write(",".join(COLUMNS).encode() + b"\n")
-        for block in blocks:
-            write_rows(file, list(map(_plain, track_columns(block.tracks).values())), ",")
+        file.write(",".join([*COLUMNS, "unit"] if unit else COLUMNS).encode() + b"\n")
+        for block in itertools.chain(first, blocks):
+            write_rows(file, list(map(_plain, track_columns(block.tracks).values())), ",", unit)
 
 
 def read_csv(path: Path, start: int | None, stop: int | None) -> Iterator[TrackBlock]:
     """Read a table of tracks, a frame at a time."""
     names = {name.replace("_", ""): name for name in COLUMNS}
     schema = Schema(
-        COLUMNS[:-1],  # version 1 has no times
+        COLUMNS[:FIRST_COLUMNS],
         lambda cell: names.get(re.sub(r"[\s_]", "", cell)),
-        may_lack=("ax", "ay", "az"),
+        may_lack=[name for name in COLUMNS if name.startswith(("a", "sigma", "brightness"))],
         switches=("bridged",),
     )
     table = TextTable(path, schema)
     grouped = Grouped(table)
+    unit = table.first_text("unit")
 
     def blocks(wanted: Wanted, rate: float) -> Iterator[TrackBlock]:
         for number, columns in grouped.frames(wanted):
             ids = grouped.whole_numbers(columns, "particle")
             frames = np.full(len(ids), number)
             whole = {"particle": ids, "frame": frames}
-            yield block_of(tracks_from({"time": frames / rate} | columns | whole))
+            if "views" in columns:
+                whole["views"] = grouped.whole_numbers(columns, "views")
+            yield block_of(tracks_from({"time": frames / rate} | columns | whole, unit))
 
     rate = 1.0
     if "time" not in table.names:

@@ -11,7 +11,7 @@ from ...tracks import TrackBlock
 from .by_track import BATCH, SortedRows, sorted_by_track
 from .columns import TrackLayout
 
-TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
+TYPES = {"Float64": "<f8", "Float32": "<f4", "Int64": "<i8", "UInt8": "u1"}
 LENGTH_BYTES = 8  # before each array
 
 
@@ -64,6 +64,12 @@ def _sections(ordered: SortedRows) -> dict[str, list[VtkArray]]:
             of_columns("frame", "Int64", "frame"),
             of_columns("time", "Float64", "time"),
             of_columns("bridged", "UInt8", "bridged"),
+            of_columns("point_sigma", "Float32", "sigma_x", "sigma_y", "sigma_z"),
+            of_columns("velocity_sigma", "Float32", "sigma_vx", "sigma_vy", "sigma_vz"),
+            of_columns("acceleration_sigma", "Float32", "sigma_ax", "sigma_ay", "sigma_az"),
+            of_columns("brightness", "Float32", "brightness"),
+            of_columns("views", "UInt8", "views"),
+            of_columns("diameter", "Float32", "diameter"),
         ],
     }
 

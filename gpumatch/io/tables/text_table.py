@@ -63,6 +63,14 @@ class TextTable:
 
             yield read
 
+    def first_text(self, name: str) -> str:
+        """The first row's cell in a column that is passed over, or "" if there is none."""
+        header = self._dialect.header
+        if name not in header:
+            return ""
+        rows = (cells for block in self._bodies() for _, cells in self._rows(block))
+        return next((cells[header.index(name)] for cells in rows), "")
+
     def locate(self, row: int) -> str:
         """The place of a row of numbers, counted from 0."""
         line = self._dialect.header_line + 1

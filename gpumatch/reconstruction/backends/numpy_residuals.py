@@ -29,6 +29,8 @@ from .residuals import (
     ShakeSettings,
 )
 
+END_TO_END = np.float32(0.7)  # as in kernels/reconstruction/duplicates.cu
+FAINT_REST = 0.35
 CELL_BITS = 10  # of a cell's code, for each axis
 
 
@@ -166,6 +168,7 @@ def _duplicates(particles: Array, views: Array, reach: float, pixels: float) -> 
     both = (one["streak"] + np.where(are_opposed, -two["streak"], two["streak"])) / 2
     u, v = np.moveaxis(both * (particles["track"][younger] == 0)[:, None, None], 2, 0)
     along = ((du * u + dv * v) / (u * u + v * v + TINY)).clip(-1, 1)
+    along *= (np.abs(along) > END_TO_END) | (one["intensity"] < FAINT_REST * two["intensity"])
     du -= along * u
     dv -= along * v
     both_seen = (one["spot"]["strips"] > 0) & (two["spot"]["strips"] > 0)

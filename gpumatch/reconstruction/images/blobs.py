@@ -83,7 +83,7 @@ def find_blobs(grey: Array) -> Blobs | None:
     edge = max(BLOB.edge * noise, BLOB.least_edge * float(smooth.max()))
     labels, count = ndimage.label(smooth > edge)
     blobs = [
-        _discs_in(light, labels, label, box)
+        discs_in(light, labels, label, box)
         for label, box in enumerate(ndimage.find_objects(labels), 1)
         if _is_wide(box)
     ]
@@ -142,7 +142,7 @@ def _is_wide(box: tuple[slice, ...]) -> bool:
     return min(side.stop - side.start for side in box) >= BLOB.diameters[0]
 
 
-def _discs_in(light: Array, labels: Array, label: int, box: tuple[slice, ...]) -> Array:
+def discs_in(light: Array, labels: Array, label: int, box: tuple[slice, ...]) -> Array:
     """(n, 3): the u, v and radius of those that make up one blob."""
     from scipy import ndimage
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...checks import Array
 from .background import tiles_of
-from .blobs import BLOB, MAD_TO_SIGMA
+from .blobs import MAD_TO_SIGMA, discs_in
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class BodyParameters:
     roomy: int = 35  # px: the side of a square that a wide body holds, and a bubble seldom
     rough_edge: int = 6  # px, in which a wide one's light cannot be told from its rim's
     texture: int = 5  # px: the side of the square whose median is that light, as a spot fills less
+    round: float = 0.8  # of a body, that discs must cover if it is some bubbles
     still: float = 0.8  # of the bodies' pixels in any frame: those that all frames must share
 
 
@@ -94,18 +95,30 @@ def moving_bodies(frames: Sequence[Array]) -> list[Array] | None:
     return covered if always < BODY.still * ever else None
 
 
-def remove_bodies(grey: Array, bodies_move: bool | None) -> Middles | None:
+def bubbles_in(grey: Array, covered: Array) -> Array:
+    """(n, 3): the u, v and diameter of the discs among the bodies that are wholly in view."""
+    from scipy import ndimage
+
+    light = np.nan_to_num(grey - np.nanmedian(grey[:: BODY.texture, :: BODY.texture]))
+    labels, _ = ndimage.label(covered)
+    at_edge = np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()])
+    found = [np.empty((0, 3))]
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if label not in at_edge:
+            discs = discs_in(light, labels, label, box)
+            body = light[box][labels[box] == label]
+            if np.pi * np.square(discs[:, 2]).sum() > BODY.round * (body > body.max() / 2).sum():
+                found.append(discs * [1, 1, 2])
+    return np.vstack(found)
+
+
+def remove_bodies(grey: Array, covered: Array) -> Middles | None:
     """Mask the bodies, but for the middles of wide ones, in front of which tracers may lie.
 
-    Those lose their own light and texture. In a single frame a wide one may be a wall, and stays.
+    Those lose their own light and texture.
     """
     from scipy import ndimage
 
-    if bodies_move is False:
-        return None
-    covered = find_bodies(grey, np.inf if bodies_move else BLOB.diameters[1])
-    if covered is None:
-        return None
     has_room = ndimage.minimum_filter(covered, BODY.roomy)
     middles = ndimage.maximum_filter(has_room, BODY.roomy - 2 * BODY.rough_edge)
     rows, columns = np.nonzero(middles)

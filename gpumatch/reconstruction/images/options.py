@@ -81,6 +81,7 @@ class OpticsOptions:
     static: Array | None = None
     static_flickers: bool = False  # it follows the light of each pulse
     bodies_move: bool | None = None  # bright ones, which are then masked in each frame
+    finds_bubbles: bool = False  # among those, as discs
     filter_width: float | None = None  # the same in all frames, so that one OTF fits them
 
 

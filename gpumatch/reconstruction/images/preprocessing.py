@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ from ...cameras.camera import Camera
 from ...checks import MOST_PIXELS, Array
 from ..units import LARGEST_PEAK, SATURATED, TILE, TYPICAL_PEAK
 from .background import BACKGROUND, Ground, flatten, measure_ground, with_border
-from .blobs import Blobs, find_blobs
-from .bodies import remove_bodies
+from .blobs import BLOB, Blobs, find_blobs
+from .bodies import Middles, bubbles_in, find_bodies, remove_bodies
 from .faint_spots import (
     FAINT,
     best_filter,
@@ -33,6 +33,7 @@ from .options import OpticsOptions
 from .polarity import has_dark_particles, white_level
 from .spots import clutter_level, glare, mend_hot_pixels, spot_widths, sure_crosses, typical_peak
 
+NO_BUBBLES = np.empty((0, 3))
 MOST_IN_ALL = 2**30  # pixels of one frame
 
 
@@ -75,6 +76,7 @@ class Preprocessed:
     blobs: Blobs | None = None  # large particles, for which ``grey`` holds spots
     look: Look | None = None  # of an image that has needed no repair, so others may follow it
     filter_width: float = 0  # of the matched filter that ``grey`` has been through
+    bubbles: Array = field(default_factory=lambda: NO_BUBBLES)  # (n, 3) u, v and diameter
 
     @property
     def threshold(self) -> float:
@@ -186,20 +188,32 @@ def preprocess(
     if given.static is not None:
         grey -= given.static * (pulse_strength(grey, given.static) if given.static_flickers else 1)
     look = look_of(grey)
-    if (
-        earlier
-        and earlier.look
-        and not given.bodies_move
-        and look.is_like(earlier.look, earlier.noise)
-    ):
-        if earlier.filter_width:
-            grey = filtered(grey, earlier.levels[1:-1, 1:-1], earlier.filter_width)
-        _mark_saturated(grey, _unmasked(grey, saturated), earlier.levels[1:-1, 1:-1])
-        return replace(earlier, grey=grey)
+    seeks_bodies = given.bodies_move or given.finds_bubbles
+    if earlier and earlier.look and not seeks_bodies and look.is_like(earlier.look, earlier.noise):
+        return _as_earlier(grey, saturated, earlier)
     if not given.spot and (blobs := find_blobs(grey)):
         return _of_blobs(blobs, grey, given)
+    learnt = _of_spots(grey, given, whole_numbers, saturation, look)
+    _mark_saturated(learnt.grey, _unmasked(learnt.grey, saturated), learnt.levels[1:-1, 1:-1])
+    return learnt
+
+
+def _as_earlier(grey: Array, saturated: Array, earlier: Preprocessed) -> Preprocessed:
+    """An image that looks like an earlier one, with all that was learnt from that."""
+    levels = earlier.levels[1:-1, 1:-1]
+    if earlier.filter_width:
+        grey = filtered(grey, levels, earlier.filter_width)
+    _mark_saturated(grey, _unmasked(grey, saturated), levels)
+    return replace(earlier, grey=grey)
+
+
+def _of_spots(
+    grey: Array, given: OpticsOptions, whole_numbers: bool, saturation: float, look: Look
+) -> Preprocessed:
+    """Learn the background, the noise and the spots of an image of tracers."""
+    # 1. Take away what is no tracer.
     checksum = checksum_of(grey)
-    middles = remove_bodies(grey, given.bodies_move)
+    bubbles, middles = _without_bodies(grey, given)
     levels, ground, glow = _background(grey, given, whole_numbers)
     if middles:
         levels[middles.tiles] = middles.level
@@ -207,29 +221,28 @@ def preprocess(
     crosses, clutter = _crosses_above_clutter(grey, levels, ground, mask_glare=not given.threshold)
     is_untouched = checksum_of(grey) == checksum
     are_dark = has_dark_particles(grey)
+
+    # 2. Bring out faint spots.
     if filter_width := 0 if clutter else _filter_width(grey, levels, ground, crosses, given):
         grey = filtered(grey, levels, filter_width)
         levels, ground = _filtered_ground(grey, levels, ground, filter_width)
         crosses, _ = sure_crosses(grey, levels, ground.noises)
 
-    noise = ground.noise
-    typical = (
-        given.gain or typical_peak(crosses[:, 0]) or PREPROCESSING.peak_without_spots * noise or 1
-    )
+    # 3. Measure the spots.
+    without_spots = PREPROCESSING.peak_without_spots * ground.noise or 1
+    typical = given.gain or typical_peak(crosses[:, 0]) or without_spots
     if given.spot:
         widths = (given.spot, given.spot)
     else:
         widths = spot_widths(crosses, typical, saturation - float(np.median(levels)))
-    thresholds = (PREPROCESSING.noise_margin * ground.noises).clip(
-        max(PREPROCESSING.faintest * typical, clutter)
-    )
+    least = max(PREPROCESSING.faintest * typical, clutter)
+    thresholds = (PREPROCESSING.noise_margin * ground.noises).clip(least)
     if given.threshold:
         thresholds[:] = given.threshold
-    _mark_saturated(grey, _unmasked(grey, saturated), levels)
     return Preprocessed(
         grey=grey,
         levels=with_border(levels).astype(np.float32),
-        noise=noise,
+        noise=ground.noise,
         widths=widths,
         typical=typical,
         thresholds=thresholds,
@@ -239,7 +252,20 @@ def preprocess(
         glow=glow,
         look=look if is_untouched else None,
         filter_width=filter_width,
+        bubbles=bubbles,
     )
+
+
+def _without_bodies(grey: Array, given: OpticsOptions) -> tuple[Array, Middles | None]:
+    """Remove the bodies, and return any bubbles among them that are asked for.
+
+    A wide one may be a wall, and stays unless bodies are known to move.
+    """
+    widest = np.inf if given.bodies_move else BLOB.diameters[1]
+    if given.bodies_move is False or (covered := find_bodies(grey, widest)) is None:
+        return NO_BUBBLES, None
+    bubbles = bubbles_in(grey, covered) if given.finds_bubbles else NO_BUBBLES
+    return bubbles, remove_bodies(grey, covered)
 
 
 def _filter_width(

@@ -44,7 +44,7 @@ def with_static_background(options: OpticsOptions, frames: Sequence[Array]) -> O
         frames = list(map(inverted, frames))
     if covered := moving_bodies(frames):
         frames = [np.where(body, np.nan, frame) for body, frame in zip(covered, frames)]
-    options = replace(options, bodies_move=bool(covered) if frames else None)
+    options = replace(options, bodies_move=True if covered else None)
     if options.static is None:
         static, flickers = static_background(frames)
         return replace(options, static=static, static_flickers=flickers)

@@ -5,7 +5,9 @@ disparities, so they form a cluster among the chance ones. That tells the shifts
 that a movement of the whole cloud would give too.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,49 +37,87 @@ class CameraShiftParameters:
     contrast: float = 4  # its density over that of the shell out to twice its radius
     least_shift: float = 0.15  # perspective and lens errors give less to a steady camera
     standard_errors: float = 4  # by which a shift must exceed its noise
+    weakest: float = 0.1  # of the best told sum; a weaker one is a movement of the cloud
     alone: float = 0.15  # of the disparities: what may be left if one camera alone has moved
 
 
 SHIFT = CameraShiftParameters()
 
 
-def find_shifts(engine: Engine, settings: Settings, rig: Rig, peaks: RayArrays) -> Array | None:
+class Disagreement(NamedTuple):
+    """What some cameras show of the shifts: m sums that no movement of the cloud gives."""
+
+    axes: Array  # (2 cameras, m), with zeros for the other cameras
+    values: Array  # (m,)
+    variance: float  # of those, in all
+
+
+def find_shifts(
+    engine: Engine, settings: Settings, rig: Rig, peaks: RayArrays, groups: Sequence[Sequence[int]]
+) -> Array | None:
     """(cameras, 2) shifts of the images, or None if the cameras are steady or it cannot be told.
 
-    ``settings`` have the wide tolerance.
+    ``settings`` have the wide tolerance. Each of the ``groups`` of cameras shares some places.
     """
-    cameras = len(rig.cameras)
-    if cameras < 3 or peaks.counts.min() < SHIFT.fewest:
+    usable = [
+        each for each in groups if each[2:] and peaks.counts[list(each)].min() >= SHIFT.fewest
+    ]
+    if not usable:
         return None
+    lines = on_host(peaks.origins, peaks.directions, peaks.sizes)
+    found = [_disagreement(engine, settings, rig, lines, peaks.counts, group) for group in usable]
+    if not (told := list(filter(None, found))):
+        return None
+    axes, values, variances = zip(*told)
+    return _shifts_from(Disagreement(np.hstack(axes), np.hstack(values), sum(variances)))
+
+
+def _disagreement(
+    engine: Engine,
+    settings: Settings,
+    rig: Rig,
+    lines: Sequence[Array],
+    counts: Array,
+    group: Sequence[int],
+) -> Disagreement | None:
+    """What the brightest peaks of one group show, if they form a cluster."""
+    origins, directions, heights = lines
+    settings = replace(settings, min_cameras=len(group))
     taken = int(np.clip(np.prod(rig.shapes[0]) // SHIFT.pixels_per_peak, *SHIFT.first_peaks))
-    origins, directions, heights = on_host(peaks.origins, peaks.directions, peaks.sizes)
     while True:
-        rows, columns = _brightest(heights, peaks.counts, taken)
+        rows, columns = _brightest(heights, counts, group, taken)
         brightest = Rays(origins[rows], directions[rows], columns)
         finder = engine.finder(brightest, settings)
         try:
-            tuples = publish(brightest, finder.frame, finder.find_all(cameras))
+            tuples = publish(brightest, finder.frame, finder.find_all(len(group)))
         except TooManyCandidates:
             return None
         disparities, slopes = rig.disparities(brightest, tuples)
-        cluster = _cluster(disparities, slopes)
-        if cluster is not None:
-            return _shifts_from(disparities[cluster], slopes[cluster])
-        if len(brightest) == len(peaks) or len(tuples) > SHIFT.most_tuples:
+        if (cluster := _cluster(disparities, slopes)) is not None:
+            break
+        if taken >= counts[list(group)].max() or len(tuples) > SHIFT.most_tuples:
             return None
         taken *= 2
+    visible = _visible_axes(slopes[cluster])
+    points = np.einsum("ni,ij->nj", disparities[cluster], visible)
+    axes = np.zeros((len(counts), 2, visible.shape[1]))
+    axes[list(group)] = visible.reshape(len(group), 2, -1)
+    variance = points.var(axis=0).sum() / len(points)
+    return Disagreement(axes.reshape(2 * len(counts), -1), np.median(points, axis=0), variance)
 
 
-def _brightest(heights: Array, counts: Array, wanted: int) -> tuple[Array, Array]:
-    """The rows of so many peaks of each camera, with all that tie, and their cameras."""
+def _brightest(
+    heights: Array, counts: Array, group: Sequence[int], wanted: int
+) -> tuple[Array, Array]:
+    """The rows of so many peaks of each camera of a group, with all that tie, and their cameras."""
     rows = []
-    for first, count in zip(counts.cumsum() - counts, counts):
-        camera_heights = heights[first : first + count]
-        rank = max(count - wanted, 0)
-        rows.append(
-            first + np.flatnonzero(camera_heights >= np.partition(camera_heights, rank)[rank])
-        )
-    return np.concatenate(rows), np.arange(len(rows)).repeat(list(map(len, rows)))
+    for camera in group:
+        first = counts[:camera].sum()
+        camera_heights = heights[first : first + counts[camera]]
+        rank = max(counts[camera] - wanted, 0)
+        least = np.partition(camera_heights, rank)[rank]
+        rows.append(first + np.flatnonzero(camera_heights >= least))
+    return np.concatenate(rows), np.repeat(group, list(map(len, rows)))
 
 
 def _visible_axes(slopes: Array) -> Array:
@@ -112,13 +152,11 @@ def _distances_from_mode(points: Array, members: Array) -> Array:
     return distances
 
 
-def _shifts_from(disparities: Array, slopes: Array) -> Array | None:
+def _shifts_from(disagreement: Disagreement) -> Array | None:
     """The shift of one camera if that explains the true tuples, or else the smallest that do."""
-    axes = _visible_axes(slopes)
-    points = np.einsum("ni,ij->nj", disparities, axes)
-    middle = np.median(points, axis=0)
+    axes, middle, variance = disagreement
     size = float(np.linalg.norm(middle))
-    noise = np.sqrt(points.var(axis=0).sum() / len(points))
+    noise = np.sqrt(variance)
     if size < max(SHIFT.least_shift, SHIFT.standard_errors * noise):
         return None
     each_camera = axes.reshape(-1, 2, axes.shape[1])
@@ -131,7 +169,7 @@ def _shifts_from(disparities: Array, slopes: Array) -> Array | None:
     ]
     mover = int(np.argmin(left))
     if left[mover] > SHIFT.alone * size or np.abs(alone[mover]).max() > SHIFT.tolerance:
-        return each_camera @ middle
+        return np.linalg.lstsq(axes.T, middle, rcond=SHIFT.weakest)[0].reshape(-1, 2)
     shifts = np.zeros((len(each_camera), 2))
     shifts[mover] = alone[mover]
     return shifts

@@ -40,8 +40,8 @@ def whole_particles(ipr: Ipr) -> tuple[Array, Array]:
     _, firsts = np.unique(owners, return_index=True)
     joined = particles[firsts]
     joined["position"] = centres_of(owners, particles["position"], light)
-    joined["brightness"] = _total(owners, light)
-    return joined, _total(owners, peaks.T).T
+    joined["brightness"] = totals_of(owners, light)
+    return joined, totals_of(owners, peaks.T).T
 
 
 def whole_spots(ipr: Ipr) -> Array:
@@ -52,8 +52,8 @@ def whole_spots(ipr: Ipr) -> Array:
     peaks = spots["peak"][..., None]
     if owners is None:
         return np.dstack([places, peaks])
-    totals = _total(owners, peaks)
-    return np.dstack([_total(owners, peaks * places) / totals.clip(1), totals])
+    totals = totals_of(owners, peaks)
+    return np.dstack([totals_of(owners, peaks * places) / totals.clip(1), totals])
 
 
 def _fragments(ipr: Ipr) -> tuple[Array, Array, Array, Array | None]:
@@ -88,11 +88,11 @@ def _in_order_of(values: Array, rows: Array) -> Array:
 
 def centres_of(owners: Array, positions: Array, light: Array) -> Array:
     """The centre of light of each owner's fragments."""
-    shares = light / _total(owners, light)[owners]
-    return _total(owners, shares[:, None] * positions)
+    shares = light / totals_of(owners, light)[owners]
+    return totals_of(owners, shares[:, None] * positions)
 
 
-def _total(owners: Array, values: Array) -> Array:
+def totals_of(owners: Array, values: Array) -> Array:
     """The sums of each owner's rows."""
     sums = np.zeros((owners.max() + 1, *values.shape[1:]))
     np.add.at(sums, owners, values)

@@ -26,7 +26,7 @@ from ..optics.rig import Rig
 from ..units import LONGEST_STREAK, NO_PEAK, TYPICAL_PEAK
 from .camera_shifts import SHIFT, find_shifts
 from .otf_fit import OTF, SpotSample, ask_spots, differs, fit_otf
-from .visibility import cameras_seeing, lenient_views, match_sizes, strict_views
+from .visibility import camera_groups, is_seen, lenient_views, match_sizes, strict_views
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,8 @@ class Ipr:
         # all cameras see it.
         self.most_cameras = strict_views(len(images), self._needed)
         self.fewest_cameras = lenient_views(len(images), self._needed)
-        self.sizes = match_sizes(cameras_seeing(rig, images, rig.probes), self._needed)
+        self._sees = is_seen(rig, images, rig.probes)
+        self.sizes = match_sizes(self._sees.sum(axis=1), self._needed)
         self.threshold = float(np.mean([image.least_peak for image in images]))
         least_peaks = np.concatenate([image.least_peaks for image in images])
         self._tile_thresholds = np.where(rig.table.has_rays, least_peaks, np.int32(NO_PEAK))
@@ -138,7 +139,7 @@ class Ipr:
         self.first = self.last = self.detect()  # the rays of the peaks, at first and now
         wide = self.settings_for(SHIFT.tolerance / self.blur, len(self.images))
         with self.watch.timing("shifts"):
-            shifts = find_shifts(self.engine, wide, self.rig, self.first)
+            shifts = find_shifts(self.engine, wide, self.rig, self.first, camera_groups(self._sees))
         if shifts is None:
             return
         steady = self.rig

@@ -22,7 +22,6 @@ def matches_of(ipr: Ipr, frame: int, began: float) -> Matches:
     rig = ipr.rig
     lit = peaks > LIT * particles["brightness"]
     ids = np.ascontiguousarray(np.where(lit, np.arange(len(particles)), -1).T)
-    grey_per_unit = float(np.mean([image.typical for image in ipr.images])) / TYPICAL_PEAK
     return Matches(
         points=particles["position"].astype(float) * rig.unit + rig.centre,
         errors=np.sqrt(particles["misfit"].astype(float)) * rig.pixel.mean(),
@@ -31,8 +30,15 @@ def matches_of(ipr: Ipr, frame: int, began: float) -> Matches:
         ids=ids,
         frame=frame,
         stats=_stats(ipr, lit.sum(axis=1) + ipr.last.counts, time.perf_counter() - began),
-        brightness=grey_per_unit * (peaks * lit).sum(axis=0, dtype=float) / lit.sum(axis=0).clip(1),
+        brightness=grey_per_unit(ipr)
+        * (peaks * lit).sum(axis=0, dtype=float)
+        / lit.sum(axis=0).clip(1),
     )
+
+
+def grey_per_unit(ipr: Ipr) -> float:
+    """The grey levels of one unit of the residual images, averaged over the cameras."""
+    return float(np.mean([image.typical for image in ipr.images])) / TYPICAL_PEAK
 
 
 def _stats(ipr: Ipr, spots_per_camera: Array, seconds: float) -> Stats:

@@ -7,11 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ...checks import Array
-from ...vectors import unit
+from ...vectors import axes_across
+from ...volumes import Cylinder, Volume, axis_of
 from ..backends.residuals import DROPPED, pixels_of_spots
 from ..images.preprocessing import Preprocessed
-from ..optics.horizons import HORIZON, Horizons, Sightings, fit_horizons, unexplained_dark
+from ..optics.horizons import (
+    HORIZON,
+    Horizons,
+    Sightings,
+    fit_horizons,
+    horizons_at,
+    unexplained_dark,
+)
 from ..optics.rig import Rig
+from ..units import TILE
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,10 @@ class VisibilityParameters:
 
     well_seen: float = 0.25  # whose cameras the first iterations need, so that few ghosts are made
     worst_seen: float = 0.02  # that no match need reach, as they are corners and fringes
+    shared: float = 0.1  # that cameras must all see, for their shifts to be found together
+    group: int = 4  # cameras, where not all share so many
+    wall_spacing: float = 0.4  # tiles between the points of a known wall, so that each has some
+    most_wall_steps: int = 400  # along it and around it, which serves images of 2,500 px
 
 
 VISIBILITY = VisibilityParameters()
@@ -54,7 +67,12 @@ def match_sizes(seen_by: Array, needed: int) -> MatchSizes:
 
 
 def cameras_seeing(rig: Rig, images: Sequence[Preprocessed], positions: Array) -> Array:
-    """For each of (n, 3) positions, the cameras that surely see it."""
+    """For each of (n, 3) positions, how many cameras surely see it."""
+    return is_seen(rig, images, positions).sum(axis=1)
+
+
+def is_seen(rig: Rig, images: Sequence[Preprocessed], positions: Array) -> Array:
+    """(n, cameras): whether each camera surely sees each of (n, 3) positions."""
     pixels = rig.rough_pixels(positions)
     sees: Array = np.asarray(((pixels >= 0) & (pixels < np.array(rig.shapes)[:, ::-1])).all(axis=2))
     for camera, image in enumerate(images):
@@ -62,7 +80,46 @@ def cameras_seeing(rig: Rig, images: Sequence[Preprocessed], positions: Array) -
         sees[sees[:, camera], camera] = ~np.isnan(image.grey[rows, columns])
     if horizons := rig.projection.horizons:
         sees &= ~horizons.may_hide(positions, pixels)
-    return sees.sum(axis=1)
+    return sees
+
+
+def camera_groups(sees: Array) -> list[tuple[int, ...]]:
+    """Sets of cameras that share places, given which ones see each of (n, cameras) places.
+
+    That is all cameras if they share enough. Or else each gets the others that suit it best.
+    """
+    cameras = sees.shape[1]
+    enough = VISIBILITY.shared * np.count_nonzero(sees.sum(axis=1) >= 3)
+    if np.count_nonzero(sees.all(axis=1)) >= enough:
+        return [tuple(range(cameras))]
+    groups = set()
+    for first in range(cameras):
+        group = [first]
+        while len(group) < VISIBILITY.group:
+            shared = sees[sees[:, group].all(axis=1)].sum(axis=0)
+            shared[group] = 0
+            if shared.max() < max(enough, 1):
+                break
+            group.append(int(shared.argmax()))
+        groups.add(tuple(sorted(group)))
+    return sorted(group for group in groups if len(group) >= 3)
+
+
+def shadow_of(volume: Volume, rig: Rig) -> Horizons | None:
+    """The horizons that the inner cylinder of a volume makes, if it has one."""
+    if not (isinstance(volume, Cylinder) and volume.inner_radius):
+        return None
+    axis, length = axis_of(volume)
+    spacing = VISIBILITY.wall_spacing * TILE * float(rig.pixel.min())
+    heights, turns = (
+        np.linspace(0, 1, min(int(size / spacing) + 2, VISIBILITY.most_wall_steps))
+        for size in (length, 2 * np.pi * volume.inner_radius)
+    )
+    angles = 2 * np.pi * turns
+    ring = volume.inner_radius * np.column_stack([np.cos(angles), np.sin(angles)])
+    wall = volume.start + (length * heights)[:, None, None] * axis + ring @ axes_across(axis)[:2]
+    positions = (wall.reshape(-1, 3) - rig.centre) / rig.unit
+    return horizons_at(positions, rig.pixels(positions), rig.lines_of_sight(), rig.shapes)
 
 
 def better_horizons(rig: Rig, latest: Sightings, earlier: Sequence[Sightings]) -> Horizons | None:
@@ -70,8 +127,7 @@ def better_horizons(rig: Rig, latest: Sightings, earlier: Sequence[Sightings]) -
     before = unexplained_dark(latest, rig.projection.horizons)
     if before.max() < HORIZON.least_news:
         return None
-    lines = unit(np.cross(rig.slopes[:, 0], rig.slopes[:, 1]))
-    horizons = fit_horizons(Sightings.joined([*earlier, latest]), lines, rig.shapes)
+    horizons = fit_horizons(Sightings.joined([*earlier, latest]), rig.lines_of_sight(), rig.shapes)
     news = before - unexplained_dark(latest, horizons)
     return horizons if news.max() >= HORIZON.least_news else None
 

@@ -88,6 +88,20 @@ def unexplained_dark(sightings: Sightings, horizons: Horizons | None) -> Array:
     return is_dark.sum(axis=0) / max(len(is_dark), 1)
 
 
+def horizons_at(
+    positions: Array, pixels: Array, axes: Array, shapes: Sequence[Sequence[int]]
+) -> Horizons:
+    """The horizons of a wall, from (n, 3) points all over it and their (n, cameras, 2) pixels."""
+    all_depths = []
+    for places, axis, shape in zip(pixels.swapaxes(0, 1), axes, shapes):
+        depths = np.full([-(-side // TILE) for side in shape], CLEAR, np.float32)
+        is_inside = ((places >= 0) & (places < shape[::-1])).all(axis=1)
+        columns, rows = places[is_inside].astype(int).T // TILE
+        np.minimum.at(depths, (rows, columns), dot(positions[is_inside], axis))
+        all_depths.append(depths)
+    return Horizons(axes.astype(np.float32), all_depths)
+
+
 def fit_horizons(sightings: Sightings, lines: Array, shapes: Sequence[Sequence[int]]) -> Horizons:
     """Fit the horizons of images with these shapes.
 

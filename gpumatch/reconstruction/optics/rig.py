@@ -17,7 +17,7 @@ from ...checks import TINY, Array
 from ...errors import GpumatchError
 from ...matches import Matches
 from ...rays import Rays
-from ...vectors import dot, monomials, powers_up_to
+from ...vectors import dot, monomials, powers_up_to, unit
 from ...volumes import Box
 from .horizons import Horizons
 from .ray_table import RayTable, node_places
@@ -159,6 +159,12 @@ class Rig:
         depths = np.einsum("nj,cj->nc", positions, maps[:, 8:11]) + maps[:, 11]
         return np.where(depths[..., None] > 0, scaled / depths[..., None].clip(TINY), -1)
 
+    def lines_of_sight(self) -> Array:
+        """Each camera's unit direction of view. Only perspective tells its sign."""
+        lines = unit(np.cross(self.slopes[:, 0], self.slopes[:, 1]))
+        receding = dot(lines, np.array(self._matrices)[:, 2, :3])
+        return np.where(receding[:, None] < 0, -lines, lines)
+
     def rough_pixels(self, positions: Array) -> Array:
         """(n, cameras, 2): where pinholes would see (n, 3) positions, or -1 behind them."""
         matrices = np.array(self._matrices)
@@ -167,13 +173,14 @@ class Rig:
         return np.where(depths > 0, scaled[..., :2] / depths.clip(TINY), -1)
 
     def disparities(self, rays: Rays, tuples: Matches) -> tuple[Array, Array]:
-        """(n, 2 cameras) pixels from the points of tuples with all cameras to their peaks, and
-        (n, 2 cameras, 3) pixels per movement of a point.
+        """(n, 2 cameras) pixels from the points of tuples to their peaks, and (n, 2 cameras, 3)
+        pixels per movement of a point. The tuples have all cameras of their rays.
         """
         points = (tuples.points - self.centre) / self.unit
         disparities = []
         slopes = []
-        for matrix, rows in zip(self._matrices, tuples.rays.T):
+        for label, rows in zip(tuples.cameras, tuples.rays.T):
+            matrix = self._matrices[label]
             feet = _feet(tuples.points, rays.origins[rows], rays.directions[rows])
             slopes.append(_slopes(matrix, points))
             disparities.append(dot(slopes[-1], (feet - tuples.points)[:, None]) / self.unit)
