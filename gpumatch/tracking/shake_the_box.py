@@ -19,7 +19,11 @@ from ..matching.engine import Engine
 from ..reconstruction.backends.residuals import DROPPED, ESTABLISHED, MOVING, PARTICLE, YOUNG
 from ..reconstruction.images.preprocessing import Preprocessed
 from ..reconstruction.ipr.fragments import centres_of, fragment_owners, fragment_reach, totals_of
-from ..reconstruction.ipr.ghosts import diagnose_reconstruction
+from ..reconstruction.ipr.ghosts import (
+    diagnose_reconstruction,
+    partners_per_spot,
+    two_cameras_cause,
+)
 from ..reconstruction.ipr.iterations import LENIENT, STRICT, Ipr
 from ..reconstruction.ipr.result import LIT, grey_per_unit
 from ..reconstruction.job import ReconstructionJob
@@ -50,6 +54,7 @@ class ShakeTheBoxParameters:
     penalty: float = 0.003 * TYPICAL_PEAK**2  # half a single frame's, as ghosts seldom form tracks
     jolt: float = 0.9  # of the predictions that the last frame confirmed, below which cameras moved
     many_ghosts: float = 0.4  # in a frame by itself, from which the tracks get a warning too
+    many_partners: float = 1.1  # of a spot with two cameras, from which a few percent are ghosts
     exposure_frames: int = 5  # at first, whose median tells it
     otf_frames: int = 8  # at first, each of which refines the OTF
     otf_interval: int = 8  # frames between refinements from then on
@@ -110,7 +115,7 @@ class ShakeTheBox:
             alone = diagnose_reconstruction(ipr)
             if any(warning.kind == "ghosts" for warning in alone.warnings):
                 self.ghosts = alone.ghosts or 0
-            for warning in _warnings_for_tracks(alone, len(images)):
+            for warning in _warnings_for_tracks(alone, ipr):
                 self.warnings.append(warning._replace(place=f"frame {self._numbers[index]}"))
             observation = self._observation(ipr, learns_fragments=True)
         else:
@@ -235,19 +240,20 @@ class ShakeTheBox:
         return Observation(cloud, predicted_by)
 
 
-def _warnings_for_tracks(alone: FrameDiagnostics, cameras: int) -> list[Diagnostic]:
+def _warnings_for_tracks(alone: FrameDiagnostics, ipr: Ipr) -> list[Diagnostic]:
     """Keep the single-frame warnings that still apply after tracking.
 
     Tracks clear a crowd, and shed most ghosts, but not very many, nor those of two cameras.
     """
+    lasting = "in a slow flow ghosts form tracks too"
     found = []
     for kind, message, _ in alone.warnings:
-        if kind == "ghosts" and (cameras == 2 or (alone.ghosts or 0) > STB.many_ghosts):
-            found.append(
-                Diagnostic(kind, Message("in a slow flow ghosts form tracks too, and ", message))
-            )
+        if kind == "ghosts" and (alone.ghosts or 0) > STB.many_ghosts:
+            found.append(Diagnostic(kind, Message(f"{lasting}, and ", message)))
         elif kind not in ("ghosts", "crowded"):
             found.append(Diagnostic(kind, message))
+    if not found and len(ipr.images) == 2 and partners_per_spot(ipr) > STB.many_partners:
+        found.append(Diagnostic("ghosts", f"{lasting}. {two_cameras_cause(ipr)}"))
     return found
 
 

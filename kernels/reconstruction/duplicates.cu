@@ -36,36 +36,41 @@ KERNEL choose_sample(const i64* kept, i64 most, u64* items) {
 
 constexpr float END_TO_END = 0.7f;   // of the distance at which two streaks just touch
 constexpr float FAINT_REST = 0.35f;  // of a streak's light: what a misfit of it may leave
+constexpr float REST_REACH = 3;      // times that of a duplicate, as a halo leaves light beside it
 
-// Whether two particles' spots are so near each other in every camera that sees both. Spots may
-// also be `parts` of one streak: they then lie in line, and touch.
+// Whether a particle's spots lie within so many pixels of another's, in every camera that sees
+// both. Each may slide along both streaks, but only from `least_slide` of the way to where they
+// part.
 INLINE bool look_alike(const ParticleView* ours, const ParticleView* theirs, i64 cameras,
-                       float pixels, bool parts) {
+                       float pixels, float least_slide) {
   for (i64 camera = 0; camera < cameras; camera++) {
     const ParticleView& one = ours[camera];
     const ParticleView& two = theirs[camera];
     if (!one.spot.strips || !two.spot.strips) continue;
     float du = one.spot.u - two.spot.u;
     float dv = one.spot.v - two.spot.v;
-    if (parts) {
-      const float sign = one.streak_u * two.streak_u + one.streak_v * two.streak_v < 0 ? -1 : 1;
-      const float u = (one.streak_u + sign * two.streak_u) / 2;
-      const float v = (one.streak_v + sign * two.streak_v) / 2;
-      const float along = clamped((du * u + dv * v) / (u * u + v * v + TINY), -1, 1);
-      // Two particles overlap, whereas parts meet end to end, or one is a faint rest of the other.
-      if (fabsf(along) > END_TO_END || one.intensity < FAINT_REST * two.intensity) {
-        du -= along * u;
-        dv -= along * v;
-      }
+    const float sign = one.streak_u * two.streak_u + one.streak_v * two.streak_v < 0 ? -1 : 1;
+    const float u = (one.streak_u + sign * two.streak_u) / 2;
+    const float v = (one.streak_v + sign * two.streak_v) / 2;
+    const float slide = clamped((du * u + dv * v) / (u * u + v * v + TINY), -1, 1);
+    if (fabsf(slide) >= least_slide) {
+      du -= slide * u;
+      dv -= slide * v;
     }
     if (du * du + dv * dv > pixels * pixels) return false;
   }
   return true;
 }
 
-// is_duplicate receives whether a particle looks like an older one, which then lies within `reach`
-// on each axis. Only one without a track can be a part of another's streak. The particles are in
-// the order of the sorted items.
+// Whether a particle is so faint beside a streaked one that it may only be what that has left.
+INLINE bool may_be_rest(const Particle& p, const Particle& other, const ParticleView& of_other) {
+  const bool is_streaked = of_other.streak_u != 0 || of_other.streak_v != 0;
+  return is_streaked && p.brightness < FAINT_REST * other.brightness;
+}
+
+// is_duplicate receives whether a particle looks like an older one, or is a part of another's
+// streak. That one then lies within `reach` on each axis. Two streaked particles may overlap,
+// whereas the parts of one meet end to end. The particles are in the order of the sorted items.
 SPREAD_KERNEL find_duplicates(const Particle* particles, const ParticleView* views,
                               const u64* items, i64 count, i64 cameras, double cells, double reach,
                               double pixels, int* is_duplicate) {
@@ -89,9 +94,14 @@ SPREAD_KERNEL find_duplicates(const Particle* particles, const ParticleView* vie
                 other.iteration < p.iteration || (other.iteration == p.iteration && j < i);
             const bool is_near =
                 fabsf(other.x - p.x) <= r && fabsf(other.y - p.y) <= r && fabsf(other.z - p.z) <= r;
-            if (is_older && is_near)
-              found |= look_alike(views + i * cameras, views + j * cameras, cameras, (float)pixels,
-                                  !p.track);
+            if (!is_near) continue;
+            const ParticleView* ours = views + i * cameras;
+            const ParticleView* theirs = views + j * cameras;
+            const bool is_rest = may_be_rest(p, other, *theirs);
+            if (is_rest)
+              found |= look_alike(ours, theirs, cameras, REST_REACH * (float)pixels, 0);
+            else if (is_older && !may_be_rest(other, p, *ours))
+              found |= look_alike(ours, theirs, cameras, (float)pixels, END_TO_END);
           }
         }
     is_duplicate[i] = found;

@@ -31,6 +31,7 @@ from .residuals import (
 
 END_TO_END = np.float32(0.7)  # as in kernels/reconstruction/duplicates.cu
 FAINT_REST = 0.35
+REST_REACH = np.float32(3)
 CELL_BITS = 10  # of a cell's code, for each axis
 
 
@@ -153,24 +154,33 @@ def _cell_codes(positions: Array, cells: float) -> Array:
 
 
 def _duplicates(particles: Array, views: Array, reach: float, pixels: float) -> Array:
-    """The rows of the particles that look like an older one within ``reach`` on each axis."""
+    """The rows of the particles that look like an older one, or like a part of a streak.
+
+    That lies within ``reach`` on each axis.
+    """
     from scipy.spatial import KDTree
 
     positions = particles["position"]
     first, second = KDTree(positions).query_pairs(2 * reach, np.inf, output_type="ndarray").T
     is_near = (np.abs(positions[first] - positions[second]) <= np.float32(reach)).all(axis=1)
-    iterations = particles["iteration"]
-    younger = np.where(iterations[first] > iterations[second], first, second)
-    one, two = views[younger], views[first + second - younger]
+    iterations, brightness = particles["iteration"], particles["brightness"]
+    is_streaked = views["streak"][:, 0].any(axis=1)
+    first_is_rest = is_streaked[second] & (brightness[first] < FAINT_REST * brightness[second])
+    second_is_rest = is_streaked[first] & (brightness[second] < FAINT_REST * brightness[first])
+    first_gives_way = first_is_rest | (~second_is_rest & (iterations[first] > iterations[second]))
+    weaker = np.where(first_gives_way, first, second)
+    one, two = views[weaker], views[first + second - weaker]
     du = one["spot"]["u"] - two["spot"]["u"]
     dv = one["spot"]["v"] - two["spot"]["v"]
     are_opposed = (one["streak"] * two["streak"]).sum(axis=2, keepdims=True) < 0
     both = (one["streak"] + np.where(are_opposed, -two["streak"], two["streak"])) / 2
-    u, v = np.moveaxis(both * (particles["track"][younger] == 0)[:, None, None], 2, 0)
+    u, v = np.moveaxis(both, 2, 0)
     along = ((du * u + dv * v) / (u * u + v * v + TINY)).clip(-1, 1)
-    along *= (np.abs(along) > END_TO_END) | (one["intensity"] < FAINT_REST * two["intensity"])
+    is_rest = (first_is_rest | second_is_rest)[:, None]
+    along *= (np.abs(along) >= END_TO_END) | is_rest
     du -= along * u
     dv -= along * v
     both_seen = (one["spot"]["strips"] > 0) & (two["spot"]["strips"] > 0)
-    look_apart = (both_seen & (du * du + dv * dv > np.square(np.float32(pixels)))).any(axis=1)
-    return np.unique(younger[is_near & ~look_apart])
+    limits = np.where(is_rest, REST_REACH * np.float32(pixels), np.float32(pixels))
+    look_apart = (both_seen & (du * du + dv * dv > limits * limits)).any(axis=1)
+    return np.unique(weaker[is_near & ~look_apart])

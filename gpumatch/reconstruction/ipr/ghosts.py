@@ -117,22 +117,35 @@ def _cause_of_ghosts(ipr: Ipr, misfit: float) -> tuple[str, str]:
         return "ghosts", Message(
             f"The cameras' spots meet poorly: {evidence}.", CALIBRATE, CROP_ORIGIN
         )
+    if len(ipr.images) == 2:
+        return "ghosts", two_cameras_cause(ipr)
     if reach := reach_of_fragments(ipr):
         return "ghosts", (
             f"The spots are streaked or ragged: many need several particles, up to {reach:.1f} px "
-            "apart. Shorten the exposure"
+            "apart. Shorten the exposure, or use gpumatch track, which fits streaks"
         )
     if per_peak > GHOST.crowded:
         return "crowded", (
             f"The images are too crowded for single frames: there are {per_peak:.1f} particles for "
             "each peak. Tracking (gpumatch track) may resolve them"
         )
-    if len(ipr.images) == 2:
-        return "ghosts", "With two cameras, any two spots on one epipolar line make a particle"
     left = len(ipr.last) / max(len(ipr.first), 1)
     return "ghosts", Message(
         f"The cause is unknown: {left:.0%} of the peaks fit no particle, and the others {misses}.",
         CALIBRATE,
+    )
+
+
+def partners_per_spot(ipr: Ipr) -> float:
+    """With two cameras: the other one's spots that lie on a spot's epipolar line."""
+    return ipr.stats[0].candidates / max(int(ipr.first.counts.min()), 1)
+
+
+def two_cameras_cause(ipr: Ipr) -> str:
+    """Why two cameras make ghosts, with the evidence."""
+    return (
+        "With two cameras, any two spots on one epipolar line make a particle, and a spot has "
+        f"{partners_per_spot(ipr):.1f} such partners here"
     )
 
 
