@@ -64,7 +64,7 @@ class CpuDevice(HostClock, Device):
     slab_visits = 1_600_000
     shared_voxel_visits = 400_000
     longest_list = 1_100_000
-    coarse_rays = 70_000
+    coarse_rays = 600_000
     coarse_list = 150_000
     width = 1
 

@@ -26,6 +26,7 @@ class Device(ABC):
     fewest_visits_for_coarse = 4.5
     coarse_rays: int  # of a camera in a coarse voxel, beyond which a cut pays
     coarse_list: int  # as ``longest_list``, in a coarse voxel
+    scratch_words = 3 * 2**24  # for all threads that search along rays
     rays_per_voxel: int  # per camera; fewer mean more visits, and more mean longer scans
     width: int  # how many items a launch needs to keep the device busy
 

@@ -24,7 +24,7 @@ FILES = (
     "matching/enumerate.cu",
     "matching/narrow.cu",
     "matching/sheets.cu",
-    "matching/windows.cu",
+    "matching/depths.cu",
     "matching/expand.cu",
     "matching/fit.cu",
     "matching/ranking.cu",

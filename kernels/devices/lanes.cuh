@@ -27,6 +27,7 @@ INLINE i64 thread_index() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 INLINE i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
 
 INLINE Mask first_lanes(i64 count) { return count > 0; }
+INLINE int count_lanes(Mask chosen) { return chosen != 0; }
 INLINE int lowest_bit(u32 bits) { return __popc(~bits & (bits - 1)); }
 INLINE Ints count_from(int first) { return first; }
 INLINE Floats splat(float value) { return value; }
@@ -63,6 +64,7 @@ INLINE void prefetch(const void*) {}
 INLINE void scatter(int* to, Ints at, Ints value, Mask live) {
   if (live) to[at] = value;
 }
+INLINE void set_bits(int* words, Ints at, Ints bits) { words[at] |= bits; }
 // A scatter in which `at` counts the chosen lanes before each lane, so that they land side by side.
 INLINE void store_in_order(Visit* to, Ints at, Visits value, Mask chosen) {
   if (chosen) to[at] = value;
@@ -79,6 +81,8 @@ INLINE Ints choose(Mask mask, Ints yes, Ints no) { return mask ? yes : no; }
 
 INLINE Floats least(Floats a, Floats b) { return fminf(a, b); }
 INLINE Floats most(Floats a, Floats b) { return fmaxf(a, b); }
+INLINE Ints least(Ints a, Ints b) { return a < b ? a : b; }
+INLINE Ints most(Ints a, Ints b) { return a > b ? a : b; }
 INLINE Floats magnitude(Floats a) { return fabsf(a); }
 INLINE Floats root(Floats a) { return sqrtf(a); }
 // Within 0.04% of 1 / a.
@@ -87,6 +91,7 @@ INLINE Floats mul_add(Floats a, Floats b, Floats c) { return fmaf(a, b, c); }
 INLINE Ints truncate(Floats a) { return (int)a; }
 INLINE Floats to_floats(Ints a) { return (float)a; }
 INLINE Floats floats_of(Ints bits) { return __int_as_float(bits); }
+INLINE Ints ints_of(Floats bits) { return __float_as_int(bits); }
 INLINE u64 bits_of(double a) { return (u64)__double_as_longlong(a); }
 INLINE u32 bits_of(float a) { return __float_as_uint(a); }
 // Shifts the bits up by one, and puts the sign of a into the lowest.
@@ -122,6 +127,8 @@ struct Slot {
   }
   INLINE void fill(int* column, int value) const { put(column, value); }
 };
+
+INLINE Slot slot_at(i64 at, Mask chosen) { return {at, chosen != 0}; }
 
 // Which of a kernel's two launches this is. The device supplies it.
 struct Pass {

@@ -32,7 +32,7 @@ namespace {
 #include "../matching/enumerate.cu"
 #include "../matching/narrow.cu"
 #include "../matching/sheets.cu"
-#include "../matching/windows.cu"
+#include "../matching/depths.cu"
 #include "../matching/expand.cu"
 #include "../matching/fit.cu"
 #include "../matching/ranking.cu"

@@ -51,6 +51,7 @@ INLINE void store(int* to, Ints value) { __builtin_memcpy(to, &value, sizeof val
 
 constexpr int LANE_NUMBERS[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
 INLINE Mask first_lanes(i64 count) { return (1u << (count < LANES ? count : LANES)) - 1; }
+INLINE int count_lanes(Mask chosen) { return __builtin_popcount(chosen); }
 INLINE int lowest_bit(u32 bits) { return __builtin_ctz(bits); }
 INLINE Ints count_from(int first) { return load(LANE_NUMBERS) + first; }
 INLINE Floats splat(float value) { return value - Floats{}; }
@@ -88,10 +89,24 @@ INLINE void gather_rows(const float* rows, Ints at, Floats* values) {
   }
 }
 INLINE void prefetch(const void* place) { __builtin_prefetch(place); }
+INLINE void set_bits(int* words, Ints at, Ints bits) {
+  int lanes[2][LANES];
+  store(lanes[0], at);
+  store(lanes[1], bits);
+  asm("" : "+m"(lanes));  // as in gather_rows
+  int* places[LANES];
+  for (int lane = 0; lane < LANES; lane++)
+    places[lane] = words + lanes[0][lane];
+  asm volatile("" ::: "memory");  // all places are known before any store, so no load waits for one
+  for (int lane = 0; lane < LANES; lane++)
+    *places[lane] |= lanes[1][lane];
+}
 INLINE void store_in_order(int* to, Ints at, Ints value, Mask chosen) {
   store(to + at[0], pack(value, chosen));
 }
 
+INLINE Ints least(Ints a, Ints b) { return a < b ? a : b; }
+INLINE Ints most(Ints a, Ints b) { return a > b ? a : b; }
 INLINE Floats magnitude(Floats a) { return (Floats)((Ints)a & 0x7fffffff); }
 INLINE Ints truncate(Floats a) { return __builtin_convertvector(a, Ints); }
 INLINE Floats to_floats(Ints a) { return __builtin_convertvector(a, Floats); }
@@ -108,6 +123,7 @@ INLINE Visits to_visits(Ints high, int shift, Ints low) {
   return (Ints)((Words)high << shift) | low;
 }
 INLINE Floats floats_of(Ints bits) { return (Floats)bits; }
+INLINE Ints ints_of(Floats bits) { return (Ints)bits; }
 INLINE u64 bits_of(double a) { return read_vector<u64>(&a); }
 INLINE u32 bits_of(float a) { return read_vector<u32>(&a); }
 INLINE double endless() { return HUGE_VAL; }
@@ -135,6 +151,8 @@ struct Slot {
   }
   INLINE void fill(int* column, int value) const { store(column + at, splat(value)); }
 };
+
+INLINE Slot slot_at(i64 at, Mask chosen) { return {at, chosen != 0, chosen}; }
 
 // Appends without a branch: after an overflow, writes land in the spare room past the capacity.
 struct List {

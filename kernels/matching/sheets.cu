@@ -1,71 +1,70 @@
 // Stages 1 to 3 in a coarse voxel: the rays visit the cells of sheets, and are ordered by them.
 //
-// A sheet is a projection of the slab. A camera's own is seen from near its centre, so each of its
-// rays is nearly a point there. The first two cameras share one with a single axis, which is the
-// angle about the line between their centres. Each ray covers all that its own stretch within the
-// slab projects to, so nothing is lost however far it strays from that centre.
+// A sheet is a projection of the slab onto one axis: the angle about the line from the first
+// camera's centre to a further one's. So each ray of those two is nearly a point there. It covers
+// all that its own stretch within the slab projects to, so nothing is lost however far it strays.
 //
-// Points count from the slab's centre, and places on a sheet run from 0 to LAST_UNIT.
+// Points count from the slab's centre, and places on a sheet are in cells.
 
-constexpr float LAST_UNIT = 65535;  // so that two coordinates fit one word
-constexpr float LEAST_DIRECTION =
-    1e-12f;  // along an axis; it moves a ray by nothing, and can divide
+// Along an axis; it moves a ray by nothing, and can divide.
+constexpr float LEAST_DIRECTION = 1e-12f;
+constexpr int NO_COVER = -1;  // of a ray that misses the slab
 
-// A point p lies at u.p / (1 + w.p) + u[3], and the same for v.
+constexpr float LEAST_AHEAD = 0.7f;  // of a direction, along its camera's line of sight
+
+// A point p lies at u.p / (1 + w.p) + u[3].
 struct Sheet {
-  float u[4], v[4], w[3];
-  float stretch;   // the most units by which a step of unit length moves it, where 1 + w.p is 1
-  float distance;  // from a ray, of the points that must find it
-  float nearer;    // the most by which 1 + w.p differs over that distance
-  float per_unit;  // cells
-  int camera;
-  int columns;  // of cells
-  int first_run;
+  float u[4], w[3];
+  float stretch;     // the most cells by which a step of unit length moves it, where 1 + w.p is 1
+  float reaches[2];  // of the first camera, and of the further one
+  float nearer;      // the most by which 1 + w.p differs over those
+  float axes[3][3];  // orthonormal rows, of which the last is the further camera's line of sight
+  int cameras[2];
+  int cells, first_run;
+  int widest;  // cells that a ray may cover, beyond which all windows would be slow
 };
 
-INLINE float on_sheet(float place) { return place > LAST_UNIT ? LAST_UNIT : place > 0 ? place : 0; }
-INLINE int cell_at(const Sheet& sheet, float place) {
-  return (int)(on_sheet(place) * sheet.per_unit);
+INLINE Vector in_axes(const Sheet& sheet, Vector v) {
+  return {dot(splat(sheet.axes[0]), v), dot(splat(sheet.axes[1]), v), dot(splat(sheet.axes[2]), v)};
 }
 
-struct Projected {
-  float u, v, depth;
-};
-
-// A ray's stretch within the slab, from `enter` to `leave` along it.
+// The stretches of some rays within the slab, from `enter` to `leave` along them.
 struct Chord {
-  float foot[3], direction[3];
-  float enter, leave;
+  Vector foot, direction;
+  Floats enter, leave;
 
-  INLINE Chord(const float* row, const SearchBox& box) {
-    const float* c = box.centre;
-    const float mx = row[3] - (c[1] * row[2] - c[2] * row[1]);
-    const float my = row[4] - (c[2] * row[0] - c[0] * row[2]);
-    const float mz = row[5] - (c[0] * row[1] - c[1] * row[0]);
-    foot[0] = row[1] * mz - row[2] * my;
-    foot[1] = row[2] * mx - row[0] * mz;
-    foot[2] = row[0] * my - row[1] * mx;
-    leave = box.half[0] + box.half[1] + box.half[2] + 3 * box.reach;
+  INLINE Chord(const Line& line, const SearchBox& box) : direction(line.direction) {
+    foot = cross(direction, line.moment_about(splat(box.centre)));
+    leave = splat(box.half[0] + box.half[1] + box.half[2] + 3 * box.reach);
     enter = -leave;
-    for (int axis = 0; axis < 3; axis++) {
-      direction[axis] = row[axis];
-      const float per_speed =
-          1 / (fabsf(row[axis]) < LEAST_DIRECTION ? LEAST_DIRECTION : row[axis]);
-      const float half = per_speed < 0 ? -(box.half[axis] + box.reach) : box.half[axis] + box.reach;
-      const float first = (-half - foot[axis]) * per_speed;
-      const float last = (half - foot[axis]) * per_speed;
-      enter = first > enter ? first : enter;
-      leave = last < leave ? last : leave;
-    }
+    clip(foot.x, direction.x, box.half[0] + box.reach);
+    clip(foot.y, direction.y, box.half[1] + box.reach);
+    clip(foot.z, direction.z, box.half[2] + box.reach);
   }
 
-  INLINE Projected on(const Sheet& sheet, float along) const {
-    const float x = foot[0] + along * direction[0];
-    const float y = foot[1] + along * direction[1];
-    const float z = foot[2] + along * direction[2];
-    const float depth = 1 + sheet.w[0] * x + sheet.w[1] * y + sheet.w[2] * z;
-    return {(sheet.u[0] * x + sheet.u[1] * y + sheet.u[2] * z) / depth + sheet.u[3],
-            (sheet.v[0] * x + sheet.v[1] * y + sheet.v[2] * z) / depth + sheet.v[3], depth};
+  INLINE void clip(Floats start, Floats speed, float half) {
+    const Floats slowest = splat(LEAST_DIRECTION);
+    const Floats per_speed = 1.0f / choose(at_most(magnitude(speed), slowest), slowest, speed);
+    const Floats one = (-half - start) * per_speed;
+    const Floats other = (half - start) * per_speed;
+    enter = most(enter, least(one, other));
+    leave = least(leave, most(one, other));
+  }
+
+  // The first cell that each covers, and the last one in the upper half.
+  INLINE Ints cover(const Sheet& sheet, float reach) const {
+    const Vector one = foot + direction * enter;
+    const Vector other = foot + direction * leave;
+    const Floats one_depth = add_dot(splat(1.0f), splat(sheet.w), one);
+    const Floats other_depth = add_dot(splat(1.0f), splat(sheet.w), other);
+    const Floats from = dot(splat(sheet.u), one) / one_depth + sheet.u[3];
+    const Floats to = dot(splat(sheet.u), other) / other_depth + sheet.u[3];
+    const Floats margin = sheet.stretch * reach / (least(one_depth, other_depth) - sheet.nearer);
+    const auto cell_at = [&](Floats place) {
+      return truncate(least(most(place, splat(0.0f)), splat((float)(sheet.cells - 1))));
+    };
+    const Ints cells = cell_at(least(from, to) - margin) | cell_at(most(from, to) + margin) << 16;
+    return choose(at_most(enter, leave), cells, splat(NO_COVER));
   }
 };
 
@@ -79,73 +78,78 @@ KERNEL sample_lines(const float* lines, const u64* counts, Keys keys, i64 size, 
   }
 }
 
-// Traverses the rays of `size` sheets. A visit is a run above a place in the slab's table.
-//
-// A ray of the first two visits the first cell that it covers, and its mark is the last. Any other
-// visits all, and its mark is its middle. spans (size), which start at zero, receive the most cells
-// that a ray of the first kind covers, and the most units that one of the second strays.
-KERNEL visit_cells(const float* rows, const u64* counts, Keys keys, SearchBox box,
-                   const Sheet* sheets, i64 size, int* marks, int* spans, u64* visits, i64 capacity,
-                   u64* length) {
-  SharedList list(length, capacity);
-  for (i64 member = 0; member < size; member++) {
-    const Sheet sheet = sheets[member];
-    int widest = 0;
-    FOR_EACH (i, (i64)counts[sheet.camera]) {
-      const i64 place = (i64)sheet.camera * keys.stride + i;
-      const Chord chord(rows + 8 * place, box);
-      if (!(chord.enter <= chord.leave)) continue;
-      const Projected one = chord.on(sheet, chord.enter);
-      const Projected other = chord.on(sheet, chord.leave);
-      const float depth = (one.depth < other.depth ? one.depth : other.depth) - sheet.nearer;
-      const float margin = sheet.stretch * sheet.distance / depth;
-      const float u = (one.u + other.u) / 2;
-      const float v = (one.v + other.v) / 2;
-      const float half_u = fabsf(one.u - u);
-      const float half_v = fabsf(one.v - v);
-      const int left = cell_at(sheet, u - half_u - margin);
-      int right = cell_at(sheet, u + half_u + margin);
-      int top = 0;
-      int bottom = 0;
-      int span = right - left;
-      if (member < 2) {
-        marks[place] = right;
-        right = left;
-      } else {
-        marks[place] = (int)(on_sheet(u) + 0.5f) | (int)((u32)(int)(on_sheet(v) + 0.5f) << 16);
-        top = cell_at(sheet, v - half_v - margin);
-        bottom = cell_at(sheet, v + half_v + margin);
-        span = (int)on_sheet(sqrtf(half_u * half_u + half_v * half_v)) + 2;  // with both roundings
-      }
-      widest = span > widest ? span : widest;
-      for (int row = top; row <= bottom; row++)
-        for (int column = left; column <= right; column++) {
-          const Slot slot = list.append(1);
-          if (!slot.taken) return;
-          const int run = sheet.first_run + row * sheet.columns + column;
-          visits[slot.at] = (u64)run << 32 | (u64)place;
-        }
+// covers (count, 2, stride) receives what the rays of each sheet's two cameras cover. chords (2,
+// stride) receives where those of the first camera enter the slab, and where they leave it.
+KERNEL cover_cells(const float* lines, const u64* counts, Keys keys, SearchBox box,
+                   const Sheet* sheets, i64 count, int* covers, float* chords) {
+  for (i64 row = 0; row < 2 * count; row++) {
+    const Sheet sheet = sheets[row / 2];
+    const i64 camera = row % 2 ? sheet.cameras[1] : sheet.cameras[0];
+    const float reach = row % 2 ? sheet.reaches[1] : sheet.reaches[0];
+    FOR_LANES (i, (i64)counts[camera]) {
+      const Chord chord(load_lines(lines + camera * keys.stride + i, keys.pitch()), box);
+      store(covers + row * keys.stride + i, chord.cover(sheet, reach));
+      if (row) continue;
+      store(chords + i, chord.enter);
+      store(chords + keys.stride + i, chord.leave);
     }
-    if (widest) raise_to(spans + member, widest);
   }
 }
 
-// places and sorted_marks (count) receive those of each sorted visit.
-KERNEL index_cells(const u64* visits, i64 count, const int* marks, int* places, int* sorted_marks) {
-  FOR_EACH (i, count) {
+// Each ray of a sheet's further camera visits the first cell that it covers. A visit is a run above
+// a place in the slab's table. spans (count), which start at zero, receive the most further cells
+// that a ray covers.
+KERNEL visit_cells(const int* covers, const u64* counts, Keys keys, const Sheet* sheets, i64 count,
+                   int* spans, u64* visits, i64 capacity, u64* length) {
+  SharedList list(length, capacity);
+  for (i64 number = 0; number < count; number++) {
+    const i64 camera = sheets[number].cameras[1];
+    const int first_run = sheets[number].first_run;
+    int widest = 0;
+    FOR_EACH (i, (i64)counts[camera]) {
+      const int cover = covers[(2 * number + 1) * keys.stride + i];
+      if (cover == NO_COVER) continue;
+      const int first = cover & 0xffff;
+      widest = (cover >> 16) - first > widest ? (cover >> 16) - first : widest;
+      const Slot slot = list.append(1);
+      if (slot.taken) visits[slot.at] = (u64)(first_run + first) << 32 | (camera * keys.stride + i);
+    }
+    if (widest) raise_to(spans + number, widest);
+  }
+}
+
+// places (capacity) receives those of the sorted visits.
+KERNEL index_cells(const u64* visits, const u64* length, i64 capacity, int* places) {
+  FOR_EACH (i, length_of(length, capacity))
     places[i] = (int)visits[i];
-    sorted_marks[i] = marks[(int)visits[i]];
-  }
 }
 
-// columns (6, pitch) receives the lines of the first *count sorted visits, about the slab's centre.
-KERNEL gather_lines(const int* places, const int* count, const float* rows, SearchBox box,
-                    float* columns, i64 pitch) {
-  const i64 lines = *count;
-  FOR_LANES (i, lines) {
-    Floats row[6];
-    gather_rows<6>(rows, load(places + i, first_lanes(lines - i)), row);
-    write_line(columns + i, pitch, line_about(row, splat(box.centre)),
-               [](float* to, Floats value) { store(to, value); });
+// columns (4, pitch) receives the rays at those places in their sheets' axes: where each crosses
+// the plane of the first two, and its slopes. One that is steeper than rounding allows counts as
+// too wide in `spans`.
+KERNEL gather_lines(const int* places, const int* starts, const float* rows, SearchBox box,
+                    const Sheet* sheets, i64 count, float* columns, i64 pitch, int* spans) {
+  for (i64 number = 0; number < count; number++) {
+    const Sheet sheet = sheets[number];
+    const int first = starts[sheet.first_run];
+    const int lines = starts[sheet.first_run + sheet.cells] - first;
+    Mask is_steep = 0;
+    FOR_LANES (i, lines) {
+      const Mask live = first_lanes(lines - i);
+      Floats row[6];
+      gather_rows<6>(rows, load(places + first + i, live), row);
+      const Line line = line_about(row, splat(box.centre));
+      const Vector foot = in_axes(sheet, cross(line.direction, line.moment));
+      const Vector direction = in_axes(sheet, line.direction);
+      is_steep |= live & at_most(magnitude(direction.z), splat(LEAST_AHEAD));
+      const Floats slope_x = direction.x / direction.z;
+      const Floats slope_y = direction.y / direction.z;
+      float* to = columns + first + i;
+      store(to, mul_add(-slope_x, foot.z, foot.x));
+      store(to + pitch, mul_add(-slope_y, foot.z, foot.y));
+      store(to + 2 * pitch, slope_x);
+      store(to + 3 * pitch, slope_y);
+    }
+    if (is_steep) raise_to(spans + number, sheet.widest + 1);
   }
 }

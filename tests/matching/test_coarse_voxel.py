@@ -25,9 +25,8 @@ def outcomes(monkeypatch):
     """Sheets are tried on any rays, however they stray. This lists whether they served."""
     monkeypatch.setattr(Device, "fewest_coarse_rays", 1)
     monkeypatch.setattr(Device, "fewest_visits_for_coarse", 0)
-    monkeypatch.setattr(
-        coarse_voxel, "COARSE", replace(coarse_voxel.COARSE, stray=np.inf, outlier=np.inf)
-    )
+    monkeypatch.setattr(coarse_voxel, "COARSE", replace(coarse_voxel.COARSE, stray=np.inf))
+    monkeypatch.setattr(sheets, "SHEETS", replace(sheets.SHEETS, outlier=np.inf))
     served = []
     run = coarse_voxel.CoarseSearch.run
     monkeypatch.setattr(
@@ -69,7 +68,8 @@ def test_equals_brute_force(backend, outcomes, kind, seed):
         scene.rays, scene.volume, scene.tolerance, min_cameras=needed, backend=backend
     )
     brute.assert_same(found, expected, in_order=False)
-    if backend != "numpy" and kind in ("pinhole", "glass", "corrected", "parallel", "either sign"):
+    has_centres = kind in ("pinhole", "glass", "corrected", "parallel", "either sign")
+    if backend != "numpy" and has_centres:
         assert any(outcomes)
 
 
@@ -101,16 +101,28 @@ def test_equals_fine_voxels_at_any_scale_and_tolerance(outcomes, seed):
     assert_identical(found, candidates(rays, volume, tolerance, divisions=9, **options))
 
 
-def test_balls_that_outgrow_the_sheets_send_the_slab_to_fine_voxels(outcomes, monkeypatch):
-    monkeypatch.setattr(sheets, "SHEETS", replace(sheets.SHEETS, radius_margin=0.8))
-    scene, _, _ = case("pinhole", 0)
+@pytest.mark.parametrize(
+    ("module", "name", "change", "served"),
+    [
+        (sheets, "SHEETS", {"span_margin": 0.1, "depth_cell": 0, "cells_per_partner": 999}, False),
+        (sheets, "SHEETS", {"outlier": 0}, False),
+        (coarse_voxel, "COARSE", {"room": 0.01}, True),
+        (coarse_voxel, "COARSE", {"room": 0.01, "most_room": 0.02}, False),
+    ],
+    ids=["spans too long", "windows too wide", "room that grows", "room that may not"],
+)
+def test_a_search_that_outgrows_its_layout_loses_nothing(
+    outcomes, monkeypatch, module, name, change, served
+):
+    monkeypatch.setattr(module, name, replace(getattr(module, name), **change))
+    scene = scene_with("pinhole", 2000, 0.3)
     found, fine = (
         gpumatch.match(
             scene.rays, scene.volume, scene.tolerance, min_cameras=4, backend="cpu", divisions=own
         )
         for own in (None, 3)
     )
-    assert outcomes == [False]
+    assert set(outcomes) == {served}
     assert_identical(found, fine)
     assert found.stats.candidates == fine.stats.candidates
 

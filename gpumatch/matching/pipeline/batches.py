@@ -41,25 +41,30 @@ class Batches:
         self._fitter = fitter
         self.fanout = BATCHES.first_fanout  # the longest list per leading visit, as last seen
 
+    def expect(self, fanout: float) -> None:
+        """Begin with a better guess than the usual one, unless a batch has told."""
+        if self.fanout == BATCHES.first_fanout:
+            self.fanout = max(fanout, self.fanout)
+
     def run(
         self,
         device: Device,
-        leading: int,
+        leading: range,
         longest_list: int,
         chain: Chain,
         alarms: Sequence[Buffer] = (),
     ) -> tuple[list[tuple[Kept, Kept]], bool]:
-        """The rows and fits of the candidates that begin with the first ``leading`` visits, and
+        """The rows and fits of the candidates that begin with the ``leading`` visits, and
         whether those are all. They are not if the chain has set one of the ``alarms``.
         """
         tally = self._search.tally
         found: list[tuple[Kept, Kept]] = []
-        first = 0
+        first = leading.start
         most = min(self._workers.capacity, longest_list)
-        batch = leading
-        while first < leading and not self._workers.stopped:
+        batch = len(leading)
+        while first < leading.stop and not self._workers.stopped:
             fitting = max(1, int(BATCHES.full * most / self.fanout))
-            count = min(batch, fitting, leading - first)
+            count = min(batch, fitting, leading.stop - first)
             capacity = max(BATCHES.shortest_list, int(count * self.fanout / BATCHES.full))
             capacity = min(capacity, most)
             lengths, *each = device.counters("lists", *[1] * (2 * self._search.size - 1))

@@ -1,11 +1,12 @@
 """Searches a slab as one coarse voxel, whose runs are ordered by where the rays lie on sheets.
 
 This needs each camera's rays to share a centre roughly. It tests only the pairs that nearly meet,
-and looks the other cameras' rays up. Where it does not pay, fine voxels take over.
+and joins those that do so at one depth. Where it does not pay, fine voxels take over.
 """
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -19,11 +20,10 @@ from ..search import Search
 from .batches import Batches
 from .culling import SlabRays, packed_rows
 from .fit import Fitter
-from .sheets import SHEET, SHEETS, Bundles, SheetLayout, lay_out
+from .sheets import LONGEST_SPAN, SHEETS, Bundles, SheetLayout, lay_out
 from .store import Kept, length_of
-from .structs import SPARE, Keys, Ownership, SearchBox, round_up_to_lanes
+from .structs import SPARE, DepthSearch, Keys, Ownership, SearchBox, round_up_to_lanes
 from .threads import WorkerThreads
-from .visit_buffer import first_room
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,19 @@ class CoarseParameters:
     most_groups: int = 6  # of the cameras, each of which is searched by itself
     stray: float = 4.5  # reaches, up to which a cut costs more than wider windows do
     wanted_stray: float = 3  # after a cut; it falls as the square of the slab's side
-    visits_per_ray: float = 4  # that there must be room for
-    rays_per_thread: int = 2500  # of a camera; fewer do not pay for a slab of their own
-    outlier: float = 5  # the widest window over the usual one, beyond which all would be slow
+    rays_per_share: int = 2500  # that a thread searches along; fewer do not pay for the Python
+    shares_each: int = 4  # of a thread, at most, so that all end together
+    room: float = 3  # for a ray's partners or tuples, over the usual partners; it doubles at need
+    spare_partners: int = 16  # that chance adds to a few
+    most_room: float = 50  # over those, beyond which the rays are so uneven that fine voxels pay
+    scratch_per_visit: int = 16  # words for each that a slab may hold, within its memory
+    tuples_per_partner: float = 0.3  # a first guess, which the batches then correct
 
 
 COARSE = CoarseParameters()
-SHEET_WORDS = SHEET.itemsize // 4
-UNITS_OF_ROUNDING = 2  # that every stray includes
+# As in kernels/matching/depths.cu.
+NEEDS_ROOM = 1
+WORD_UNITS = 128
 
 
 class CoarseSlab(NamedTuple):
@@ -51,6 +56,7 @@ class CoarseSlab(NamedTuple):
     ownership: Ownership
     centre: Array  # in search units
     half: Array
+    is_whole: bool  # the volume, so that the other threads have nothing else to do
 
 
 class OrderedRuns(NamedTuple):
@@ -58,14 +64,12 @@ class OrderedRuns(NamedTuple):
 
     layout: SheetLayout
     sheets: Buffer
-    visits: Buffer
+    covers: Buffer
+    chords: Buffer
+    spans: Buffer
     starts: Buffer
     places: Buffer
-    marks: Buffer
-    spans: Buffer
     columns: Buffer
-    length: int  # of the visits
-    leading: int  # those of the first sheet
 
 
 class CoarseSearch:
@@ -81,6 +85,7 @@ class CoarseSearch:
         self._fewest_rays = workers.devices[0].fewest_coarse_rays
         self._fitter = fitter
         self._batches = Batches(search, workers, fitter)
+        self._room = COARSE.room
         self._equal_weights = bool((search.frame.weights == 1).all())
 
     def suits(self, table: SlabRays) -> bool:
@@ -92,14 +97,10 @@ class CoarseSearch:
             and counts[len(counts) // 2] >= self._fewest_rays
         )
 
-    def parts_wanted(self, device: Device, table: SlabRays, is_whole: bool) -> float:
-        """The parts to cut a slab into, for the sake of memory, the cache and the other threads."""
-        rays = max(table.counts)
-        room = self._workers.capacity / (COARSE.visits_per_ray * self._search.size)
-        parts = (rays / min(room, device.coarse_rays)) ** (3 / 2)
-        if is_whole and self._workers.count > 1:
-            parts = max(parts, min(self._workers.count, (rays / COARSE.rays_per_thread) ** (3 / 2)))
-        return parts
+    def parts_wanted(self, device: Device, table: SlabRays) -> float:
+        """The parts to cut a slab into, for the sake of memory and the cache."""
+        room = self._workers.capacity / self._search.size
+        return (max(table.counts) / min(room, device.coarse_rays)) ** (3 / 2)
 
     def bundles(self, device: Device, slab: CoarseSlab) -> Bundles:
         table = slab.table
@@ -136,30 +137,17 @@ class CoarseSearch:
             return False
         device.begin("segment")
         rows = packed_rows(device, table, _keys(table), self._reaches_on_device)
-        too_large = device.zeros("too large", "int32", 1)
         found: list[tuple[Kept, Kept]] = []
         visits = 0
-        is_whole = True
         for layout in filter(None, layouts):
             # 1 to 3. Traverse, sort and segment.
             runs = self._order(device, slab, rows, layout)
-            if runs is None:
-                is_whole = False
-                break
-            visits += runs.length
+            visits += runs.places.length - SPARE
             # 4 to 6. Enumerate the tuples, and fit them.
-            self._batches.fanout = max(self._batches.fanout, layout.pairs_per_ray)
-            chain = partial(self._chain, device, slab, rows, runs, too_large)
-            part, is_whole = self._batches.run(
-                device, runs.leading, device.coarse_list, chain, [too_large]
-            )
+            if (part := self._enumerate(device, slab, rows, runs)) is None:
+                self._forget(found)
+                return False
             found += part
-            if not is_whole:
-                break
-
-        if not is_whole:
-            self._search.tally.add(candidates=-sum(length_of(fits) // 4 for _, fits in found))
-            return False
         self._fitter.found += found
         self._search.tally.add(slabs=1, visits=visits, voxels=1)
         self._search.grids.append((max(visits, 1), *self._divisions(slab)))
@@ -169,29 +157,43 @@ class CoarseSearch:
         half = self._search.settings.box.half
         return (half / np.linalg.norm(half) / slab.half).clip(1)
 
+    def _forget(self, found: list[tuple[Kept, Kept]]) -> None:
+        self._search.tally.add(candidates=-sum(length_of(fits) // 4 for _, fits in found))
+
     def _order(
         self, device: Device, slab: CoarseSlab, rows: Buffer, layout: SheetLayout
-    ) -> OrderedRuns | None:
-        """None if some rays stray much farther than the sample has shown."""
+    ) -> OrderedRuns:
+        """Sort each further camera's rays by their place on its sheet."""
         table = slab.table
-        size = self._search.size
+        count = len(layout.sheets)
         sheets = device.upload(layout.sheets.view(np.int32))
-        room = first_room(layout.visits, self._workers.capacity)
+        room = sum(table.counts[camera] for camera in layout.sheets["cameras"][:, 1])
+        covers = device.buffer("covers", "int32", 2 * count * table.stride)
+        chords = device.buffer("chords", "float32", 2 * table.stride)
         visits = device.buffer("visits of cells", "uint64", room)
-        marks = device.buffer("marks", "int32", len(table.counts) * table.stride)
         length = device.counters("visits of cells", 1)[0]
-        spans = device.zeros("spans", "int32", size)
+        spans = device.zeros("spans", "int32", count)
         device.begin("traverse")
         device.launch(
-            "visit_cells",
+            "cover_cells",
             max(table.counts),
-            rows=rows,
+            lines=table.lines,
             counts=table.lengths,
             keys=_keys(table),
             box=slab.box,
             sheets=sheets,
-            size=size,
-            marks=marks,
+            count=count,
+            covers=covers,
+            chords=chords,
+        )
+        device.launch(
+            "visit_cells",
+            max(table.counts),
+            covers=covers,
+            counts=table.lengths,
+            keys=_keys(table),
+            sheets=sheets,
+            count=count,
             spans=spans,
             visits=visits,
             capacity=room,
@@ -199,46 +201,96 @@ class CoarseSearch:
         )
         device.begin("sort")
         visits, starts = device.group(visits, length, 32, layout.runs)
-        second_sheet = starts.part(int(layout.sheets["columns"][0]), 1)
-        read = device.collect_together(length, second_sheet, spans)
-        count, leading, _, widest, *strays = (value for each in read for value in each.tolist())
-        usual = layout.sheets["stretch"][2:] * layout.sheets["distance"][2:] + UNITS_OF_ROUNDING
-        if (
-            count > room
-            or widest > COARSE.outlier * layout.window
-            or (strays > usual * COARSE.outlier).any()
-        ):
-            return None
 
         device.begin("segment")
-        places = device.buffer("places", "int32", count + SPARE)
-        sorted_marks = device.buffer("sorted marks", "int32", count + SPARE)
+        places = device.buffer("places", "int32", room + SPARE)
         device.launch(
-            "index_cells",
-            count,
-            visits=visits,
-            count=count,
-            marks=marks,
-            places=places,
-            sorted_marks=sorted_marks,
+            "index_cells", room, visits=visits, length=length, capacity=room, places=places
         )
-        pitch = round_up_to_lanes(
-            sum(table.counts[each] for each in layout.sheets["camera"][:2]) + SPARE
-        )
-        columns = device.buffer("columns", "float32", 6 * pitch)
+        pitch = round_up_to_lanes(room + SPARE)
+        columns = device.buffer("columns", "float32", 4 * pitch)
         device.launch(
             "gather_lines",
-            pitch,
+            room,
             places=places,
-            count=starts.part(2 * int(layout.sheets["columns"][0]), 1),
+            starts=starts,
             rows=rows,
             box=slab.box,
+            sheets=sheets,
+            count=count,
             columns=columns,
             pitch=pitch,
+            spans=spans,
         )
-        return OrderedRuns(
-            layout, sheets, visits, starts, places, sorted_marks, spans, columns, count, leading
+        return OrderedRuns(layout, sheets, covers, chords, spans, starts, places, columns)
+
+    def _enumerate(
+        self, device: Device, slab: CoarseSlab, rows: Buffer, runs: OrderedRuns
+    ) -> list[tuple[Kept, Kept]] | None:
+        """The candidates of one group of cameras, or None if its rays do not suit."""
+        rays = slab.table.counts[runs.layout.sheets["cameras"][0, 0]]
+        self._batches.expect(COARSE.tuples_per_partner * runs.layout.partners)
+        threads = self._workers.count
+        count = min(COARSE.shares_each * threads, rays // COARSE.rays_per_share)
+        parts: list[list[tuple[Kept, Kept]] | None] = []
+
+        def search(device: Device, share: range) -> list[range]:
+            if None not in parts:
+                parts.append(self._along(device, slab, rows, runs, share))
+            return []
+
+        if slab.is_whole and threads > 1 and count > 1:
+            ends = [rays * share // count for share in range(count + 1)]
+            self._workers.drain(list(itertools.starmap(range, itertools.pairwise(ends))), search)
+        else:
+            search(device, range(rays))
+        found = [each for part in parts for each in part or ()]
+        if None in parts:
+            self._forget(found)
+            return None
+        return found
+
+    def _along(
+        self, device: Device, slab: CoarseSlab, rows: Buffer, runs: OrderedRuns, rays: range
+    ) -> list[tuple[Kept, Kept]] | None:
+        """The candidates along some rays of the first camera. Their room grows as they need it."""
+        room = self._room
+        while room <= COARSE.most_room:
+            alarm = device.zeros("alarm", "int32", 1)
+            search = partial(self._depth_search, device, runs.layout, room)
+            chain = partial(self._chain, device, slab, rows, runs, search, alarm)
+            found, is_whole = self._batches.run(device, rays, device.coarse_list, chain, [alarm])
+            if is_whole:
+                self._room = max(self._room, room)
+                return found
+            self._forget(found)
+            if device.read(alarm)[0] != NEEDS_ROOM:
+                break
+            room *= 2
+        return None
+
+    def _depth_search(
+        self, device: Device, layout: SheetLayout, room_over_usual: float, rays: int
+    ) -> tuple[DepthSearch, Buffer]:
+        """How threads search along so many rays, and their scratch memory."""
+        size = self._search.size
+        room = round_up_to_lanes(
+            int(room_over_usual * (layout.partners + COARSE.spare_partners)) + 1
         )
+        table_words = round_up_to_lanes(layout.deepest // WORD_UNITS + 2 * SPARE)
+        columns = 2 * size + 2 * (size - 1)
+        words = 3 * table_words + columns * (room + SPARE) + round_up_to_lanes(size)
+        most = min(device.scratch_words, COARSE.scratch_per_visit * self._workers.capacity)
+        workers = max(1, min(rays, device.width, most // words))
+        search = DepthSearch.of(
+            per_unit=1 / layout.unit,
+            size=size,
+            room=room,
+            table_words=table_words,
+            scratch_words=words,
+            workers=workers,
+        )
+        return search, device.buffer("scratch", "int32", workers * words)
 
     def _chain(
         self,
@@ -246,82 +298,62 @@ class CoarseSearch:
         slab: CoarseSlab,
         rows: Buffer,
         runs: OrderedRuns,
-        too_large: Buffer,
+        search_along: Callable[[int], tuple[DepthSearch, Buffer]],
+        alarm: Buffer,
         batch: range,
         capacity: int,
         lengths: list[Buffer],
     ) -> tuple[Buffer, Buffer]:
-        """A ``batches.Chain``. Pairs need no links, so the first length stays zero."""
+        """A ``batches.Chain``."""
         size = self._search.size
         step = capacity + SPARE
-        reaches = self._reaches[runs.layout.sheets["camera"]].tolist()
-        largest = Double(runs.layout.largest)
-        links = device.buffer("links", "int32", 2 * step)
-        tuples, longer = (device.buffer(name, "int32", size * step) for name in ("odd", "even"))
-        balls, next_balls = (
-            device.buffer(name, "float32", 4 * step) for name in ("balls", "next balls")
-        )
+        tuples, kept = (device.buffer(name, "int32", size * step) for name in ("odd", "even"))
+        depths = device.buffer("depths", "float32", step)
+        search, scratch = search_along(len(batch))
         device.begin("enumerate")
         device.launch(
-            "pair_in_windows",
+            "meet_along_rays",
             len(batch),
-            visits=runs.visits,
+            rows=rows,
+            counts=slab.table.lengths,
+            keys=_keys(slab.table),
+            box=slab.box,
             first=batch.start,
             end=batch.stop,
+            sheets=runs.sheets,
+            covers=runs.covers,
+            chords=runs.chords,
+            spans=runs.spans,
             starts=runs.starts,
             places=runs.places,
-            marks=runs.marks,
-            spans=runs.spans,
-            cells=int(runs.layout.sheets["columns"][0]),
             columns=runs.columns,
-            pitch=runs.columns.length // 6,
-            box=slab.box,
-            allowance=Double(reaches[0] ** 2 + reaches[1] ** 2),
-            largest=largest,
-            too_large=too_large,
-            longer=tuples,
-            balls=balls,
+            pitch=runs.columns.length // 4,
+            search=search,
+            scratch=scratch,
+            alarm=alarm,
+            tuples=tuples,
+            depths=depths,
             capacity=capacity,
-            length=lengths[1],
+            length=lengths[-3],
         )
-        for members in range(2, size):
-            tuple_count, link_count, longer_count = lengths[2 * members - 3 : 2 * members]
-            device.launch(
-                "link_in_cells",
-                capacity,
-                balls=balls,
-                tuples=tuple_count,
-                own_sheet=runs.sheets.part(SHEET_WORDS * members, SHEET_WORDS),
-                stray=runs.spans.part(members, 1),
-                reach=Double(reaches[members]),
-                starts=runs.starts,
-                marks=runs.marks,
-                links=links,
-                capacity=capacity,
-                length=link_count,
-            )
-            device.launch(
-                "narrow_in_balls",
-                capacity,
-                links=links,
-                link_count=link_count,
-                shorter=tuples,
-                shorter_balls=balls,
-                size=members + 1,
-                finished=int(members + 1 == size and self._equal_weights),
-                places=runs.places,
-                rows=rows,
-                box=slab.box,
-                largest=largest,
-                longer=longer,
-                balls=next_balls,
-                capacity=capacity,
-                length=longer_count,
-            )
-            tuples, longer = longer, tuples
-            balls, next_balls = next_balls, balls
+        largest = (LONGEST_SPAN / 2 + 1) * runs.layout.unit + self._reaches.max()
+        device.launch(
+            "narrow_at_depths",
+            capacity,
+            tuples=tuples,
+            depths=depths,
+            tuple_count=lengths[-3],
+            size=size,
+            finished=int(self._equal_weights),
+            rows=rows,
+            box=slab.box,
+            largest=Double(largest),
+            kept=kept,
+            capacity=capacity,
+            length=lengths[-2],
+        )
         return self._fitter.fit_places(
-            device, tuples, slab.table, _keys(slab.table), lengths, slab.ownership
+            device, kept, slab.table, _keys(slab.table), lengths, slab.ownership
         )
 
 

@@ -54,7 +54,7 @@ class TupleGrower:
                 device, tuples, runs.table, runs.keys, lengths, runs.ownership, last_runs
             )
 
-        found, _ = self.batches.run(device, leading, device.longest_list, chain)
+        found, _ = self.batches.run(device, range(leading), device.longest_list, chain)
         self.fitter.found += found
 
     def _gather(self, device: Device, runs: Runs) -> tuple[Buffer, Buffer]:

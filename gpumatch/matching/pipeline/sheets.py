@@ -1,12 +1,11 @@
 """Lays out the sheets of a coarse voxel, from a sample of its rays.
 
-kernels/matching/sheets.cu explains them. Any sheets give the same candidates, if ``stretch``
-and ``nearer`` are true bounds. All else here changes speed only. Lengths are in search units, and
-points count from the slab's centre.
+kernels/matching/sheets.cu explains them. Any sheets give the same candidates, if ``stretch``,
+``nearer`` and ``deepest`` are true bounds. All else here changes speed only. Lengths are in search
+units, and points count from the slab's centre.
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,29 +23,35 @@ class SheetParameters:
     least_depth: float = (
         0.4  # of a corner, over the centre's; a camera any nearer distorts too much
     )
-    most_cosine: float = 0.97  # between the first two cameras' rays, at which a ball is 8 reaches
-    radius_margin: float = 1.03  # on the largest ball, for rays that stray
+    most_cosine: float = 0.98  # between the first camera's rays and another's; a span is 20 reaches
+    span_margin: float = 1.1  # on the longest span, for rays that stray
     bound_margin: float = 1.0001  # for the rounding of a bound to float32
-    window_cell: float = 0.5  # reaches; a window has a cell too many on either side
-    rays_per_run: float = 5  # so that one vector nearly always holds a run
-    cells_per_ray: int = 4  # at most
+    window_cell: float = 0.2  # reaches; a window has a cell too many on either side
+    outlier: float = 5  # the widest window over the usual one, beyond which all would be slow
+    depth_cell: float = 0.6  # reaches; finer ones part hardly more spans
+    cells_per_partner: int = 24  # along a ray, at most
     neighbour: int = 3  # among the sample, whose distance tells the density
     most_crowding: float = 20  # the density over that of evenly spread rays
 
 
 SHEETS = SheetParameters()
-UNITS = 65535  # as in the kernels
-CENTRE_ERROR = 2e-6  # the same
+# As in the kernels: the cells of a sheet and the units of depth that half a word can count.
+MOST_UNITS = 32_700
+CELL_UNITS = 8
+LONGEST_SPAN = 120
+RAY_ERROR = 2e-6
 CORNERS = np.array(list(itertools.product((-1.0, 1.0), repeat=3)))
 CORNERS_AND_CENTRE = np.vstack([CORNERS, np.zeros(3)])
-AXES = np.eye(3)
 SHEET = np.dtype(
     [
         ("u", "f4", 4),
-        ("v", "f4", 4),
         ("w", "f4", 3),
-        *((name, "f4") for name in ("stretch", "distance", "nearer", "per_unit")),
-        *((name, "i4") for name in ("camera", "columns", "first_run")),
+        ("stretch", "f4"),
+        ("reaches", "f4", 2),
+        ("nearer", "f4"),
+        ("axes", "f4", (3, 3)),
+        ("cameras", "i4", 2),
+        *((name, "i4") for name in ("cells", "first_run", "widest")),
     ]
 )
 
@@ -88,9 +93,6 @@ class Bundles:
         usual = np.sort(np.sort(gaps, axis=2)[..., SHEETS.neighbour], axis=1)[:, gaps.shape[1] // 2]
         # The area that the rays fill, as a camera sees it.
         self.areas = np.pi * usual * gaps.shape[1] / SHEETS.neighbour
-        # (cameras, 2, 3): orthonormal rows at right angles to each axis.
-        right = _unit(_cross(self.axes, AXES[np.abs(self.axes).argmin(axis=1)]))
-        self.across = np.stack([right, _cross(self.axes, right)], axis=1)
         # (cameras, cameras): the largest cosine between their rays, within reach of the slab.
         points = CORNERS_AND_CENTRE * (half + reach)
         views = _unit(self.axes[:, None] + self.divergences[:, None, None] * points)
@@ -103,96 +105,85 @@ class Bundles:
 
 
 class SheetLayout(NamedTuple):
-    """The sheets of some cameras. The first two make pairs."""
+    """The sheets that a first camera shares with each further one."""
 
     sheets: Array  # ``SHEET`` records
     runs: int
-    largest: float  # ball
-    window: float  # cells that a ray of the first two covers, if it does not stray
-    pairs_per_ray: float
-    visits: float  # as expected
+    unit: float  # of depth
+    deepest: int  # units, of any ray within the slab
+    partners: float  # of a first ray in one camera, as expected
 
 
 def lay_out(
     bundles: Bundles, cameras: Sequence[int], counts: Sequence[int], reaches: Array
 ) -> SheetLayout | None:
-    """None where the cameras are too near the slab, or too nearly in line with each other."""
-    first, second = min(itertools.combinations(cameras, 2), key=bundles.cosines.__getitem__)
-    cosine = float(bundles.cosines[first, second])
-    if not cosine < SHEETS.most_cosine:
+    """None where the cameras are too near the slab, or each is nearly in line with another."""
+    cosines = {
+        one: {two: bundles.cosines[one, two] for two in cameras if two != one} for one in cameras
+    }
+    first = min(cameras, key=lambda camera: max(cosines[camera].values()))
+    further = sorted(cosines[first], key=cosines[first].__getitem__)  # the shortest spans first
+    squares = bundles.cosines[first, further] ** 2
+    if not squares.max() < SHEETS.most_cosine**2:
         return None
-    allowance = reaches[first] ** 2 + reaches[second] ** 2
-    largest = math.sqrt(allowance / (1 - cosine)) + CENTRE_ERROR / (1 - cosine**2)
-    largest *= SHEETS.radius_margin
-    members = [first, second, *(camera for camera in cameras if camera not in (first, second))]
-    projections = _projections(bundles, members, reaches, largest)
-    if projections is None:
+    sheets = _sheets(bundles, first, further, np.take(counts, further), reaches)
+    if sheets is None:
         return None
-    sheets, extents = projections
 
-    # The first two sheets have one row of cells, and the later ones a square.
-    fine = extents[0] / (SHEETS.window_cell * min(reaches[first], reaches[second]))
-    cells = int(min(fine, counts[second], UNITS)) + 1
-    columns = [cells, cells]
-    runs = [cells, cells]
-    visits = float(counts[first] + counts[second])
-    for camera, extent in zip(members[2:], extents[2:]):
-        covered = 2 * (reaches[camera] + largest) + bundles.strays[camera]
-        columns.append(_columns(extent, covered, bundles.areas[camera], counts[camera]))
-        runs.append(columns[-1] ** 2)
-        visits += counts[camera] * (1 + covered * columns[-1] / extent) ** 2
-    sheets["columns"] = columns
-    sheets["per_unit"] = sheets["columns"] / (UNITS + 1)
-    sheets["first_run"] = [0, *itertools.accumulate(runs[:-1])]
-
-    window = 2 * (reaches[second] + bundles.strays[second]) * cells / extents[0] + 1
-    width = math.sqrt(bundles.areas[second])
-    pairs_per_ray = counts[second] * min(1, 2 * (reaches[first] + reaches[second]) / width)
-    return SheetLayout(sheets, sum(runs), largest, window, pairs_per_ray, visits)
+    bands = 2 * (reaches[first] + reaches[further]) / np.sqrt(bundles.areas[further])
+    partners = float((np.take(counts, further) * bands.clip(max=1)).max())
+    allowances = (reaches[first] + RAY_ERROR) ** 2 + (reaches[further] + RAY_ERROR) ** 2
+    halves = np.sqrt(allowances * (1 + squares) / (1 - squares))
+    diagonal = 2 * float(np.linalg.norm(bundles.half + reaches.max()))
+    cell = max(
+        SHEETS.depth_cell * reaches[first], diagonal / (SHEETS.cells_per_partner * (1 + partners))
+    )
+    unit = max(
+        cell / CELL_UNITS,
+        2 * SHEETS.span_margin * halves.max() / LONGEST_SPAN,
+        diagonal / MOST_UNITS,
+    )
+    deepest = int(SHEETS.bound_margin * diagonal / unit) + 3
+    return SheetLayout(sheets, int(sheets["cells"].sum()), float(unit), deepest, partners)
 
 
-def _projections(
-    bundles: Bundles, members: list[int], reaches: Array, largest: float
-) -> tuple[Array, list[float]] | None:
-    """The cameras' ``SHEET`` records but for their cells, and each one's side as a length."""
-    ws = (bundles.divergences[:, None] * bundles.axes)[members]
-    across = bundles.across[members]
-    distances = reaches[members]
-    distances[2:] += largest
+def _sheets(
+    bundles: Bundles, first: int, further: list[int], counts: Array, reaches: Array
+) -> Array | None:
+    """The ``SHEET`` records of the first camera with each further one, which has so many rays."""
+    cameras = np.array([[first, each] for each in further])
+    pairs = bundles.axes[cameras]
+    mixes = np.linalg.solve(pairs @ pairs.swapaxes(1, 2), bundles.divergences[cameras][..., None])
+    ws = (mixes * pairs).sum(axis=1)
+    across = _unit(_cross(pairs[:, 0], pairs[:, 1]))
 
-    # The first two share a sheet with one axis.
-    pair = bundles.axes[members[:2]]
-    ws[:2] = np.linalg.solve(pair @ pair.T, bundles.divergences[members[:2]]) @ pair
-    across[:2, 0] = _unit(_cross(*pair))
-    across[:2, 1] = 0
-
-    # These bound all points that are projected: those of rays, and the centres of balls.
-    corners = (CORNERS * (bundles.half + reaches.max() + largest)).T
+    # These bound all points that are projected.
+    corners = (CORNERS * (bundles.half + 2 * reaches.max())).T
     depths = 1 + ws @ corners
     w_squares = np.square(ws).sum(axis=1)
-    nearer = SHEETS.bound_margin * np.sqrt(w_squares) * distances
+    nearer = SHEETS.bound_margin * np.sqrt(w_squares) * reaches[cameras].max(axis=1)
     if not (depths.min(axis=1) - nearer > SHEETS.least_depth).all():
         return None
-    places = across @ corners / depths[:, None]
-    lowest = places.min(axis=2)
-    extents = (places.max(axis=2) - lowest).max(axis=1)
-    scales = UNITS / extents
-    farthest = np.square(places).sum(axis=1).max(axis=1)
+    places = across @ corners / depths
+    extents = np.ptp(places, axis=1)
+    fine = extents / (SHEETS.window_cell * reaches[cameras].min(axis=1))
+    cells = np.minimum(fine, counts).clip(max=MOST_UNITS).astype(int) + 1
+    scales = cells / extents
+    stretches = np.sqrt(1 + w_squares * np.square(places).max(axis=1))
 
-    sheets = np.zeros(len(members), SHEET)
-    sheets["u"], sheets["v"] = scales[:, None] * np.dstack([across, -lowest]).swapaxes(0, 1)
+    sheets = np.zeros(len(further), SHEET)
+    sheets["u"] = scales[:, None] * np.column_stack([across, -places.min(axis=1)])
     sheets["w"] = ws
-    sheets["stretch"] = SHEETS.bound_margin * scales * np.sqrt(1 + w_squares * farthest)
-    sheets["distance"] = distances
+    sheets["stretch"] = SHEETS.bound_margin * scales * stretches
+    sheets["reaches"] = reaches[cameras]
     sheets["nearer"] = nearer
-    sheets["camera"] = members
-    return sheets, extents.tolist()
-
-
-def _columns(extent: float, covered: float, area: float, rays: int) -> int:
-    """The columns of a sheet on which so many rays fill an area, each covering a square."""
-    side = max(math.sqrt(SHEETS.rays_per_run * area / rays) - covered, covered)
-    return int(min(extent / side, math.sqrt(SHEETS.cells_per_ray * rays))) + 1
+    sheets["axes"] = np.stack([across, _cross(pairs[:, 1], across), pairs[:, 1]], axis=1)
+    sheets["cameras"] = cameras
+    sheets["cells"] = cells
+    sheets["first_run"] = cells.cumsum() - cells
+    usual = 2 * (reaches[further] + bundles.strays[further]) * scales + 1
+    sheets["widest"] = np.minimum(SHEETS.outlier * usual, cells)
+    return sheets
 
 
 def _along(vectors: Array, axes: Array) -> Array:

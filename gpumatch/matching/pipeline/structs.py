@@ -66,6 +66,10 @@ class SearchBox(Packed):
         return cls.of(centre=centre, half=half, reach=reach * scale)
 
 
+class DepthSearch(Packed):
+    """How the threads search along rays."""
+
+
 class VolumeBox(Packed):
     """The box around the volume, in the user's coordinates."""
 

@@ -177,12 +177,19 @@ class ToleranceJob:
         assert self.coarse
         lower, upper = self.scale * np.array([slab.lower, slab.upper])
         ownership = Ownership(slab.lower, slab.upper, self.half, (1, 1, 1))
-        coarse = CoarseSlab(table, box, ownership, (lower + upper) / 2, (upper - lower) / 2)
+        coarse = CoarseSlab(
+            table,
+            box,
+            ownership,
+            (lower + upper) / 2,
+            (upper - lower) / 2,
+            slab.parent is self.table,
+        )
         bundles = self.coarse.bundles(device, coarse)
         for_strays = self.coarse.parts_for_strays(bundles, table)
         if for_strays is None:
             return None
-        wanted = max(for_strays, self.coarse.parts_wanted(device, table, slab.parent is self.table))
+        wanted = max(for_strays, self.coarse.parts_wanted(device, table))
         if wanted <= SLABS.oversize:
             return [] if self.coarse.run(device, coarse, bundles) else None
         if 2 * coarse.half.max() < SLABS.thinnest_crowded * self.reach * self.scale:
