@@ -4,6 +4,7 @@ import itertools
 import json
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,24 @@ from .io.results.reading import found_in, read_matches, result_in, track_blocks
 from .io.watch import Watch
 from .matches import EXTRAS
 from .runs.runner import open_output
-from .tracks import Tracks, block_of
+from .tracking.finishing import smoothed_again
+from .tracking.track_options import checked_smoothing
+from .tracks import Tracks, block_of, by_track, checked_unit
 
 
 def convert(
-    source: PathLike, output: PathLike, *, format: str | None = None, overwrite: bool = False
+    source: PathLike,
+    output: PathLike,
+    *,
+    format: str | None = None,
+    overwrite: bool = False,
+    smoothing: float | None = None,
+    unit: str | None = None,
 ) -> None:
     """Write an HDF5 or CSV file of tracks or of matches in any output format, in bounded memory.
 
-    By default the output's extension decides the ``format``.
+    By default the output's extension decides the ``format``. Tracks are smoothed again from their
+    measured points if ``smoothing`` is given, and get the name of a ``unit``, as in ``track``.
     """
     path = Path(source)
     path.stat()
@@ -34,17 +44,22 @@ def convert(
             f"{path} is no HDF5 or CSV file of gpumatch's tracks or matches. Only those formats "
             "hold all columns, so only they can be converted"
         )
+    if result == "matches" and (smoothing is not None or unit):
+        raise ValueError(f"smoothing and unit apply to tracks, but {path} holds matches")
+    changes: dict[str, Any] = {"unit": checked_unit(unit)} if unit else {}
+    strength = {} if smoothing is None else {"smoothing": checked_smoothing(smoothing)}
     file = open_output(result, output, format, False, overwrite, path)
     writer = file.format.write
     watch = Watch([path])
 
     def write(temporary: Path) -> None:
         if result == "tracks":
-            writer(
-                temporary,
-                track_blocks(path),
-                TrackLayout(_settings_in(path), found=lambda: found_in(path)),
-            )
+            blocks = track_blocks(path)
+            if strength:
+                blocks = smoothed_again(blocks, strength["smoothing"])
+            named = (each._replace(tracks=replace(each.tracks, **changes)) for each in blocks)
+            settings = _settings_in(path) | changes | strength
+            writer(temporary, named, TrackLayout(settings, found=lambda: found_in(path)))
         else:
             _write_matches(writer, temporary, path)
         watch.check()
@@ -58,6 +73,12 @@ def save_tracks(tracks: Tracks, path: PathLike, format_name: str | None) -> None
     _publish(
         file, lambda temporary: file.format.write(temporary, [block_of(tracks)], TrackLayout({}))
     )
+
+
+def smooth_tracks(tracks: Tracks, smoothing: float) -> Tracks:
+    """Smooth tracks that are in memory again."""
+    blocks = smoothed_again([block_of(tracks)], checked_smoothing(smoothing))
+    return replace(by_track(block.tracks for block in blocks), unit=tracks.unit)
 
 
 def _publish(file: Output, write: Callable[[Path], None]) -> None:

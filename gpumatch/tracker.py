@@ -58,6 +58,7 @@ def track(  # type: ignore[misc]
     burst: int | None = None,
     bubbles: bool = False,
     unit: str | None = None,
+    smoothing: float = 1,
     calibrate: bool = False,
     whole_view: bool = False,
     tolerance: float | None = None,
@@ -102,13 +103,14 @@ def track(  # type: ignore[misc]
         burst: so many frames in a row are a recording of their own, as 2 are a double pulse.
         bubbles: also track the round bubbles among the tracers. They have ``diameters``.
         unit: the name of the cameras' unit of length, which the tracks keep.
+        smoothing: a factor on the noise that the smoother allows for; 0 is none.
         detections: use an experiment's own detections, and not its images.
         skip_missing: skip the rows of a table that hold NaN or empty fields.
         output: write the tracks there, in bounded memory, and return the run's summary.
 
     The others are those of ``reconstruct_recording``.
     """
-    options = TrackOptions(max_step, min_length, fps, burst, bool(bubbles), unit)
+    options = TrackOptions(max_step, min_length, fps, burst, bool(bubbles), unit, smoothing)
     box = None if volume is None else as_volume(volume)
     geometry = Geometry(box, correction, calibrate, whole_view, min_cameras)
     optics = GivenOptics(background, noise, spot, gain, threshold, saturation, mask, invert)
@@ -122,7 +124,7 @@ def track(  # type: ignore[misc]
         paths = as_paths(frames) if names_files(frames) else []
         if paths and _holds_points(paths, cameras):
             _refuse(for_images | for_rays, "a file of matches or points")
-            return _from_points(open_points(paths[0], skip_missing), selection)
+            return _from_points(open_points(paths[0], skip_missing), selection, speed)
         if paths and (detections or not has_images(paths[0], cameras, box, selection)):
             _refuse(for_images, "detections or rays")
             rule = GivenRule(tolerance)
@@ -155,7 +157,11 @@ def link(
     times: ArrayLike | PathLike | None = None,
     burst: int | None = None,
     unit: str | None = None,
+    smoothing: float = 1,
     skip_missing: bool = False,
+    backend: str = "auto",
+    device: int | None = None,
+    threads: int | None = None,
 ) -> Tracks:
     """Link the particles of frame after frame into tracks. The options are those of ``track``.
 
@@ -165,13 +171,14 @@ def link(
             The frames' numbers must rise. Arrays, and ``Matches`` that all have the same number,
             count from 0.
     """
-    options = TrackOptions(max_step, min_length, fps, burst, unit=unit)
+    options = TrackOptions(max_step, min_length, fps, burst, unit=unit, smoothing=smoothing)
     recording: PointRecording
     if isinstance(matches, str | os.PathLike):
         recording = open_points(Path(matches), skip_missing)
     else:
         recording = GivenPoints(matches, skip_missing)
-    return _in_memory(TrackWork(_from_points(recording, Selection()), options, times, None), None)
+    given = _from_points(recording, Selection(), Speed(backend, threads, device))
+    return _in_memory(TrackWork(given, options, times, None), None)
 
 
 def _in_memory(work: TrackWork, executor: Executor | None) -> Tracks:
@@ -195,9 +202,9 @@ def _holds_points(paths: list[Path], cameras: Cameras | None) -> bool:
     return True
 
 
-def _from_points(recording: PointRecording, selection: Selection) -> FromPoints:
+def _from_points(recording: PointRecording, selection: Selection, speed: Speed) -> FromPoints:
     source = source_of_points(recording)
-    return FromPoints(source, selection.among(recording.numbers, source.name), recording)
+    return FromPoints(source, selection.among(recording.numbers, source.name), recording, speed)
 
 
 def _refuse(options: dict[str, Any], kind: str) -> None:

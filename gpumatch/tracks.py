@@ -93,6 +93,10 @@ class Tracks:
         unit = {"unit": self.unit} if self.unit else {}
         return import_extra("pandas", "pandas").DataFrame(track_columns(self) | unit)
 
+    def smoothed(self, smoothing: float = 1) -> "Tracks":
+        """The tracks, smoothed again from their ``raw_points`` with the strength of ``track``."""
+        return importlib.import_module("gpumatch.converter").smooth_tracks(self, smoothing)
+
     def save(self, path: str | os.PathLike[str], format: str | None = None) -> None:
         """Write the tracks in any output format, in place of an earlier file.
 

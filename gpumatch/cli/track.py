@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..io.results.output_formats import FORMAT_NAMES
 from ..tracker import track
-from . import image_inputs, reconstruct, run_options
+from . import convert, image_inputs, reconstruct, run_options
 
 # The flags whose values are the keywords of the same names.
 AS_THEY_ARE = (
@@ -16,6 +16,7 @@ AS_THEY_ARE = (
     "max_step",
     "bubbles",
     "unit",
+    "smoothing",
     "detections",
     "skip_missing",
 )
@@ -52,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--bubbles", action="store_true", help="also track round bubbles among the tracers"
     )
-    group.add_argument("--unit", metavar="NAME", help="of length, such as mm; the tracks keep it")
+    convert.add_finish(group, 1)
     group.add_argument(
         "--detections",
         action="store_true",

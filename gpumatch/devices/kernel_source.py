@@ -35,6 +35,10 @@ FILES = (
     "reconstruction/streaks.cu",
     "reconstruction/peaks.cu",
     "reconstruction/duplicates.cu",
+    "tracking/neighbours.cu",
+    "tracking/local_fit.cu",
+    "tracking/steps.cu",
+    "tracking/smoothing.cu",
 )
 OPTIONS = ("--fmad=false",)  # so that the fit rounds as it does on the host
 ADDED_BY_CUPY = ("--std=c++17", "--device-as-default-execution-space", "-ftz=true")

@@ -25,8 +25,9 @@ from ..matches import Matches
 from ..matching.diagnostics import FrameDiagnostics
 from ..matching.engine import Engine
 from ..matching.rules import Tolerance
-from ..matching.settings import Settings
+from ..matching.settings import Settings, Speed
 from ..progress import report, tell
+from ..tracking.backends.runner import device_of
 from ..tracking.finishing import Finish, LinkedFrame
 from ..tracking.jobs import (
     ImageSegment,
@@ -183,6 +184,7 @@ class FromPoints:
     source: Source
     numbers: list[int]
     recording: PointRecording
+    speed: Speed
 
     def asked(self) -> dict[str, Any]:
         return {"from": "matches"}
@@ -196,8 +198,10 @@ class FromPoints:
     def following(
         self, learnt: Learnt, executor: Executor | None, options: TrackOptions, slip: Slip | None
     ) -> Following:
-        unused = Settings(as_volume(STAND_INS["volume"]), Tolerance(1, None), backend="cpu")
-        return Following(LinkingJob(unused, options), self._tasks, {}, {})
+        settings = Settings(
+            as_volume(STAND_INS["volume"]), Tolerance(1, None), **self.speed._asdict()
+        )
+        return Following(LinkingJob(settings, options), self._tasks, {}, {})
 
     def _tasks(
         self, segments: Sequence[Segment], worker: Worker, tally: RunTally[LinkedFrame]
@@ -257,7 +261,16 @@ class TrackWork:
             self.numbers = list(slip.sources(self._input.numbers))
         frame_times, options = self._timing.settle(self.numbers)
         following = self._input.following(learnt, executor, options, slip)
-        finish = Finish(options.min_length, frame_times, options.unit or "")
+        settings = following.job.settings
+        speed = own_speed(Speed(settings.backend, settings.threads, settings.device), executor)
+        own = replace(settings, **speed._asdict())
+        finish = Finish(
+            options.min_length,
+            frame_times,
+            options.unit or "",
+            options.smoothing,
+            lambda: device_of(Engine(own)),
+        )
         recorded = following.recorded | options.describe() | {"times": self._timing.origin}
         return TrackPlan(
             self.source, self.numbers, following, options, finish, recorded, self._format

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
 from ..checks import Array
 from ..tracks import unknown_traits
-from .extrapolation import FILTERS, padded
-from .neighbours import NO_ROW
+from .backends.numpy_steps import FILTERS
+from .extrapolation import padded
+from .neighbours import NO_ROW, Neighbours
 
 UNTRACKED = -1
 LONGEST_GAP = 2  # frames in which a particle may be hidden
@@ -51,6 +53,11 @@ class Cloud:
     def is_known(self) -> bool:
         """Whether an earlier pass has tracked any of these particles."""
         return bool((self.former_ids != UNTRACKED).any())
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        """The search among its points. The linker lets it go when the frame is linked."""
+        return Neighbours(self.points)
 
     def again(self) -> "Cloud":
         """The same particles, for another pass."""

@@ -12,14 +12,13 @@ from functools import lru_cache
 import numpy as np
 
 from ..checks import Array
-from ..devices import host_library
-
-HISTORY = 6  # points: a cubic's four, and two more to average the noise
+from .backends import numpy_steps as reference
+from .backends.numpy_steps import FILTERS, HISTORY
+from .backends.runner import Out, run
 
 # The paths that the filters are best for: the RMS acceleration, in units of the positions' noise,
 # and the frames over which a path is smooth. The first is the usual one, and wins a tie.
 PATHS = ((6, 5.5), (0.1, 8), (1, 7), (60, 4.5), (60, 2))
-FILTERS = len(PATHS)
 LINE = FILTERS  # through the last two points
 PARABOLA = FILTERS + 1  # through the last three
 
@@ -29,20 +28,25 @@ class Extrapolator:
 
     def __init__(self, times: Array) -> None:
         since = np.abs(times[-HISTORY - 1 : -1] - times[-1])
-        self._weights, self._spreads = _filters_for(tuple(since.tolist()))
+        # By a track's length: its filters' weights, and its error's variance over its roughness.
+        self.weights, self.spreads = _filters_for(tuple(since.tolist()))
 
-    def __call__(self, histories: Array, lengths: Array) -> Array:
-        """(n, FILTERS + 2, 3): each filter's next point, then the line's and the parabola's."""
-        extrapolated = np.empty((len(lengths), FILTERS + 2, 3))
-        tracks = np.ascontiguousarray(histories), np.ascontiguousarray(lengths, np.int64)
-        host_library.call(
-            "extrapolate", *tracks, len(lengths), HISTORY, self._weights, FILTERS + 2, extrapolated
-        )
-        return extrapolated
+    def __call__(self, histories: Array, lengths: Array, filters: Array | int) -> Array:
+        """(n, 3): each history's next point, by one of the filters, ``LINE`` or ``PARABOLA``."""
+        return run(
+            reference.extrapolate_tracks,
+            len(lengths),
+            histories=histories,
+            lengths=lengths,
+            filters=np.zeros_like(lengths) + filters,
+            count=len(lengths),
+            weights=self.weights,
+            points=Out((len(lengths), 3)),
+        )[0]
 
-    def spreads(self, lengths: Array) -> Array:
+    def spreads_of(self, lengths: Array) -> Array:
         """The variance of the error for tracks of these lengths, over a track's own roughness."""
-        return self._spreads[np.minimum(lengths, HISTORY)]
+        return self.spreads.take(lengths, mode="clip")
 
 
 @lru_cache(64)
@@ -84,4 +88,4 @@ def _wiener_filter(times: Array, acceleration: float, duration: float) -> tuple[
 
 def padded(points: Array) -> Array:
     """(n, k, 3) points as histories."""
-    return points[:, np.arange(points.shape[1] - HISTORY, points.shape[1]).clip(0)]
+    return points.take(np.arange(points.shape[1] - HISTORY, points.shape[1]).clip(0), axis=1)

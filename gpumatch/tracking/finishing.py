@@ -6,18 +6,22 @@ is smoothed along with the frames around it, so its borders leave no trace.
 
 import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Array
-from ..tracks import TRAIT_COLUMNS, TrackBlock, Tracks, rows_of_tracks, unknown_traits
+from ..devices.cpu import CpuDevice
+from ..devices.device import Device
+from ..devices.host_library import usable_cores
+from ..tracks import SIGMAS, TRAIT_COLUMNS, TRAITS, TrackBlock, Tracks, unknown_traits
 from .active import LONGEST_GAP
+from .backends.runner import using
 from .frame_times import TIME_DIGITS, FrameTimes
 from .losses import Losses
-from .smoothing import smooth
+from .smoothing import TrackRows, smooth
 
 
 @dataclass(frozen=True)
@@ -63,19 +67,15 @@ class Finish:
     min_length: int
     frame_times: FrameTimes
     unit: str = ""
+    smoothing: float = 1
+    device: Callable[[], Device | None] = CpuDevice  # opens the one that smooths
 
     def blocks(self, frames: Iterable[LinkedFrame], losses: Losses) -> Iterator[TrackBlock]:
         """Finish frames in order, whose tracks are numbered in the order that they begin."""
-        kept = self._timed(self._long_enough(frames, losses))
-        before: list[TimedFrame] = []
-        ahead: deque[TimedFrame] = deque()
-        while block := _next_block(kept, ahead):
-            tracks = self._smoothed([*before, *block, *ahead])
-            is_ours = (tracks.frames >= block[0].frame) & (tracks.frames <= block[-1].frame)
-            rows = np.flatnonzero(is_ours)
-            rows = rows[np.argsort(tracks.frames[rows], kind="stable")]
-            yield TrackBlock(np.array([each.frame for each in block]), rows_of_tracks(tracks, rows))
-            before = [*before, *block][-FINISHING.context :]
+        timed = self._timed(self._long_enough(frames, losses))
+        return smoothed_blocks(
+            timed, Smoother(self.frame_times.interval, self.smoothing, self.unit, self.device())
+        )
 
     def _long_enough(self, frames: Iterable[LinkedFrame], losses: Losses) -> Iterator[LinkedFrame]:
         """Drop the short tracks. A frame is held until all of its tracks have had time."""
@@ -123,39 +123,88 @@ class Finish:
                 )
             place += 1
 
-    def _smoothed(self, frames: list[TimedFrame]) -> Tracks:
-        """The tracks in some frames, by track and then by frame, with rows for the bridged ones."""
-        ids = np.concatenate([each.ids for each in frames])
-        places = np.arange(len(frames)).repeat([len(each.ids) for each in frames])
-        order = np.argsort(ids, kind="stable")
-        seen_rows, waited = _with_gaps(ids[order], places[order])
-        rows = order[seen_rows]
-        ids = ids[rows]
-        places = places[rows] + waited
-        points = np.vstack([each.points for each in frames]).take(rows, axis=0)
-        is_seen = waited == 0
-        traits = np.concatenate([each.traits for each in frames]).take(rows)
-        traits["brightness"][~is_seen] = np.nan
-        traits["views"][~is_seen] = 0
-        lengths = np.diff(np.flatnonzero(np.diff(ids, prepend=-1, append=-1)))
 
-        times = np.array([each.time for each in frames])
-        interval = self.frame_times.interval
-        in_intervals = ((times - times[0]) / interval).round(TIME_DIGITS)[places]
-        positions, velocities, accelerations = smooth(points, lengths, is_seen, in_intervals)
-        points[~is_seen] = positions[~is_seen]
-        return Tracks(
-            ids=ids,
-            frames=np.array([each.frame for each in frames])[places],
-            points=positions,
-            velocities=velocities / interval,
-            accelerations=accelerations / interval**2,
-            raw_points=points,
-            bridged=~is_seen,
-            times=times[places],
-            unit=self.unit,
-            **{name: traits[name] for name in TRAIT_COLUMNS},
-        )
+class Smoother(NamedTuple):
+    """How tracks are smoothed."""
+
+    interval: float  # the usual one between frames
+    strength: float
+    unit: str
+    device: Device | None
+
+
+def smoothed_blocks(frames: Iterator[TimedFrame], smoother: Smoother) -> Iterator[TrackBlock]:
+    """Smooth the tracks of some frames, and give them rows in the frames that they have missed."""
+    before: list[TimedFrame] = []
+    ahead: deque[TimedFrame] = deque()
+    while block := _next_block(frames, ahead):
+        with using(smoother.device):
+            tracks = _smoothed([*before, *block, *ahead], len(before), len(block), smoother)
+        yield TrackBlock(np.array([each.frame for each in block]), tracks)
+        before = [*before, *block][-FINISHING.context :]
+
+
+def _smoothed(frames: list[TimedFrame], first: int, count: int, smoother: Smoother) -> Tracks:
+    """The tracks in so many of some frames from the ``first``, by frame and then by track."""
+    ids = np.concatenate([each.ids for each in frames])
+    places = np.arange(len(frames)).repeat([len(each.ids) for each in frames])
+    order = np.argsort(ids, kind="stable")
+    seen_rows, waited = _with_gaps(ids[order], places[order])
+    rows = order[seen_rows]
+    points = np.vstack([each.points for each in frames]).take(rows, axis=0)
+    by_track = TrackRows(points, ids[rows], waited == 0, places[rows] + waited)
+    times = np.array([each.time for each in frames])
+    in_intervals = ((times - times[0]) / smoother.interval).round(TIME_DIGITS)
+    values, sigmas = smooth(by_track, in_intervals, smoother.interval, smoother.strength)
+
+    ours = np.flatnonzero((by_track.places >= first) & (by_track.places < first + count))
+    ours = ours[np.argsort(by_track.places[ours].astype(np.uint16), kind="stable")]
+    points, ids, is_seen, places = (each.take(ours, axis=0) for each in by_track)
+    positions, velocities, accelerations = (each.take(ours, axis=0) for each in values)
+    traits = np.concatenate([each.traits for each in frames]).take(rows[ours])
+    bridged = np.flatnonzero(~is_seen)
+    points[bridged] = positions[bridged]
+    traits["brightness"][bridged] = np.nan
+    traits["views"][bridged] = 0
+    return Tracks(
+        ids=ids,
+        frames=np.array([each.frame for each in frames])[places],
+        points=positions,
+        velocities=velocities,
+        accelerations=accelerations,
+        raw_points=points,
+        bridged=~is_seen,
+        times=times[places],
+        unit=smoother.unit,
+        **{name: each.take(ours, axis=0) for name, each in zip(SIGMAS, sigmas)},
+        **{name: traits[name] for name in TRAIT_COLUMNS},
+    )
+
+
+def stored_frames(blocks: Iterable[TrackBlock]) -> Iterator[TimedFrame]:
+    """The frames of finished tracks, with the points as they were measured."""
+    for block in blocks:
+        tracks = block.tracks
+        traits = np.rec.fromarrays([getattr(tracks, name) for name in TRAIT_COLUMNS], dtype=TRAITS)
+        ends = block.counts().cumsum()
+        for number, first, end in zip(block.numbers.tolist(), ends - block.counts(), ends):
+            if end > first:
+                rows = first + np.flatnonzero(~tracks.bridged[first:end])
+                measured = tracks.ids[rows], tracks.raw_points[rows], np.asarray(traits[rows])
+                yield TimedFrame(number, float(tracks.times[first]), *measured)
+
+
+def smoothed_again(blocks: Iterable[TrackBlock], strength: float) -> Iterator[TrackBlock]:
+    """Finished tracks, smoothed anew from their measured points."""
+    blocks = iter(blocks)
+    if not (first := list(itertools.islice(blocks, 1))):
+        return iter(())
+    frames = stored_frames(itertools.chain(first, blocks))
+    leading = list(itertools.islice(frames, FINISHING.frames))
+    intervals = np.sort(np.diff([frame.time for frame in leading]))
+    interval = float(intervals[(len(intervals) - 1) // 2]) if len(intervals) else 1
+    smoother = Smoother(interval, strength, first[0].tracks.unit, CpuDevice(usable_cores()))
+    return smoothed_blocks(itertools.chain(leading, frames), smoother)
 
 
 def _with_gaps(ids: Array, places: Array) -> tuple[Array, Array]:

@@ -18,8 +18,10 @@ from ..matching.settings import Settings
 from ..progress import report
 from ..reconstruction.job import ReconstructionJob, on_device
 from .active import Cloud
+from .backends.runner import device_of, using
 from .double_pulse import follow_pair
 from .finishing import LinkedFrame
+from .neighbours import in_spatial_order
 from .passes import Followed, KnownPoints, Observer, follow
 from .segments import Segment, linked_frames, side_by_side
 from .shake_the_box import ShakeTheBox
@@ -115,6 +117,7 @@ class TrackingJob:
             ReadAhead(read, len(numbers), task.reads_ahead) as frames,
             engine.lock,
             on_device(engine),
+            using(device_of(engine)),
         ):
             linked, warnings = _track(observer, task.segment, self.options)
         shifts = {numbers[index]: shift for index, shift in observer.shifts.items()}
@@ -136,13 +139,15 @@ def _of_bubbles(warning: Diagnostic) -> Diagnostic:
 
 @dataclass(frozen=True, eq=False)
 class LinkingJob:
-    """The tracker without images. It needs no engine."""
+    """The tracker without images."""
 
     settings: Settings
     options: TrackOptions
 
     def run(self, engine: Engine, task: PointSegment) -> tuple[TrackedSegment, FrameDiagnostics]:
-        return link_segment(task, self.options)
+        with engine.lock, on_device(engine), using(device_of(engine)):
+            tracked, diagnostics = link_segment(task, self.options)
+        return tracked._replace(backends=(engine.backend.name,)), diagnostics
 
 
 def link_segment(
@@ -150,9 +155,14 @@ def link_segment(
 ) -> tuple[TrackedSegment, FrameDiagnostics]:
     """A segment's tracks, and its warnings."""
     frames = (task.points.get(n) or PointFrame(n, np.empty((0, 3))) for n in task.segment.tracked)
-    clouds = [Cloud.untracked(frame.points, traits=frame.traits) for frame in frames]
-    linked, warnings = _track(KnownPoints(clouds), task.segment, options)
+    linked, warnings = _track(KnownPoints(list(map(_cloud_of, frames))), task.segment, options)
     return TrackedSegment(task.segment, linked, {}), FrameDiagnostics(warnings)
+
+
+def _cloud_of(frame: PointFrame) -> Cloud:
+    order = in_spatial_order(frame.points)
+    traits = None if frame.traits is None else frame.traits.take(order)
+    return Cloud.untracked(frame.points.take(order, axis=0), traits=traits)
 
 
 def _track(

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..vectors import lengths_of, sample_step
+from ..vectors import sample_step
 from .active import ESTABLISHED_LENGTH, LONGEST_GAP, UNTRACKED, ActiveTracks, Cloud
 from .clock import Clock, Extent
 from .mishaps import pace_of
 from .neighbours import FINEST, NO_ROW
-from .prediction import PREDICTION, remembered, roughness_of
+from .prediction import PREDICTION, after_step
 from .scatter import Scatter
 from .starts import Starter
 from .step import Step
@@ -86,7 +86,7 @@ class Linker:
         # 1. Predict each track from its own past, and find the particles with that help.
         step, (cloud, predicted_by) = self._look(observe, interval)
         # 2. Set the clock right, if the whole cloud says that a frame was repeated or lost.
-        pace = pace_of(self._tracks, self._clock, cloud.points) if may_mend else 1
+        pace = pace_of(self._tracks, self._clock, cloud) if may_mend else 1
         if pace != 1:
             self._clock.take_back()
             if pace == 0:
@@ -99,6 +99,7 @@ class Linker:
             step.link(cloud, predicted_by)
             # 4. Extend the tracks. One without a particle waits for it, and then ends.
             self._tracks = self._extended(step, cloud)
+        vars(cloud).pop("neighbours", None)
         # 5. Start tracks from the particles that are left.
         self._tracks = self._starter.start(self._recent, self._tracks)
         return cloud, pace
@@ -121,42 +122,55 @@ class Linker:
         """The tracks that go on, with what they have learnt from this step."""
         old = self._tracks
         is_seen = step.rows != NO_ROW
-        seen = np.flatnonzero(is_seen)
-        rows = step.rows[seen]
-        latest = _where_seen(step.rows, cloud.points, step.guesses)
-        misses = latest - step.guesses
-        cloud.misses[rows] = lengths_of(misses)[seen]
-        cloud.is_doubtful[rows] = step.is_doubtful[seen]
-
-        histories = np.hstack([old.histories[:, 1:], latest[:, None]])
-        for back in range(1, LONGEST_GAP + 1):  # bend the guesses in a gap towards the particle
-            returned = np.flatnonzero(is_seen & (old.missed >= back))
-            share = (1 - back / (1 + old.missed[returned, None])) ** PREDICTION.gap_widening
-            histories[returned, -1 - back] += share * misses[returned]
-
-        is_steady = is_seen & (old.missed == 0)
-        shown = roughness_of(step.extrapolated, latest, step.spreads, self._extent.least_width)
-        roughness = np.where(is_steady[:, None], remembered(old.roughness, shown), old.roughness)
-        self._learn_shape(step, latest, np.flatnonzero(is_steady))
-        change = _where_seen(step.rows, cloud.intensities, old.intensities) - old.intensities
-        intensities = old.intensities + np.float32(1 - LINKING.memory) * change
+        self._learn_shape(step, cloud, np.flatnonzero(is_seen & (old.missed == 0)))
         former_ids = _where_seen(step.rows, cloud.former_ids, old.former_ids)
-
         is_chance = ~is_seen & (old.lengths < LINKING.fewest_to_bridge) & (former_ids == UNTRACKED)
-        for earlier in self._recent[-3:-1]:  # their points may yet start other tracks
-            earlier.ids[np.isin(earlier.ids, old.ids[is_chance], kind="table")] = UNTRACKED
+        if is_chance.any():
+            for earlier in self._recent[-3:-1]:  # their points may yet start other tracks
+                earlier.ids[np.isin(earlier.ids, old.ids[is_chance], kind="table")] = UNTRACKED
         missed = np.where(is_seen, 0, old.missed + 1)
-        tracks = ActiveTracks(
-            old.ids, former_ids, histories, old.lengths + 1, missed, roughness, intensities
-        )
-        return tracks.take(np.flatnonzero(~is_chance & (missed <= LONGEST_GAP)))
+        kept = np.flatnonzero(~is_chance & (missed <= LONGEST_GAP))
 
-    def _learn_shape(self, step: Step, latest: Array, steady: Array) -> None:
+        histories, roughness, misses = after_step(
+            old,
+            kept,
+            step.extrapolate,
+            step.guesses,
+            step.rows,
+            cloud.points,
+            self._extent.least_width,
+        )
+        seen = np.flatnonzero(is_seen)
+        cloud.misses[step.rows[seen]] = misses[is_seen[kept]]
+        cloud.is_doubtful[step.rows[seen]] = step.is_doubtful[seen]
+        gaps = (old.missed * is_seen)[kept]
+        for back in range(1, LONGEST_GAP + 1):  # bend the guesses in a gap towards the particle
+            returned = np.flatnonzero(gaps >= back)
+            share = (1 - back / (1 + gaps[returned, None])) ** PREDICTION.gap_widening
+            miss = histories[returned, -1] - step.guesses[kept[returned]]
+            histories[returned, -1 - back] += share * miss
+
+        change = _where_seen(step.rows, cloud.intensities, old.intensities) - old.intensities
+        intensities = (old.intensities + np.float32(1 - LINKING.memory) * change).take(kept, axis=0)
+        lengths = old.lengths[kept] + 1
+        return ActiveTracks(
+            old.ids[kept],
+            former_ids[kept],
+            histories,
+            lengths,
+            missed[kept],
+            roughness,
+            intensities,
+        )
+
+    def _learn_shape(self, step: Step, cloud: Cloud, steady: Array) -> None:
         """Errors are larger in depth, by about the same factor everywhere."""
         some = steady[:: sample_step(len(steady), LINKING.shape_sample)]
         if len(some):
             prediction = step.prediction.take(some)
-            errors = (latest[some] - prediction.points) / prediction.widths[:, None]
+            errors = (cloud.points[step.rows[some]] - prediction.points) / prediction.widths[
+                :, None
+            ]
             self._shape = Scatter.fit(errors, FINEST).shape
 
 

@@ -76,10 +76,11 @@ def choose_links(
     return Links(end[chosen], row[chosen], squares[chosen])
 
 
-def plain_links(prediction: Prediction, points: Array) -> tuple[Array, Array]:
+def plain_links(predicted: Array, widths: Array, cloud: Neighbours) -> tuple[Array, Array]:
     """The ends and the rows of the links that are beyond doubt, which spares weighing most."""
-    distances, rows = Neighbours(points).nearest(prediction.points, 2)
-    reach = LINKS.plain * prediction.widths
+    points = cloud.points
+    distances, rows = cloud.nearest(predicted, 2)
+    reach = LINKS.plain * widths
     is_near = distances[:, 0] < reach
     is_alone = np.bincount(rows[is_near, 0], minlength=len(points))[rows[:, 0]] == 1
     ends = np.flatnonzero(is_near & is_alone & (distances[:, 1] > LINKS.apart * reach))

@@ -6,10 +6,9 @@ import numpy as np
 
 from ..checks import Array
 from ..vectors import lengths_of, sample_step
-from .active import ActiveTracks
+from .active import ActiveTracks, Cloud
 from .clock import Clock
 from .extrapolation import PARABOLA, Extrapolator
-from .neighbours import Neighbours
 
 
 @dataclass(frozen=True)
@@ -29,10 +28,10 @@ class MishapParameters:
 MISHAPS = MishapParameters()
 
 
-def pace_of(tracks: ActiveTracks, clock: Clock, points: Array) -> int:
+def pace_of(tracks: ActiveTracks, clock: Clock, cloud: Cloud) -> int:
     """The pace at which the tracks reach a frame's points: 0 for a repeat, 2 after a lost frame."""
     steady = np.flatnonzero((tracks.lengths >= 3) & (tracks.missed == 0))
-    if min(len(steady), len(points)) < MISHAPS.fewest:
+    if min(len(steady), len(cloud.ids)) < MISHAPS.fewest:
         return 1
     some = tracks.take(steady[:: sample_step(len(steady), MISHAPS.sample)])
     earlier, later = np.diff(some.histories[:, -3:], axis=1).swapaxes(0, 1)
@@ -41,16 +40,14 @@ def pace_of(tracks: ActiveTracks, clock: Clock, points: Array) -> int:
     change = np.median(lengths_of(velocities - earlier / clock.interval(2)))
     if not change < MISHAPS.steady * speed:
         return 1
-    cloud = Neighbours(points)
     own_filters = some.roughness.argmin(axis=1)
 
     def miss(pace: int, filters: Array | int) -> float:
         predicted = some.histories[:, -1]
         if pace:
             times = np.append(clock.times[:-1], clock.times[-2] + pace * clock.interval())
-            extrapolated = Extrapolator(times)(some.histories, some.lengths)
-            predicted = extrapolated[np.arange(len(some)), filters]
-        return float(np.median(cloud.nearest(predicted, 1)[0]))
+            predicted = Extrapolator(times)(some.histories, some.lengths, filters)
+        return float(np.median(cloud.neighbours.nearest(predicted, 1)[0]))
 
     as_numbered = min(miss(1, own_filters), miss(1, PARABOLA))
     if as_numbered <= change * clock.interval():  # no worse than in any frame

@@ -1,15 +1,21 @@
 """Searches among the points of a frame, and the choice among links that compete for them."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from ..checks import Array
-from ..devices import host_library
 from ..vectors import sample_step
+from .backends import numpy_neighbours as reference
+from .backends.numpy_neighbours import CellGrid
+from .backends.runner import Out, present_device, run
 
 NO_ROW = -1
 BALL = 4 / 3 * np.pi  # its volume, over the cube of its radius
 FINEST = 1e-6  # of the cloud's extent: the least length that counts, about the precision of float32
 POINTS_PER_CELL = 3  # fewer mean more rows of cells to visit, and more mean longer scans
+BLOCK_CELLS = 100  # whose points fit the first cache
 EDGE_SAMPLE = 1000  # points from which the cells' edges are taken
 # Points that a search may look at, for each that is wanted and beside those. It bounds the search
 # from a place that is far from all, or that moves like none.
@@ -25,21 +31,68 @@ class Neighbours:
     def __init__(self, points: Array) -> None:
         self.points = np.ascontiguousarray(points, float)
         edges = _edges_of(self.points[:: sample_step(len(points), EDGE_SAMPLE), :3], len(points))
-        shape = np.array([len(each) + 1 for each in edges], np.int64)
-        starts = np.zeros(shape.prod() + 1, np.int64)
-        order = np.empty(len(points), np.int64)
-        self._grid = np.concatenate(edges), shape, starts, order, np.empty_like(self.points)
-        host_library.call("sort_into_cells", self.points, *self.points.shape, *self._grid)
+        shape = [len(each) + 1 for each in edges]
+        self._grid = CellGrid.of(cells=shape)
+        self._edges = np.concatenate(edges)
+        self._starts, self._items, self._sorted = self._sort(int(np.prod(shape)))
+
+    def _sort(self, cells: int) -> Sequence[Any]:
+        """Where each cell's points begin, their items and the sorted points, left on the device."""
+        device = present_device()
+        count, width = self.points.shape
+        if device is None or not count:
+            return reference.sort_into_cells(self.points, self._grid, self._edges)
+        with device.active():
+            points, edges = device.upload(self.points), device.upload(self._edges)
+            items = device.allocate("uint64", count)
+            starts = device.allocate("int64", cells + 1)
+            in_order = device.allocate("float64", count * width)
+            sizes = {"count": count, "width": width}
+            device.launch(
+                "code_points",
+                count,
+                points=points,
+                **sizes,
+                grid=self._grid,
+                edges=edges,
+                items=items,
+            )
+            if (by_cell := device.sort(items, 32, 32 + cells.bit_length())) is not items:
+                device.copy(by_cell, items)
+            device.launch("find_starts", count, items=items, count=count, keys=cells, starts=starts)
+            device.launch(
+                "take_points", count, points=points, items=items, **sizes, sorted=in_order
+            )
+            device.flush()
+        return starts, items, in_order
 
     def nearest(self, places: Array, count: int) -> tuple[Array, Array]:
         """(m, count) distances and rows, nearest first. Infinity and ``NO_ROW`` fill them up."""
-        places = np.ascontiguousarray(places, float)
-        found = np.empty((len(places), count)), np.empty((len(places), count), np.int64)
-        patience = PATIENCE[0] * count + PATIENCE[1]
-        host_library.call(
-            "find_nearest", places, *places.shape, *self._grid, count, patience, *found
+        distances, rows = run(
+            reference.find_nearest,
+            len(places) * (count + POINTS_PER_CELL),
+            places=np.ascontiguousarray(places, float),
+            count=len(places),
+            width=places.shape[1],
+            grid=self._grid,
+            edges=self._edges,
+            starts=self._starts,
+            items=self._items,
+            sorted=self._sorted,
+            wanted=int(count),
+            patience=int(PATIENCE[0] * count + PATIENCE[1]),
+            distances=Out((len(places), count)),
+            rows=Out((len(places), count), "int64"),
         )
-        return found
+        return distances, rows
+
+
+def in_spatial_order(points: Array) -> Array:
+    """The rows of (n, 3) points, block by block, so that a search finds the cache warm."""
+    edges = _edges_of(points[:: sample_step(len(points), EDGE_SAMPLE)], len(points) // BLOCK_CELLS)
+    cells = [each.searchsorted(values) for each, values in zip(edges, points.T)]
+    blocks = np.ravel_multi_index(cells, [len(each) + 1 for each in edges])
+    return np.argsort(blocks.astype(np.uint16), kind="stable")
 
 
 def _edges_of(sample: Array, count: int) -> list[Array]:

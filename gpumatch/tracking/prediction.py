@@ -12,8 +12,11 @@ import numpy as np
 from ..checks import TINY, Array
 from ..vectors import dot
 from .active import ESTABLISHED_LENGTH, LONGEST_GAP, ActiveTracks
+from .backends import numpy_steps as reference
+from .backends.numpy_steps import FILTERS, HISTORY
+from .backends.runner import Out, run
 from .clock import Clock
-from .extrapolation import FILTERS, LINE, PARABOLA
+from .extrapolation import LINE, PARABOLA, Extrapolator
 from .local_fit import fit_locally
 from .neighbours import NO_ROW, Neighbours
 
@@ -75,35 +78,91 @@ def _gap_widening(missed: Array) -> Array:
     return (np.arange(1, LONGEST_GAP + 2) ** PREDICTION.gap_widening)[missed]
 
 
-def from_own_past(
-    tracks: ActiveTracks, extrapolated: Array, spreads: Array, shape: Array
-) -> Prediction:
+class OwnPrediction(NamedTuple):
+    """Where all tracks expect themselves. Their errors differ only in size."""
+
+    points: Array  # (n, 3)
+    scales: Array  # the RMS widths of their errors
+    shape: Array  # the lower triangle that whitens an error whose RMS width is 1
+
+    @property
+    def widths(self) -> Array:
+        """The geometric mean of each error's three widths."""
+        return self.scales / np.cbrt(self.shape.diagonal().prod())
+
+    def take(self, rows: Array) -> Prediction:
+        """The predictions in these rows."""
+        return Prediction(
+            self.points.take(rows, axis=0), self.shape / self.scales[rows, None, None]
+        )
+
+
+def from_own_past(tracks: ActiveTracks, extrapolate: Extrapolator, shape: Array) -> OwnPrediction:
     """Predict each track by its best filter. ``shape`` whitens all errors but for their size."""
-    best = np.arange(len(tracks)), tracks.roughness.argmin(axis=1)
-    widths = np.sqrt(tracks.roughness[best] * spreads) * _gap_widening(tracks.missed)
-    return Prediction(extrapolated[best], shape / widths[:, None, None])
+    count = len(tracks)
+    filters, least = run(
+        reference.choose_filters,
+        count,
+        roughness=tracks.roughness,
+        count=count,
+        filters=Out((count,), "int64"),
+        least=Out((count,)),
+    )
+    scales = np.sqrt(least * extrapolate.spreads_of(tracks.lengths)) * _gap_widening(tracks.missed)
+    return OwnPrediction(extrapolate(tracks.histories, tracks.lengths, filters), scales, shape)
 
 
-def roughness_of(extrapolated: Array, points: Array, spreads: Array, least_width: float) -> Array:
-    """(n, FILTERS): the roughness that one step of some tracks to these points shows."""
-    errors = extrapolated[:, :FILTERS] - points[:, None]
-    return (dot(errors, errors) / 3 + least_width**2) / spreads[:, None]
+def after_step(
+    tracks: ActiveTracks,
+    kept: Array,
+    extrapolate: Extrapolator,
+    guesses: Array,
+    rows: Array,
+    points: Array,
+    least_width: float,
+) -> list[Array]:
+    """The histories and the roughness of the ``kept`` tracks, and how far each was from its guess.
 
-
-def remembered(roughness: Array, latest: Array) -> Array:
-    """The tracks' roughness, once they have made another step."""
-    latest = np.minimum(latest, PREDICTION.most_surprise * roughness)
-    return PREDICTION.memory * roughness + (1 - PREDICTION.memory) * latest
+    All tracks step to their ``rows`` of the points, or to their guesses where that is ``NO_ROW``.
+    """
+    learning = reference.TrackMemory.of(
+        memory=PREDICTION.memory,
+        most_surprise=PREDICTION.most_surprise,
+        least_variance=least_width**2,
+    )
+    return run(
+        reference.extend_tracks,
+        FILTERS * len(kept),
+        kept=kept,
+        count=len(kept),
+        histories=tracks.histories,
+        lengths=tracks.lengths,
+        missed=tracks.missed,
+        roughness=tracks.roughness,
+        weights=extrapolate.weights,
+        spreads=extrapolate.spreads,
+        guesses=guesses,
+        rows=rows,
+        points=points,
+        learning=learning,
+        new_histories=Out((len(kept), HISTORY, 3)),
+        new_roughness=Out((len(kept), FILTERS)),
+        misses=Out((len(kept),)),
+    )
 
 
 def phase_of(histories: Array, interval: float) -> Array:
     """(n, 6) coordinates, in which tracks are near if they lie close and move alike."""
-    velocities = (histories[:, -1] - histories[:, -2]) / interval
-    return np.hstack([histories[:, -1], PREDICTION.alike * velocities])
+    pace = PREDICTION.alike / interval
+    phases = np.empty((len(histories), 6))
+    for axis in range(3):  # long columns are much quicker than short rows
+        phases[:, axis] = histories[:, -1, axis]
+        phases[:, axis + 3] = pace * (phases[:, axis] - histories[:, -2, axis])
+    return phases
 
 
 def teach_young(
-    tracks: ActiveTracks, phases: Array, spreads: Array, clock: Clock, least_width: float
+    tracks: ActiveTracks, phases: Array, extrapolate: Extrapolator, clock: Clock, least_width: float
 ) -> tuple[Array, Array]:
     """Give young tracks the roughness of their neighbours, as they have had few errors themselves.
 
@@ -113,14 +172,19 @@ def teach_young(
     is_known = np.isfinite(tracks.roughness[:, 0])
     young = np.flatnonzero((tracks.lengths < ESTABLISHED_LENGTH) | ~is_known)
     known = np.flatnonzero(is_known)
+    if not len(young):
+        return young, np.empty((0, 3))
     if not len(known):
+        spreads = extrapolate.spreads_of(tracks.lengths)
         turns = PREDICTION.first_turn / PREDICTION.alike * phases[:, 3:]
         tracks.roughness[:] = ((dot(turns, turns) + least_width**2) / spreads)[:, None]
         return known, np.empty((0, 3))
     wanted = min(PREDICTION.neighbours, len(known))
-    _, nearest = Neighbours(phases.take(known, axis=0)).nearest(phases[young], wanted)
-    neighbours = known[nearest]
-    usual = np.exp(np.log(tracks.roughness).take(neighbours, axis=0).sum(axis=1) / wanted)
+    around = Neighbours(phases.take(known, axis=0))
+    neighbours = known[around.nearest(phases.take(young, axis=0), wanted)[1]]
+    used, places = _compacted(neighbours)
+    logs = np.log(tracks.roughness.take(used, axis=0))
+    usual = np.exp(sum(logs.take(column, axis=0) for column in places.T) / wanted)
     theirs = tracks.roughness[young]
     tracks.roughness[young] = np.where(np.isnan(theirs), usual, (theirs + usual) / 2)
 
@@ -159,13 +223,14 @@ def from_steps(places: Array, steps: Array, least_width: float) -> Prediction:
 def from_misses(
     tracks: ActiveTracks,
     phases: Array,
-    extrapolated: Array,
+    extrapolate: Extrapolator,
     loose: Array,
     linked: Array,
-    reached: Array,
+    rows: Array,
+    points: Array,
     least_width: float,
 ) -> Prediction:
-    """Predict the ``loose`` tracks from the ``linked`` ones, which have ``reached`` some points.
+    """Predict the ``loose`` tracks from the ``linked`` ones, which have reached ``rows`` of points.
 
     Of the line and the parabola, the one is taken whose misses vary least among the neighbours.
     """
@@ -174,12 +239,16 @@ def from_misses(
     witnesses = linked[used]
     both = []
     for kind, fewest in (LINE, 2), (PARABOLA, 3):
-        misses = reached[used] - extrapolated[witnesses, kind]
+        ours, theirs = (
+            extrapolate(tracks.histories.take(each, axis=0), tracks.lengths[each], kind)
+            for each in (loose, witnesses)
+        )
+        misses = points.take(rows[witnesses], axis=0) - theirs
         misses[tracks.lengths[witnesses] < fewest] = np.nan
         correction, whitening = fit_locally(
             phases[loose, :3], neighbours, phases[witnesses, :3], misses, least_width
         )
         whitening[tracks.lengths[loose] < fewest] = 0
         whitening /= _gap_widening(tracks.missed[loose, None, None])
-        both.append(Prediction(extrapolated[loose, kind] + correction, whitening))
+        both.append(Prediction(ours + correction, whitening))
     return both[0].sharper(both[1])

@@ -1,8 +1,7 @@
-"""Fits positions, velocities and accelerations along tracks.
+"""Fits positions, velocities and accelerations along tracks, with their standard errors.
 
-The fit is a smoothing spline with a penalty on the jerk, like TrackFit (Gesemann et al., 2016). Its
-usual strength is the one under which the points are likeliest. That is learnt along each principal
-axis of the noise, which is greater in depth. It is weakened wherever a track is rougher.
+Each point gets the Wiener filter of ``path_model`` for the frames around it. The model's level is
+local: it follows the jerk that the track shows there, so eddies are not smoothed away.
 """
 
 from dataclasses import dataclass
@@ -10,175 +9,236 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import TINY, Array
-from .scatter import Scatter, turned
-from .track_system import TrackSystem
+from ..checks import Array
+from .backends import numpy_smoothing as reference
+from .backends.numpy_smoothing import DERIVATIVES
+from .backends.runner import Out, run
+from .frame_times import TIME_DIGITS
+from .path_model import LEVELS, PATH, Filters, PathModel, durations_of, filters_for, learn_model
+from .scatter import turned
 
 
 @dataclass(frozen=True)
 class SmoothingParameters:
-    """A strength is the variance of the positions' noise, over that of the jerk."""
+    """A point's *window* is the frames on either side that its fit uses."""
 
-    strengths: tuple[float, float] = (1e-3, 1e5)  # from no smoothing to one over dozens of frames
-    usual_strength: float = 1  # for tracks that are too short to tell
-    precision: float = 0.1  # of the strength's logarithm
-    sample: int = 20_000  # points that it is learnt from
-    batch: int = 50_000  # points that are fitted at once, which then stay in the cache
-    fewest_jerks: int = 10  # from which anything is learnt
-    freedom: float = 2  # of Student's distribution of the jerk, whose tails the fit must keep
-    event: int = 5  # frames over which a strong jerk is told from noise
-    rougher: float = 8  # times the jerk that noise shows, beyond which the rest is motion
-    margin: float = 1.3  # by which the noise may pass what the median jerk shows, by chance
+    halves: tuple[int, int] = (5, 12)  # of a window; 25 bits name its seen frames
+    half_per_duration: float = 3  # of the usual jerk, beyond which the weights are about nothing
+    event: float = 2.5  # frames: the width over which the jerk tells the level
+    usual_jerks: float = 0.5  # points' worth of the usual level, which steadies that
+    passes: int = 2  # in which the levels follow the jerk
+    usual_noise: float = 12  # residuals' worth of the usual noise, beside a window's own
+    stray: float = 5  # standard errors from its neighbours' curve, at which a point is tried out
+    cured: float = 2.5  # their RMS misfit without it, below which it was misplaced and is left out
+    batch: int = 200_000  # points that are fitted at once, which bounds the filters' memory
+    gentlest: float = 1e-4  # the strength that counts as none
 
 
 SMOOTHING = SmoothingParameters()
-MEDIAN_SQUARE = 0.455  # of a normal variable
+KERNEL_WORK = 4  # light items that a row is worth
 
 
-class Strength(NamedTuple):
-    """What is usual along one axis."""
+class Smoothed(NamedTuple):
+    """Each is (3, n, 3): of the positions, the velocities and the accelerations."""
 
-    ratio: float
-    noise: float  # the variance of the positions
+    values: Array
+    sigmas: Array
 
 
-def smooth(
-    points: Array, lengths: Array, is_seen: Array, times: Array
-) -> tuple[Array, Array, Array]:
-    """The (n, 3) positions, velocities and accelerations of tracks that lie end to end.
+class TrackRows(NamedTuple):
+    """Tracks that lie end to end, with a row for each of their frames."""
 
-    ``times`` are in usual intervals. The ``points`` that were not seen only need to be finite.
+    points: Array  # (n, 3); those that were not seen only need to be finite
+    ids: Array
+    is_seen: Array
+    places: Array  # of the rows' frames among the times
+
+
+def smooth(rows: TrackRows, times: Array, interval: float, strength: float = 1) -> Smoothed:
+    """Fit some tracks. The frames' ``times`` are in usual intervals, which last ``interval``.
+
+    The filters are those for a noise that is ``strength`` times the true one.
     """
-    if not len(points):
-        return points, points, points
-    axes, strengths = _learn(points, lengths, is_seen, times)
-    results = np.empty((3, *points.shape))
-    ends = lengths.cumsum()
-    cuts = np.flatnonzero(np.diff(ends // SMOOTHING.batch)) + 1
-    for tracks in np.split(np.arange(len(lengths)), cuts):
-        rows = slice(ends[tracks[0]] - lengths[tracks[0]], ends[tracks[-1]])
-        system = TrackSystem(lengths[tracks], is_seen[rows], times[rows])
-        # Coordinates count from each track's first point, which keeps their digits.
-        origins = _origins(points[rows], lengths[tracks])
-        fit = _fit(turned(points[rows] - origins, axes).T, strengths, system)
-        results[:, rows] = system.derivatives(turned(fit, axes.T))
-        results[0, rows] += origins
-    return results[0], results[1], results[2]
+    count = len(rows.ids)
+    smoothed = Smoothed(np.empty((3, count, 3)), np.empty((3, count, 3), np.float32))
+    if not count:
+        return smoothed
+    model = learn_model(*rows[:3], times[rows.places])
+    bank = _FilterBank(model, times, max(strength, SMOOTHING.gentlest))
+    firsts = np.flatnonzero(np.diff(rows.ids, prepend=rows.ids[0] - 1))
+    cuts = firsts[np.flatnonzero(np.diff(firsts // SMOOTHING.batch, prepend=-1))]
+    for batch in map(slice, cuts, [*cuts[1:], count]):
+        fit = _Fit(TrackRows(*(each[batch] for each in rows)), bank)
+        fit.drop_strays()
+        for _ in range(SMOOTHING.passes):
+            fit.follow_jerks()
+        smoothed.values[:, batch], smoothed.sigmas[:, batch] = fit.finish(interval)
+    if not model.is_learnt:
+        smoothed.sigmas[:] = np.nan
+    return smoothed
 
 
-def _origins(points: Array, lengths: Array) -> Array:
-    return points[lengths.cumsum() - lengths].repeat(lengths, axis=0)
+class _FilterBank:
+    """Makes the filter for each kind of window and level, when it is first needed."""
+
+    def __init__(self, model: PathModel, times: Array, strength: float) -> None:
+        self.model = model
+        self._strength = strength
+        duration = float(durations_of(model.pace, LEVELS[model.usual] / strength))
+        self.half = int(np.clip(SMOOTHING.half_per_duration * duration, *SMOOTHING.halves))
+        self.window = 2 * self.half + 1
+        margin = np.arange(1, self.half + 1)
+        beyond_ends = np.concatenate([times[0] - margin[::-1], times, times[-1] + margin])
+        around = np.lib.stride_tricks.sliding_window_view(beyond_ends, self.window) - times[:, None]
+        self._times, timings = np.unique(around.round(TIME_DIGITS), axis=0, return_inverse=True)
+        self._timings = timings.ravel()
+        self._keys = np.empty(0, np.int64)  # rising
+        self._rows = np.empty(0, np.int32)  # of their filters
+        variances = np.empty((0, 3, DERIVATIVES))
+        self.filters = Filters(np.empty((0, self.window, 3, DERIVATIVES)), variances, variances)
+
+    def rows_for(self, places: Array, masks: Array, levels: Array) -> Array:
+        """The rows of the filters for some windows."""
+        keys = (self._timings[places] << self.window | masks) * len(LEVELS) + levels
+        found = self._keys.searchsorted(keys)
+        is_new = np.append(self._keys, -1)[found] != keys
+        if not is_new.any():
+            return self._rows[found]
+        new = np.unique(keys[is_new])
+        windows, new_levels = np.divmod(new, len(LEVELS))
+        is_seen = windows[:, None] >> np.arange(self.window) & 1 > 0
+        times = self._times[windows >> self.window]
+        made = filters_for(self.model, times, is_seen, new_levels, self._strength)
+        at = self._keys.searchsorted(new)
+        self._rows = np.insert(self._rows, at, len(self._keys) + np.arange(len(new)))
+        self._keys = np.insert(self._keys, at, new)
+        self.filters = Filters(*map(np.concatenate, zip(self.filters, made)))
+        return self._rows[self._keys.searchsorted(keys)]
 
 
-def _fit(values: Array, strengths: list[Strength], system: TrackSystem) -> Array:
-    """The (size, 3) fit to (3, n) values along the axes of the noise."""
-    most = _local_strengths(values, strengths, system)
-    fits = [system.solve(along, strength)[0] for along, strength in zip(values, most)]
-    trust = _trust_in_smoothness(fits, system)
-    local = [np.minimum(bound, usual.ratio * trust) for bound, usual in zip(most, strengths)]
-    return np.column_stack([system.solve(along, each)[0] for along, each in zip(values, local)])
+class _Fit:
+    """The fit of one batch of tracks, along the axes of the noise."""
 
+    def __init__(self, rows: TrackRows, bank: _FilterBank) -> None:
+        self._rows = rows
+        self._bank = bank
+        self._count = len(rows.ids)
+        self._values = turned(rows.points, bank.model.axes)
+        self._levels = np.full(self._count, bank.model.usual)
+        self._masks = np.zeros(self._count, np.int32)
+        self._filters = np.zeros(self._count, np.int32)
+        self._fits = np.empty((self._count, 3, DERIVATIVES))
+        self._use(rows.is_seen)
 
-def _learn(
-    points: Array, lengths: Array, is_seen: Array, times: Array
-) -> tuple[Array, list[Strength]]:
-    """The (3, 3) axes of the noise as columns, and the strength along each, from a sample."""
-    is_taken = lengths > 3
-    step = lengths[is_taken].sum() // SMOOTHING.sample + 1
-    is_taken[is_taken] = np.arange(is_taken.sum()) % step == 0
-    rows = np.flatnonzero(is_taken.repeat(lengths))
-    lengths = lengths[is_taken]
-    freedom = int(is_seen[rows].sum()) - 3 * len(lengths)
-    if freedom < SMOOTHING.fewest_jerks:
-        anything = float(np.ptp(points)) ** 2 + TINY
-        return np.eye(3), [Strength(SMOOTHING.usual_strength, anything)] * 3
-    system = TrackSystem(lengths, is_seen[rows], times[rows])
-    values = points[rows] - _origins(points[rows], lengths)
+    def _use(self, is_used: Array) -> None:
+        """Fit these points only."""
+        self._is_used = is_used
+        before = self._masks
+        [self._masks] = run(
+            reference.mask_windows,
+            KERNEL_WORK * self._count,
+            ids=self._rows.ids,
+            is_seen=is_used,
+            count=self._count,
+            half=self._bank.half,
+            masks=Out((self._count,), "int32"),
+        )
+        self._refit(np.flatnonzero(self._masks != before))
 
-    if stairs := _strength_for_stairs(values, lengths):
-        return np.eye(3), [stairs] * 3
+    def _refit(self, rows: Array) -> None:
+        bank = self._bank
+        filters = bank.rows_for(self._rows.places[rows], self._masks[rows], self._levels[rows])
+        self._filters[rows] = filters
+        [fits] = run(
+            reference.filter_tracks,
+            KERNEL_WORK * len(rows),
+            values=self._values,
+            masks=self._masks,
+            rows=rows,
+            filters=filters,
+            count=len(rows),
+            half=bank.half,
+            weights=bank.filters.weights,
+            fits=Out((len(rows), 3, DERIVATIVES)),
+        )
+        if len(rows) == self._count:
+            self._fits = fits
+        else:
+            self._fits[rows] = fits
 
-    # Third differences are mostly noise.
-    jerks = np.column_stack([system.jerks(system.padded(along)) for along in values.T])
-    jerks = (jerks / np.sqrt(system.noise_gain).reshape(-1, 1))[system.is_measured]
-    axes = np.eye(3)
-    if len(jerks) >= SMOOTHING.fewest_jerks and jerks.any():
-        axes = Scatter.fit(jerks, np.abs(jerks).max() * np.finfo(np.float32).eps).axes
-    along_axes = zip(turned(values, axes).T, turned(jerks, axes).T)
-    return axes, [_usual_strength(*each, system, freedom) for each in along_axes]
+    def _around(self, values: Array, width: float) -> Array:
+        """The sums of some values over each window's used points, under a bell of this width."""
+        half = self._bank.half
+        return run(
+            reference.sum_windows,
+            KERNEL_WORK * self._count,
+            values=values,
+            masks=self._masks,
+            count=self._count,
+            half=half,
+            weights=np.exp(-np.square(np.arange(-half, half + 1) / width) / 2),
+            sums=Out((self._count,)),
+        )[0]
 
+    def _misfits(self) -> tuple[Array, Array]:
+        """Each point's squared residual in units of the noise, and what that is expected to be."""
+        bank = self._bank
+        x, y, z = (self._fits[:, axis, 0] / noise for axis, noise in enumerate(bank.model.noise))
+        freedom = 3 - bank.filters.weights[:, bank.half, :, 0].sum(axis=1)
+        return x * x + y * y + z * z, freedom.clip(0)[self._filters]
 
-def _strength_for_stairs(values: Array, lengths: Array) -> Strength | None:
-    """The strength for positions that are rounded more coarsely than they move, if these are.
+    def drop_strays(self) -> None:
+        """Leave out the points that lie far off a curve which the others follow well.
 
-    Their errors last for a whole stair, so the likelihood would take the stairs for motion.
-    """
-    track = np.arange(len(lengths)).repeat(lengths)
-    steps = np.abs(np.diff(values, axis=0)) * (track[1:] == track[:-1])[:, None]
-    moves = steps[:-1] > 0
-    if not moves.any() or (steps[1:][moves] > 0).mean() > 1 / 2:
-        return None
-    frames_of_stair = 1 / moves[:, moves.any(axis=0)].mean()
-    # A spline of strength s smooths over about the sixth root of s in frames, on either side.
-    ratio = np.clip((frames_of_stair / 2) ** 6, *SMOOTHING.strengths)
-    return Strength(float(ratio), float(np.median(steps[:-1][moves])) ** 2)
+        Spots that overlap misplace a particle in one frame, whereas an eddy bends several.
+        """
+        squares, freedom = self._misfits()
+        seen = self._rows.is_seen
+        rows = np.flatnonzero(seen & (3 * squares > SMOOTHING.stray**2 * freedom) & (freedom > 1))
+        scores = squares / freedom.clip(SMOOTHING.gentlest) * seen
+        near = (rows[:, None] + [-2, -1, 1, 2]).clip(0, self._count - 1)
+        rivals = scores[near] * (self._rows.ids[near] == self._rows.ids[rows, None])
+        rows = rows[(rivals < scores[rows, None]).all(axis=1)]
+        if not len(rows):
+            return
+        is_used = seen.copy()
+        is_used[rows] = False
+        self._use(is_used)
+        squares, freedom = (self._around(each, SMOOTHING.event)[rows] for each in self._misfits())
+        is_used[rows] = (squares > SMOOTHING.cured**2 * freedom / 3) | (freedom < 1)
+        self._use(is_used)
 
+    def follow_jerks(self) -> None:
+        """Give each point the level of the jerk that is expected around it, given the fit."""
+        model, filters = self._bank.model, self._bank.filters
+        unseen = (filters.of_noise + filters.of_motion)[..., 3].sum(axis=1)[self._filters]
+        x, y, z = self._fits[..., 3].T
+        energy = self._around((x * x + y * y + z * z + unseen) / 3, SMOOTHING.event)
+        points = self._around(np.ones(self._count), SMOOTHING.event)
+        usual = SMOOTHING.usual_jerks * (LEVELS[model.usual] * model.unit) ** 2
+        between = np.square(LEVELS[:-1] * model.unit) * PATH.level_step
+        levels = between.searchsorted((energy + usual) / (points + SMOOTHING.usual_jerks))
+        changed = np.flatnonzero(levels != self._levels)
+        self._levels = levels
+        self._refit(changed)
 
-def _usual_strength(values: Array, jerks: Array, system: TrackSystem, freedom: int) -> Strength:
-    """The strength of the greatest restricted likelihood, along one axis.
-
-    The likelihood takes a few rough tracks among many smooth ones for noise in all of them. So the
-    noise is bounded by what the median of the ``jerks`` shows, which are in units of the noise's.
-    """
-    from scipy.optimize import minimize_scalar
-
-    def noise_and_cost(log_strength: float) -> tuple[float, float]:
-        fit, log_determinant = system.solve(values, np.exp(log_strength))
-        misfit = (np.square(values - fit[system.rows]) * system.weights[system.rows]).sum()
-        penalty = np.exp(log_strength) * np.square(system.jerks(fit)).sum()
-        noise = (misfit + penalty) / freedom + TINY
-        prior = system.has_jerk.sum() * log_strength
-        return noise, freedom * np.log(noise) + log_determinant - prior
-
-    best = minimize_scalar(
-        lambda log_strength: noise_and_cost(log_strength)[1],
-        bounds=np.log(SMOOTHING.strengths),
-        options={"xatol": SMOOTHING.precision},
-    ).x
-    likeliest, _ = noise_and_cost(best)
-    median = float(np.median(np.square(jerks))) if len(jerks) else 0
-    noise = likeliest
-    if median > np.finfo(np.float32).eps * likeliest:  # or else most tracks are exact
-        noise = min(likeliest, SMOOTHING.margin * median / MEDIAN_SQUARE)
-    return Strength(max(np.exp(best) * noise / likeliest, SMOOTHING.strengths[0]), noise)
-
-
-def _around(values: Array, counted: Array) -> Array:
-    """The mean of the ``counted`` values around each jerk."""
-    from scipy.ndimage import convolve1d
-
-    window = np.ones(SMOOTHING.event)
-    return convolve1d(values * counted, window) / convolve1d(counted.astype(float), window).clip(1)
-
-
-def _local_strengths(values: Array, strengths: list[Strength], system: TrackSystem) -> list[Array]:
-    """Each axis's strength at each jerk: the usual one, or less where the points are far rougher.
-
-    A flow that is straight in most places would else have its eddies smoothed away. An eddy shows
-    along two axes at least, whereas spots that overlap misplace a particle mostly in depth.
-    """
-    excess = []
-    for along, usual in zip(values, strengths):
-        squares = system.jerks(system.padded(along)) ** 2
-        excess.append(squares - SMOOTHING.rougher * usual.noise * system.noise_gain)
-    x, y, z = (_around(each, system.is_measured) for each in excess)
-    median = np.maximum(np.minimum(x, y), np.minimum(np.maximum(x, y), z))
-    least = SMOOTHING.strengths[0]
-    return [(noise / median.clip(noise / ratio)).clip(least) for ratio, noise in strengths]
-
-
-def _trust_in_smoothness(fits: list[Array], system: TrackSystem) -> Array:
-    """A factor on the strength at each jerk, which is small where a first fit shows strong ones."""
-    squares = np.sum([system.jerks(fit) ** 2 for fit in fits], axis=0)
-    usual = squares.sum() / system.has_jerk.sum() + TINY
-    return (SMOOTHING.freedom + 1) / (SMOOTHING.freedom + _around(squares, system.has_jerk) / usual)
+    def finish(self, interval: float) -> list[Array]:
+        """The values and their standard errors, with each window's own noise."""
+        bank = self._bank
+        axes = bank.model.axes
+        squares, freedom = (self._around(each, bank.half) for each in self._misfits())
+        both = np.stack(bank.filters[1:], axis=1)[..., :3]
+        return run(
+            reference.finish_fits,
+            KERNEL_WORK * self._count,
+            points=self._rows.points,
+            fits=self._fits,
+            filters=self._filters,
+            noises=(squares + SMOOTHING.usual_noise) / (freedom + SMOOTHING.usual_noise),
+            count=self._count,
+            axes=axes,
+            variances=np.einsum("mkao,xa->mkox", both, np.square(axes)),
+            units=float(interval) ** -np.arange(3),
+            results=Out((3, self._count, 3)),
+            sigmas=Out((3, self._count, 3), "float32"),
+        )

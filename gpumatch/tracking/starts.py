@@ -12,7 +12,7 @@ from .extrapolation import Extrapolator, padded
 from .first_tracks import TripleSearch
 from .links import LINKS
 from .pairing import grow_pairs
-from .prediction import roughness_of
+from .prediction import after_step
 
 KNOWN_MOTION = 0.1  # the share of tracked points, from which first tracks are only sought nearby
 
@@ -30,8 +30,10 @@ class Starter:
         new = [self._known(recent[-frames:]) for frames in range(2, len(recent) + 1)]
         if len(recent) >= 3 and not recent[-1].is_known:  # or else the last pass has sought those
             new.append(self._triples(recent[-3:]))
-        if len(recent) >= 2:
-            steps = [each.histories[each.missed == 0, -2:] for each in (tracks, *new)]
+        if len(recent) >= 2 and all(map(len, _startable(recent[-2:]))):
+            steps = [
+                each.histories[:, -2:].compress(each.missed == 0, axis=0) for each in (tracks, *new)
+            ]
             new.append(self._pairs(recent[-2:], np.vstack(steps)))
         return tracks.joined(*new)
 
@@ -60,13 +62,14 @@ class Starter:
         knows_motion = len(middles) < (1 - KNOWN_MOTION) * len(clouds[1].points)
         tracks = self._started(clouds, free, search.find(knows_motion))
 
-        extrapolate = Extrapolator(clock.times)
-        two = np.full(len(tracks), 2)
-        lines = extrapolate(padded(tracks.histories[:, -3:-1]), two)
-        tracks.roughness[:] = roughness_of(
-            lines, tracks.histories[:, -1], extrapolate.spreads(two), self._extent.least_width
+        # Their roughness is what their third points show, as a step of their first two.
+        rows = np.arange(len(tracks))
+        pairs = replace(tracks, histories=padded(tracks.histories[:, -3:-1]), lengths=0 * rows + 2)
+        thirds = tracks.histories[:, -1].copy()
+        _, roughness, _ = after_step(
+            pairs, rows, Extrapolator(clock.times), thirds, rows, thirds, self._extent.least_width
         )
-        return tracks
+        return replace(tracks, roughness=roughness)
 
     def _pairs(self, clouds: Sequence[Cloud], steps: Array) -> ActiveTracks:
         """The tracks of two points, whose step is like those of the (n, 2, 3) others nearby."""

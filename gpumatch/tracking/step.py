@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..checks import Array
-from ..vectors import lengths_of
 from .active import ESTABLISHED_LENGTH, ActiveTracks, Cloud, same_ids
+from .backends import numpy_steps as reference
+from .backends.runner import Out, run
 from .clock import Clock, Extent
 from .extrapolation import Extrapolator
 from .links import LINKS, LooseEnds, choose_links, plain_links
@@ -36,12 +37,12 @@ class Step:
         self.tracks = tracks
         self._clock = clock
         self._extent = extent
-        extrapolate = Extrapolator(clock.times)
-        self.extrapolated = extrapolate(tracks.histories, tracks.lengths)
-        self.spreads = extrapolate.spreads(tracks.lengths)
+        self.extrapolate = Extrapolator(clock.times)
         self._phases = phase_of(tracks.histories, clock.interval(1))
-        pairs, bends = teach_young(tracks, self._phases, self.spreads, clock, extent.least_width)
-        self.prediction = from_own_past(tracks, self.extrapolated, self.spreads, shape)
+        pairs, bends = teach_young(
+            tracks, self._phases, self.extrapolate, clock, extent.least_width
+        )
+        self.prediction = from_own_past(tracks, self.extrapolate, shape)
         self.prediction.points[pairs] += bends
         self.guesses = self.prediction.points.copy()  # the best prediction so far
         self.rows = np.full(len(tracks), NO_ROW)  # each track's in the new cloud
@@ -74,17 +75,30 @@ class Step:
         if is_known:
             ends, rows = same_ids(tracks.former_ids, cloud.former_ids)
         elif len(cloud.ids) and not len(rows):
-            ends, rows = plain_links(self.prediction, cloud.points)
+            ends, rows = plain_links(
+                self.prediction.points, self.prediction.widths, cloud.neighbours
+            )
             is_steady = (tracks.lengths[ends] > 2) & (tracks.missed[ends] == 0)
             ends, rows = ends[is_steady], rows[is_steady]
-        points = cloud.points.take(rows, axis=0)
-        prediction = self.prediction.take(ends)
-        squares = prediction.squares((points - prediction.points)[:, None])[:, 0]
+        squares, steps = run(
+            reference.measure_links,
+            len(ends),
+            ends=ends.astype(np.int64, copy=False),
+            rows=rows,
+            count=len(ends),
+            histories=tracks.histories,
+            predicted=self.prediction.points,
+            scales=self.prediction.scales,
+            shape=self.prediction.shape,
+            points=cloud.points,
+            squares=Out((len(ends),)),
+            steps=Out((len(ends),)),
+        )
         is_sound = squares <= STEP.doubtful**2
         if is_known:  # the last pass knew more of a track than its first points here tell
             is_sound |= tracks.lengths[ends] - tracks.missed[ends] < ESTABLISHED_LENGTH
         else:
-            is_sound &= lengths_of(points - self._phases[ends, :3]) <= self._clock.longest_step()
+            is_sound &= np.sqrt(steps) <= self._clock.longest_step()
         self._accept(cloud, ends[is_sound], rows[is_sound], False)
 
     def _ask_neighbours(self, cloud: Cloud) -> tuple[Array, Prediction] | None:
@@ -93,14 +107,14 @@ class Step:
         linked = np.flatnonzero((self.rows != NO_ROW) & (self.tracks.missed == 0))
         if not (len(loose) and len(linked)):
             return None
-        reached = cloud.points.take(self.rows[linked], axis=0)
         told = from_misses(
             self.tracks,
             self._phases,
-            self.extrapolated,
+            self.extrapolate,
             loose,
             linked,
-            reached,
+            self.rows,
+            cloud.points,
             self._extent.least_width,
         )
         self.guesses[loose] = self.prediction.take(loose).sharper(told).points

@@ -8,6 +8,14 @@ from ..tracks import checked_unit
 
 LONGEST_MINIMUM = 1000  # of min_length, since so many frames are held to apply it
 LONGEST_BURST = 1000
+STRONGEST_SMOOTHING = 10_000  # at which any window is one parabola
+
+
+def checked_smoothing(value: Any) -> float:
+    """The strength of the smoothing, as a factor on the usual one."""
+    if (strength := checks.number("smoothing", value, least=0)) > STRONGEST_SMOOTHING:
+        raise ValueError(f"smoothing must be at most {STRONGEST_SMOOTHING}, not {value}")
+    return strength
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,7 @@ class TrackOptions:
     burst: int | None = None
     bubbles: bool = False
     unit: str | None = None
+    smoothing: float = 1
     frames_per_interval: int = 1  # the usual step of the numbers, for which ``max_step`` multiplies
 
     def __post_init__(self) -> None:
@@ -27,6 +36,7 @@ class TrackOptions:
         object.__setattr__(self, "min_length", length)
         if self.burst is not None:
             object.__setattr__(self, "burst", checks.whole("burst", self.burst, 1, LONGEST_BURST))
+        object.__setattr__(self, "smoothing", checked_smoothing(self.smoothing))
         object.__setattr__(self, "unit", checked_unit(self.unit))
         for name in "max_step", "fps":
             if (value := getattr(self, name)) is not None:
@@ -36,4 +46,6 @@ class TrackOptions:
         """The options as JSON can hold them."""
         described = {"max_step": self.max_step, "min_length": self.min_length, "fps": self.fps}
         later = {"burst": self.burst, "bubbles": self.bubbles, "unit": self.unit}
+        if self.smoothing != 1:
+            described["smoothing"] = self.smoothing
         return described | {name: value for name, value in later.items() if value}

@@ -64,7 +64,6 @@ INLINE void prefetch(const void*) {}
 INLINE void scatter(int* to, Ints at, Ints value, Mask live) {
   if (live) to[at] = value;
 }
-INLINE void set_bits(int* words, Ints at, Ints bits) { words[at] |= bits; }
 // A scatter in which `at` counts the chosen lanes before each lane, so that they land side by side.
 INLINE void store_in_order(Visit* to, Ints at, Visits value, Mask chosen) {
   if (chosen) to[at] = value;
@@ -115,6 +114,20 @@ INLINE void raise_to(int* highest, int value) { atomicMax(highest, value); }
 // Stores `value` if `*place` is zero, and returns what was there.
 INLINE int claim_if_zero(int* place, int value) { return atomicCAS(place, 0, value); }
 
+// A thread's own words of memory. Those of neighbouring threads lie side by side, so that threads
+// which walk through theirs in step ask for memory together.
+struct Scratch {
+  int* first;
+  int stride;
+  INLINE Scratch operator+(int words) const { return {first + (i64)words * stride, stride}; }
+  INLINE int& operator[](int word) const { return first[(i64)word * stride]; }
+};
+INLINE Scratch own_scratch(int* all, int threads) { return {all + thread_index(), threads}; }
+INLINE Ints load(Scratch from) { return from[0]; }
+INLINE void store(Scratch to, Ints value) { to[0] = value; }
+INLINE Ints gather(Scratch from, Ints at) { return from[at]; }
+INLINE void set_bits(Scratch words, Ints at, Ints bits) { words[at] |= bits; }
+
 constexpr int CHUNK = 32;  // threads whose counts of a list's entries one thread sums up
 
 // Where the chosen lanes go in each column of a list.
@@ -125,7 +138,13 @@ struct Slot {
   INLINE void put(T* column, T value) const {
     if (taken) column[at] = value;
   }
-  INLINE void fill(int* column, int value) const { put(column, value); }
+  INLINE void put(Scratch column, int value) const {
+    if (taken) column[(int)at] = value;
+  }
+  template <class Column>
+  INLINE void fill(Column column, int value) const {
+    put(column, value);
+  }
 };
 
 INLINE Slot slot_at(i64 at, Mask chosen) { return {at, chosen != 0}; }

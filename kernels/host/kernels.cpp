@@ -43,6 +43,10 @@ namespace {
 #include "../reconstruction/streaks.cu"
 #include "../reconstruction/peaks.cu"
 #include "../reconstruction/duplicates.cu"
+#include "../tracking/neighbours.cu"
+#include "../tracking/local_fit.cu"
+#include "../tracking/steps.cu"
+#include "../tracking/smoothing.cu"
 
 template <class T>
 T unpack(const u64& word) {

@@ -31,6 +31,9 @@ constexpr int CHUNK = 1;
 INLINE i64 thread_index() { return 0; }
 INLINE i64 thread_count() { return 1; }
 
+typedef int* Scratch;
+INLINE Scratch own_scratch(int* all, int /* threads */) { return all; }
+
 template <class Vector>
 INLINE Vector read_vector(const void* from) {
   Vector value;

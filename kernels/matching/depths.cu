@@ -31,16 +31,15 @@ struct DepthSearch {
   int size;        // of the tuples
   int room;        // of each of a thread's piles
   int table_words;
-  int scratch_words;  // of one thread
-  int workers;        // the threads that have scratch memory
+  int workers;  // the threads that have scratch memory
 };
 
 // A thread's own list. Its first column has spans, and each further one a place in the table.
 struct Pile {
-  int* first;
+  Scratch first;
   int room;
   int count;
-  INLINE int* column(int number) const { return first + number * (room + SPARE); }
+  INLINE Scratch column(int number) const { return first + number * (room + SPARE); }
   INLINE Slot append(Mask chosen) {
     const Slot slot = slot_at(count, chosen);
     count += count_lanes(chosen);
@@ -56,7 +55,7 @@ struct Pile {
 // The cells along a ray that all cameras so far have visited. A word has a bit for each of its own
 // 16 cells and for the next 15, so that any span lies within one.
 struct CommonCells {
-  int *common, *visited;
+  Scratch common, visited;
   int words;
 
   static INLINE Ints word_of(Ints spans) { return (spans & 0xffff) >> WORD_SHIFT; }
@@ -77,8 +76,8 @@ struct CommonCells {
       set_bits(visited, word_of(spans), bits_of_cells(spans));
     }
     for (int word = 0; word < words; word += LANES) {
-      const int* at = visited + word;
-      const Ints all = load(at) | load(at - 1) >> 16 | (load(at + 1) & 0x7fff) << 16;
+      const Scratch at = visited + word;
+      const Ints all = load(at) | load(at + -1) >> 16 | (load(at + 1) & 0x7fff) << 16;
       store(common + word, is_first ? all : all & load(common + word));
     }
   }
@@ -144,7 +143,7 @@ struct FirstRay {
 
   // Fills a pile with those of a window that may have a particle. `spare` has room for as many.
   INLINE void find_partners(const float* columns, i64 pitch, const int* places, int from, int end,
-                            Pile& partners, int* spare) const {
+                            Pile& partners, Scratch spare) const {
     for (; from < end && !partners.full(); from += TESTS_AT_ONCE * LANES) {
       Floats nearest[TESTS_AT_ONCE], reaches[TESTS_AT_ONCE];
       Mask kept[TESTS_AT_ONCE];
@@ -163,7 +162,7 @@ struct FirstRay {
   }
 
   // Turns what find_partners has left into spans. Returns whether none is too long.
-  INLINE bool span(const Pile& partners, const int* spare, float per_unit, int last) const {
+  INLINE bool span(const Pile& partners, Scratch spare, float per_unit, int last) const {
     Mask too_long = 0;
     for (int i = 0; i < partners.count; i += LANES) {
       const Floats centre = (floats_of(load(partners.first + i)) + half) * per_unit;
@@ -181,7 +180,7 @@ struct FirstRay {
 // Partners in the order of their first depths, and where each bin of those begins.
 struct ByDepth {
   Pile sorted;
-  int* starts;
+  Scratch starts;
   int shift;  // from units to bins
 
   // A counting sort, into about as many bins as there are partners.
@@ -189,7 +188,7 @@ struct ByDepth {
     for (shift = WORD_SHIFT; last >> shift > partners.count;)
       shift++;
     const int bins = (last >> shift) + 1;
-    int* ends = starts + 1;
+    Scratch ends = starts + 1;
     for (int bin = 0; bin < bins + 2; bin += LANES)
       store(starts + bin, splat(0));
     for (int i = 0; i < partners.count; i++)
@@ -240,16 +239,16 @@ KERNEL meet_along_rays(const float* rows, const u64* counts, Keys keys, SearchBo
   if (thread_index() >= search.workers) return;
   const int further = search.size - 1;
   const int room = search.room;
-  int* memory = scratch + thread_index() * search.scratch_words;
+  const Scratch memory = own_scratch(scratch, search.workers);
   CommonCells cells = {memory, memory + search.table_words + 1, 0};
-  int* piles = memory + 3 * search.table_words;
+  const Scratch piles = memory + 3 * search.table_words;
   const int tuple_words = search.size * (room + SPARE);
   const auto pile_of = [=](int sheet) {  // the first sheet's partners are the first tuples
     return sheet ? piles + 2 * tuple_words + 2 * sheet * (room + SPARE) : piles;
   };
-  int* lengths = piles + 2 * tuple_words + 2 * further * (room + SPARE);
+  const Scratch lengths = piles + 2 * tuple_words + 2 * further * (room + SPARE);
   ByDepth by_depth = {{piles + 2 * tuple_words, room, 0}, memory + 2 * search.table_words, 0};
-  int* spare = piles + tuple_words;
+  Scratch spare = piles + tuple_words;
   SharedList list(length, capacity);
   const i64 camera = sheets[0].cameras[0];
   if ((i64)counts[camera] < end) end = counts[camera];

@@ -283,12 +283,7 @@ class CoarseSearch:
         most = min(device.scratch_words, COARSE.scratch_per_visit * self._workers.capacity)
         workers = max(1, min(rays, device.width, most // words))
         search = DepthSearch.of(
-            per_unit=1 / layout.unit,
-            size=size,
-            room=room,
-            table_words=table_words,
-            scratch_words=words,
-            workers=workers,
+            per_unit=1 / layout.unit, size=size, room=room, table_words=table_words, workers=workers
         )
         return search, device.buffer("scratch", "int32", workers * words)
 

@@ -1,0 +1,75 @@
+// Filters tracks that lie end to end, with a row for each of their frames.
+//
+// A row's window is the `half` rows on either side of it. Its mask has a bit for each of those that
+// is of the same track and was seen, the earliest lowest.
+// tracking/backends/numpy_smoothing.py does the same operations in the same order.
+
+constexpr int DERIVATIVES = 4;  // position, velocity, acceleration and jerk
+
+SPREAD_KERNEL mask_windows(const i64* ids, const u8* is_seen, i64 count, i64 half, int* masks) {
+  FOR_SHARE (i, count) {
+    int mask = 0;
+    for (i64 j = i < half ? 0 : i - half; j <= i + half && j < count; j++)
+      mask |= (ids[j] == ids[i] && is_seen[j]) << (j - i + half);
+    masks[i] = mask;
+  }
+}
+
+// For each of (count) rows of the (n, 3) values, fits (count, 3, DERIVATIVES) receives each axis's
+// derivatives, less its own value. They are by its filter among weights (m, window, 3,
+// DERIVATIVES).
+SPREAD_KERNEL filter_tracks(const double* values, const int* masks, const i64* rows,
+                            const int* filters, i64 count, i64 half, const double* weights,
+                            double* fits) {
+  FOR_SHARE (i, count) {
+    const double* own = values + 3 * rows[i];
+    const double* filter = weights + filters[i] * (2 * half + 1) * 3 * DERIVATIVES;
+    double sums[3][DERIVATIVES] = {};
+    for (u32 left = masks[rows[i]]; left; left &= left - 1) {
+      const i64 place = lowest_bit(left);
+      for (int axis = 0; axis < 3; axis++) {
+        const double offset = own[3 * (place - half) + axis] - own[axis];
+        for (int order = 0; order < DERIVATIVES; order++)
+          sums[axis][order] += filter[(3 * place + axis) * DERIVATIVES + order] * offset;
+      }
+    }
+    for (int n = 0; n < 3 * DERIVATIVES; n++)
+      fits[3 * DERIVATIVES * i + n] = sums[n / DERIVATIVES][n % DERIVATIVES];
+  }
+}
+
+// sums (count) receives the sum of the values over the seen rows of each window, by (window)
+// weights.
+SPREAD_KERNEL sum_windows(const double* values, const int* masks, i64 count, i64 half,
+                          const double* weights, double* sums) {
+  FOR_SHARE (i, count) {
+    double sum = 0;
+    for (u32 left = masks[i]; left; left &= left - 1)
+      sum += weights[lowest_bit(left)] * values[i + lowest_bit(left) - half];
+    sums[i] = sum;
+  }
+}
+
+// Turns the fits along three `axes` (3, 3), which are its columns, into (3, count, 3) positions,
+// velocities and accelerations, and their standard errors. variances (m, 2, 3, 3) has each filter's
+// part from the noise and from the motion, by derivative and along x, y and z. `noises` scales the
+// first. `units` (3) turn a derivative into the user's.
+SPREAD_KERNEL finish_fits(const double* points, const double* fits, const int* filters,
+                          const double* noises, i64 count, const double* axes,
+                          const double* variances, const double* units, double* results,
+                          float* sigmas) {
+  FOR_SHARE (i, count) {
+    const double* fit = fits + 3 * DERIVATIVES * i;
+    const double* own = variances + 18 * (i64)filters[i];
+    for (int order = 0; order < 3; order++)
+      for (int axis = 0; axis < 3; axis++) {
+        double value = order ? 0 : points[3 * i + axis];
+        for (int along = 0; along < 3; along++)
+          value += axes[3 * axis + along] * fit[along * DERIVATIVES + order];
+        const double variance = noises[i] * own[3 * order + axis] + own[9 + 3 * order + axis];
+        const i64 at = 3 * (order * count + i) + axis;
+        results[at] = variance == variance ? value * units[order] : variance;
+        sigmas[at] = (float)(sqrt(variance) * units[order]);
+      }
+  }
+}
