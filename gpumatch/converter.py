@@ -17,7 +17,7 @@ from .io.results.reading import found_in, read_matches, result_in, track_blocks
 from .io.watch import Watch
 from .matches import EXTRAS
 from .runs.runner import open_output
-from .tracking.finishing import smoothed_again
+from .tracking.finishing import TrackPart, smoothed_again
 from .tracking.track_options import checked_smoothing
 from .tracks import Tracks, block_of, by_track, checked_unit
 
@@ -56,7 +56,7 @@ def convert(
         if result == "tracks":
             blocks = track_blocks(path)
             if strength:
-                blocks = smoothed_again(blocks, strength["smoothing"])
+                blocks = map(TrackPart.by_frame, smoothed_again(blocks, strength["smoothing"]))
             named = (each._replace(tracks=replace(each.tracks, **changes)) for each in blocks)
             settings = _settings_in(path) | changes | strength
             writer(temporary, named, TrackLayout(settings, found=lambda: found_in(path)))
@@ -77,8 +77,8 @@ def save_tracks(tracks: Tracks, path: PathLike, format_name: str | None) -> None
 
 def smooth_tracks(tracks: Tracks, smoothing: float) -> Tracks:
     """Smooth tracks that are in memory again."""
-    blocks = smoothed_again([block_of(tracks)], checked_smoothing(smoothing))
-    return replace(by_track(block.tracks for block in blocks), unit=tracks.unit)
+    parts = smoothed_again([block_of(tracks)], checked_smoothing(smoothing))
+    return replace(by_track(part.tracks for part in parts), unit=tracks.unit)
 
 
 def _publish(file: Output, write: Callable[[Path], None]) -> None:

@@ -184,8 +184,8 @@ def link(
 def _in_memory(work: TrackWork, executor: Executor | None) -> Tracks:
     plan = work.plan(work.learn(executor), executor)
     tally = plan.tally()
-    blocks = plan.blocks(run_in_memory(plan, executor, tally), tally)
-    tracks = by_track(block.tracks for block in blocks)
+    parts = plan.parts(run_in_memory(plan, executor, tally), tally)
+    tracks = by_track(part.tracks for part in parts)
     tell(*(f"{name}: {value}" for name, value in tally.summary().items()))
     return tracks
 

@@ -254,8 +254,12 @@ def by_track(parts: Iterable[Tracks]) -> Tracks:
         unit = part.unit
         for name, values in arrays_of(part).items():
             columns[name].append(values)
-    order = np.argsort(np.concatenate(columns["ids"]), kind="stable")
-    return Tracks(
-        unit=unit,
-        **{name: np.concatenate(columns.pop(name)).take(order, axis=0) for name in list(columns)},
-    )
+    ids = np.concatenate(columns["ids"])
+    order = None if (ids[1:] >= ids[:-1]).all() else np.argsort(ids, kind="stable")
+
+    def joined(name: str) -> Array:
+        _, *pieces = all_pieces = columns.pop(name)
+        whole = pieces[0] if len(pieces) == 1 else np.concatenate(all_pieces)
+        return whole if order is None else whole.take(order, axis=0)
+
+    return Tracks(unit=unit, **{name: joined(name) for name in list(columns)})

@@ -173,8 +173,10 @@ def _checked(number: int, given: Any, skip_missing: bool) -> PointFrame:
     points = checks.host_array(name, given.points if isinstance(given, Matches) else given)
     if points.ndim != 2:
         return PointFrame(number, checks.rows_of(name, points, 3))
+    if not np.isnan(points).any():
+        return PointFrame(number, checks.rows_of(name, points, 3), 0, traits)
     is_missing = np.isnan(points).any(axis=1)
-    if is_missing.any() and not skip_missing:
+    if not skip_missing:
         raise ValueError(Message(f"{name}, row {is_missing.argmax()} is not finite.", SKIP_MISSING))
     points = checks.rows_of(name, points[~is_missing], 3)
     kept = None if traits is None else traits[~is_missing]

@@ -15,10 +15,9 @@ from ..errors import FrameWarning, warn
 from ..io.recording import Recording
 from ..matching.diagnostics import FrameDiagnostics
 from ..progress import is_shown
-from ..tracking.finishing import LinkedFrame
+from ..tracking.finishing import LinkedFrame, TrackPart
 from ..tracking.losses import Losses
 from ..tracking.track_options import TrackOptions
-from ..tracks import TrackBlock
 from .image_report import ImageReport, as_ranges
 
 Counted = TypeVar("Counted")
@@ -190,7 +189,7 @@ class TrackTally(RunTally[LinkedFrame]):
             self._lost += max(record.pace - 1, 0)
         return record.frame
 
-    def count_finished(self, blocks: Iterable[TrackBlock]) -> Iterator[TrackBlock]:
+    def count_finished(self, blocks: Iterable[TrackPart]) -> Iterator[TrackPart]:
         """Count the finished tracks, on their way to the output."""
         for block in blocks:
             self._tracks = max(self._tracks, int(block.tracks.ids.max(initial=-1)) + 1)

@@ -28,7 +28,7 @@ from ..matching.rules import Tolerance
 from ..matching.settings import Settings, Speed
 from ..progress import report, tell
 from ..tracking.backends.runner import device_of
-from ..tracking.finishing import Finish, LinkedFrame
+from ..tracking.finishing import Finish, LinkedFrame, TrackPart
 from ..tracking.jobs import (
     ImageSegment,
     ImageSource,
@@ -39,7 +39,6 @@ from ..tracking.jobs import (
 )
 from ..tracking.segments import Joiner, Segment, cut
 from ..tracking.track_options import TrackOptions
-from ..tracks import TrackBlock
 from ..volumes import as_volume
 from .image_report import seen_by_line
 from .match_work import Matching
@@ -326,9 +325,9 @@ class TrackPlan:
                         yield frame, replace(diagnostics, shifts=tracked.shifts.get(frame.frame))
                         diagnostics = FrameDiagnostics()
 
-    def blocks(self, finished: Iterable[LinkedFrame], tally: TrackTally) -> Iterator[TrackBlock]:
+    def parts(self, finished: Iterable[LinkedFrame], tally: TrackTally) -> Iterator[TrackPart]:
         """The finished tracks."""
-        return tally.count_finished(self.finish.blocks(finished, tally.losses))
+        return tally.count_finished(self.finish.parts(finished, tally.losses))
 
     def write(
         self,
@@ -340,4 +339,6 @@ class TrackPlan:
         assert self.output_format and isinstance(tally, TrackTally)
         receipt = checksums.digest(run) if tally.is_whole else None
         layout = TrackLayout(self.recorded, receipt, tally.losses.sample)
-        self.output_format.write(path, self.blocks(finished(), tally), layout)
+        self.output_format.write(
+            path, map(TrackPart.by_frame, self.parts(finished(), tally)), layout
+        )

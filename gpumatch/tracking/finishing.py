@@ -16,7 +16,15 @@ from ..checks import Array
 from ..devices.cpu import CpuDevice
 from ..devices.device import Device
 from ..devices.host_library import usable_cores
-from ..tracks import SIGMAS, TRAIT_COLUMNS, TRAITS, TrackBlock, Tracks, unknown_traits
+from ..tracks import (
+    SIGMAS,
+    TRAIT_COLUMNS,
+    TRAITS,
+    TrackBlock,
+    Tracks,
+    rows_of_tracks,
+    unknown_traits,
+)
 from .active import LONGEST_GAP
 from .backends.runner import using
 from .frame_times import TIME_DIGITS, FrameTimes
@@ -50,6 +58,18 @@ class LinkedFrame(NamedTuple):
     pace: int = 1  # 0 if it repeats the frame before, or 2 if one between them was lost
 
 
+class TrackPart(NamedTuple):
+    """The tracks' rows in some consecutive frames, by track and then by frame."""
+
+    numbers: Array  # of those frames, the empty ones too
+    tracks: Tracks
+
+    def by_frame(self) -> TrackBlock:
+        """The same rows, as the writers take them."""
+        places = self.numbers.searchsorted(self.tracks.frames).astype(np.uint16)  # sorts quickest
+        return TrackBlock(self.numbers, rows_of_tracks(self.tracks, places.argsort(kind="stable")))
+
+
 class TimedFrame(NamedTuple):
     """A frame's tracked points, at its true time."""
 
@@ -70,10 +90,10 @@ class Finish:
     smoothing: float = 1
     device: Callable[[], Device | None] = CpuDevice  # opens the one that smooths
 
-    def blocks(self, frames: Iterable[LinkedFrame], losses: Losses) -> Iterator[TrackBlock]:
+    def parts(self, frames: Iterable[LinkedFrame], losses: Losses) -> Iterator[TrackPart]:
         """Finish frames in order, whose tracks are numbered in the order that they begin."""
         timed = self._timed(self._long_enough(frames, losses))
-        return smoothed_blocks(
+        return _smoothed_parts(
             timed, Smoother(self.frame_times.interval, self.smoothing, self.unit, self.device())
         )
 
@@ -89,11 +109,15 @@ class Finish:
                 return oldest
             numbers = open_tracks.release(oldest.ids)
             is_long = numbers >= 0
-            points = oldest.points[is_long]
-            losses.add(oldest.frame, points, np.vstack([oldest.untracked, oldest.points[~is_long]]))
+            points = oldest.points.compress(is_long, axis=0)
+            losses.add(
+                oldest.frame,
+                points,
+                np.vstack([oldest.untracked, oldest.points.compress(~is_long, axis=0)]),
+            )
             losses.longest = open_tracks.longest
             return oldest._replace(
-                ids=numbers[is_long], points=points, traits=oldest.traits[is_long]
+                ids=numbers[is_long], points=points, traits=oldest.traits.compress(is_long)
             )
 
         for frame in frames:
@@ -133,19 +157,19 @@ class Smoother(NamedTuple):
     device: Device | None
 
 
-def smoothed_blocks(frames: Iterator[TimedFrame], smoother: Smoother) -> Iterator[TrackBlock]:
+def _smoothed_parts(frames: Iterator[TimedFrame], smoother: Smoother) -> Iterator[TrackPart]:
     """Smooth the tracks of some frames, and give them rows in the frames that they have missed."""
     before: list[TimedFrame] = []
     ahead: deque[TimedFrame] = deque()
     while block := _next_block(frames, ahead):
         with using(smoother.device):
             tracks = _smoothed([*before, *block, *ahead], len(before), len(block), smoother)
-        yield TrackBlock(np.array([each.frame for each in block]), tracks)
+        yield TrackPart(np.array([each.frame for each in block]), tracks)
         before = [*before, *block][-FINISHING.context :]
 
 
 def _smoothed(frames: list[TimedFrame], first: int, count: int, smoother: Smoother) -> Tracks:
-    """The tracks in so many of some frames from the ``first``, by frame and then by track."""
+    """The tracks in so many of some frames from the ``first``, by track and then by frame."""
     ids = np.concatenate([each.ids for each in frames])
     places = np.arange(len(frames)).repeat([len(each.ids) for each in frames])
     order = np.argsort(ids, kind="stable")
@@ -157,16 +181,14 @@ def _smoothed(frames: list[TimedFrame], first: int, count: int, smoother: Smooth
     in_intervals = ((times - times[0]) / smoother.interval).round(TIME_DIGITS)
     values, sigmas = smooth(by_track, in_intervals, smoother.interval, smoother.strength)
 
-    ours = np.flatnonzero((by_track.places >= first) & (by_track.places < first + count))
-    ours = ours[np.argsort(by_track.places[ours].astype(np.uint16), kind="stable")]
-    points, ids, is_seen, places = (each.take(ours, axis=0) for each in by_track)
-    positions, velocities, accelerations = (each.take(ours, axis=0) for each in values)
-    traits = np.concatenate([each.traits for each in frames]).take(rows[ours])
+    traits = np.concatenate([each.traits for each in frames]).take(rows)
+    _, ids, is_seen, places = by_track
+    positions, velocities, accelerations = values
     bridged = np.flatnonzero(~is_seen)
     points[bridged] = positions[bridged]
     traits["brightness"][bridged] = np.nan
     traits["views"][bridged] = 0
-    return Tracks(
+    tracks = Tracks(
         ids=ids,
         frames=np.array([each.frame for each in frames])[places],
         points=positions,
@@ -176,9 +198,12 @@ def _smoothed(frames: list[TimedFrame], first: int, count: int, smoother: Smooth
         bridged=~is_seen,
         times=times[places],
         unit=smoother.unit,
-        **{name: each.take(ours, axis=0) for name, each in zip(SIGMAS, sigmas)},
-        **{name: traits[name] for name in TRAIT_COLUMNS},
+        **dict(zip(SIGMAS, sigmas)),
+        **{name: traits[name].copy() for name in TRAIT_COLUMNS},
     )
+    if count == len(frames):
+        return tracks
+    return rows_of_tracks(tracks, np.flatnonzero((places >= first) & (places < first + count)))
 
 
 def stored_frames(blocks: Iterable[TrackBlock]) -> Iterator[TimedFrame]:
@@ -194,7 +219,7 @@ def stored_frames(blocks: Iterable[TrackBlock]) -> Iterator[TimedFrame]:
                 yield TimedFrame(number, float(tracks.times[first]), *measured)
 
 
-def smoothed_again(blocks: Iterable[TrackBlock], strength: float) -> Iterator[TrackBlock]:
+def smoothed_again(blocks: Iterable[TrackBlock], strength: float) -> Iterator[TrackPart]:
     """Finished tracks, smoothed anew from their measured points."""
     blocks = iter(blocks)
     if not (first := list(itertools.islice(blocks, 1))):
@@ -204,7 +229,7 @@ def smoothed_again(blocks: Iterable[TrackBlock], strength: float) -> Iterator[Tr
     intervals = np.sort(np.diff([frame.time for frame in leading]))
     interval = float(intervals[(len(intervals) - 1) // 2]) if len(intervals) else 1
     smoother = Smoother(interval, strength, first[0].tracks.unit, CpuDevice(usable_cores()))
-    return smoothed_blocks(itertools.chain(leading, frames), smoother)
+    return _smoothed_parts(itertools.chain(leading, frames), smoother)
 
 
 def _with_gaps(ids: Array, places: Array) -> tuple[Array, Array]:

@@ -22,13 +22,18 @@ class PathParameters:
 
     jerks: tuple[float, float] = (2**-10, 2**12)  # from a parabola over a window, to no smoothing
     level_step: float = 2  # finer ones change an error by under 2%
-    durations: tuple[float, float] = (0.5, 16)  # a shorter one is noise, and a longer one a cubic
+    durations: tuple[float, float] = (0.7, 16)  # a shorter one is noise, and a longer one a cubic
     paces: tuple[float, ...] = (0.5, 0.8, 1.2, 1.8, 2.7, 4, 6, 9)  # durations at a jerk of 1
-    frequencies: int = 12  # of the spectrum; the highest is 8 over the duration
+    tails: tuple[float, ...] = (0, 0.1)  # the share of a quicker jerk, as where eddies drift past
+    quicker: float = 4  # times
+    highest: float = 6  # frequency of either, over its duration
+    frequencies: int = 14  # of either. Their sum repeats itself after 15 durations,
+    reach: float = 4  # so a filter takes only so many durations on either side,
+    least_reach: int = 3  # or so many frames
     snippet: int = 16  # points in a row, which show both the jerk and the noise
-    snippets: int = 600  # that the model is learnt from
+    snippets: int = 400  # that the model is learnt from
     fewest_jerks: int = 10  # from which anything is learnt
-    rounds: int = 12  # of expectation and maximisation
+    rounds: tuple[int, int] = (8, 3)  # of expectation and maximisation: at first, and for each pace
     noise_scales: tuple[float, ...] = (0.5, 0.7, 1, 1.4, 2, 4)  # as some particles are dim
 
 
@@ -44,6 +49,7 @@ class PathModel(NamedTuple):
     axes: Array  # (3, 3): the noise's principal ones, as columns
     noise: Array  # its usual standard deviation along each
     pace: float  # the duration of a jerk that equals the mean noise
+    tail: float
     usual: int  # among the ``LEVELS``
     is_learnt: bool = True  # or else the errors are unknown
 
@@ -58,19 +64,26 @@ def durations_of(pace: float, levels: Array) -> Array:
     return (pace / np.cbrt(levels)).clip(*PATH.durations)
 
 
-def modes(times: Array, durations: Array) -> tuple[Array, Array]:
+def reaches_of(model: PathModel) -> Array:
+    """For each level, the frames on either side that its filters use."""
+    return np.ceil(PATH.reach * durations_of(model.pace, LEVELS)).clip(PATH.least_reach).astype(int)
+
+
+def modes(times: Array, durations: Array, tail: float, count: int) -> tuple[Array, Array]:
     """Independent parts of paths with a jerk of 1, at (m, w) times, as (m, w, k); and their jerks.
 
-    All start from rest at the time 0.
+    All start from rest at the time 0. Each of their two durations has so many frequencies.
     """
-    scaled = (np.arange(PATH.frequencies) + 1 / 2) * 8 / PATH.frequencies
-    shares = np.sqrt(np.exp(-scaled) / np.exp(-scaled).sum())
+    scaled = (np.arange(count) + 1 / 2) * PATH.highest / count
+    shares = np.exp(-scaled) / np.exp(-scaled).sum()
+    if tail:
+        scaled = np.append(scaled, PATH.quicker * scaled)
+        shares = np.append((1 - tail) * shares, tail * shares)
     frequencies = scaled / durations[:, None, None]
     phases = frequencies * times[..., None]
     both = phases - np.sin(phases), phases**2 / 2 - 1 + np.cos(phases)
-    return np.dstack([shares * each / frequencies**3 for each in both]), np.append(
-        shares, 0 * shares
-    )
+    sizes = np.sqrt(shares)
+    return np.dstack([sizes * each / frequencies**3 for each in both]), np.append(sizes, 0 * sizes)
 
 
 class Filters(NamedTuple):
@@ -89,8 +102,14 @@ def filters_for(
     Two points give a line, whose acceleration has the variance NaN.
     """
     count, window = times.shape
-    paths, jerks = modes(times, durations_of(model.pace, LEVELS[levels]))
-    paths *= is_seen[..., None]
+    kinds, kind_of = np.unique(np.column_stack([levels, times]), axis=0, return_inverse=True)
+    paths, jerks = modes(
+        kinds[:, 1:],
+        durations_of(model.pace, LEVELS[kinds[:, 0].astype(int)]),
+        model.tail,
+        PATH.frequencies,
+    )
+    paths = paths[kind_of.ravel()] * is_seen[..., None]
     ratios = (LEVELS[levels, None] * model.unit / model.noise / strength).clip(max=PATH.jerks[1])
     parabolas = is_seen[..., None] * times[..., None] ** np.arange(3) / [1, 1, 2]
     is_beyond = np.arange(3) >= is_seen.sum(axis=1, keepdims=True)
@@ -124,9 +143,9 @@ def learn_model(points: Array, ids: Array, is_seen: Array, times: Array) -> Path
     length = offsets.shape[1]
     least = np.finfo(np.float32).eps * float(np.abs(offsets).max(initial=0)) or 1
     if len(offsets) * (length - 3) < PATH.fewest_jerks:
-        return PathModel(np.eye(3), np.full(3, least), max(PATH.paces), len(LEVELS) - 1, False)
+        return PathModel(np.eye(3), np.full(3, least), max(PATH.paces), 0, len(LEVELS) - 1, False)
     if stair := _stair_of(offsets):
-        return PathModel(np.eye(3), np.full(3, stair / 2), max(PATH.paces), 0)
+        return PathModel(np.eye(3), np.full(3, stair / 2), max(PATH.paces), 0, 0)
 
     # What no parabola explains. The last of these contrasts are the fastest, and mostly noise.
     centred = spans - spans.mean(axis=1, keepdims=True)
@@ -134,9 +153,12 @@ def learn_model(points: Array, ids: Array, is_seen: Array, times: Array) -> Path
     rests = np.einsum("nwk,nwa->nka", contrasts, offsets)
     scatter = Scatter.fit(rests[:, -1 - length // 8 :].reshape(-1, 3), least)
     mixture = _Mixture(turned(rests, scatter.axes), contrasts, centred)
-    fits = [mixture.fit(pace, scatter.widths, least) for pace in PATH.paces]
-    _, noise, pace, usual = max(fits, key=lambda fit: fit[0])
-    return PathModel(scatter.axes, noise, pace, usual)
+    first, each = PATH.rounds
+    _, noise, *_ = mixture.fit(float(np.median(PATH.paces)), 0, scatter.widths, least, first)
+    fits = [
+        mixture.fit(pace, tail, noise, least, each) for pace in PATH.paces for tail in PATH.tails
+    ]
+    return PathModel(scatter.axes, *max(fits, key=lambda fit: fit[0])[1:])
 
 
 def _snippets(points: Array, ids: Array, is_seen: Array, times: Array) -> tuple[Array, Array]:
@@ -173,47 +195,51 @@ class _Mixture:
     """
 
     def __init__(self, rests: Array, contrasts: Array, times: Array) -> None:
-        self._rests = rests
         usual = np.abs(times - np.median(times, axis=0)).sum(axis=1).argmin()
         # QR's signs are arbitrary.
         self._rests = rests * np.sign((contrasts * contrasts[usual]).sum(axis=1))[..., None]
         self._contrasts = contrasts[usual]
         self._times = times[usual]
 
-    def fit(self, pace: float, noise: Array, least: float) -> tuple[float, Array, float, int]:
-        """The log likelihood, the noise, the pace and the median level, from a first noise."""
+    def fit(
+        self, pace: float, tail: float, noise: Array, least: float, rounds: int
+    ) -> tuple[float, Array, float, float, int]:
+        """The log likelihood, and the noise, pace, tail and median level, from a first noise."""
         times = np.tile(self._times, (len(LEVELS), 1))
-        paths = self._contrasts.T @ modes(times, durations_of(pace, LEVELS))[0]
+        paths = (
+            self._contrasts.T
+            @ modes(times, durations_of(pace, LEVELS), tail, 2 * PATH.frequencies)[0]
+        )
         spectra, bases = np.linalg.eigh(paths @ paths.swapaxes(1, 2))
         count, size, _ = self._rests.shape
         flat = self._rests.swapaxes(1, 2).reshape(-1, size)
         squares = np.square([product_on_one_thread(flat, basis) for basis in bases])
         squares = squares.reshape(len(LEVELS), count, 3 * size)
         scales = np.square(PATH.noise_scales)[:, None, None]
-        shares = np.full((len(LEVELS), 1, len(scales)), 1 / (len(LEVELS) * len(scales)))
-        for _ in range(PATH.rounds):
+        shares = np.full((len(LEVELS), len(scales), 1), 1 / (len(LEVELS) * len(scales)))
+        for _ in range(rounds):
             unit = np.exp(np.log(noise).mean())
             motion = (np.square(LEVELS * unit)[:, None] * spectra.clip(0))[:, None, None]
             of_noise = scales * np.square(noise)[:, None]
             variances = motion + of_noise  # (levels, scales, axes, contrasts)
             inverse = (1 / variances).reshape(len(LEVELS), len(scales), -1)
-            logs = (np.log(inverse).sum(axis=2)[:, None] - squares @ inverse.swapaxes(1, 2)) / 2
-            peaks = logs.max(axis=(0, 2), keepdims=True)
+            logs = (np.log(inverse).sum(axis=2)[..., None] - inverse @ squares.swapaxes(1, 2)) / 2
+            peaks = logs.max(axis=(0, 1))
             beliefs = np.exp((logs - peaks).clip(-50)) * shares
-            totals = beliefs.sum(axis=(0, 2), keepdims=True)
+            totals = beliefs.sum(axis=(0, 1))
             beliefs /= totals
-            joint = beliefs.mean(axis=1, keepdims=True)
+            joint = beliefs.mean(axis=2, keepdims=True)
             by_scale = joint.sum(axis=0, keepdims=True)
-            shares = joint.sum(axis=2, keepdims=True) * by_scale
+            shares = joint.sum(axis=1, keepdims=True) * by_scale
 
             # The noise that makes the likelihood stationary, with the scales' mean log at 0.
-            seen = (beliefs.swapaxes(1, 2) @ squares).reshape(variances.shape)
-            expected = count * joint[:, 0, :, None, None] * variances
+            seen = (beliefs @ squares).reshape(variances.shape)
+            expected = count * joint[..., None] * variances
             tells = of_noise / variances**2
             gains = (seen * tells).sum(axis=(0, 1, 3)) / (expected * tells).sum(axis=(0, 1, 3))
             drift = np.exp(by_scale.ravel() @ np.log(PATH.noise_scales))
             noise = (noise * np.sqrt(gains) * drift).clip(least)
-            shares = shares * drift ** -np.log2(PATH.noise_scales)
+            shares = shares * drift ** -np.log2(PATH.noise_scales)[:, None]
             shares /= shares.sum()
         usual = int(joint.sum(axis=(1, 2)).cumsum().searchsorted(1 / 2))
-        return float((np.log(totals) + peaks).sum()), noise, pace, usual
+        return float((np.log(totals) + peaks).sum()), noise, pace, tail, usual

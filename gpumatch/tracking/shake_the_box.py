@@ -221,10 +221,10 @@ class ShakeTheBox:
         """The particles in the user's units, with the fragments of large ones joined."""
         particles, views = ipr.residuals.particles()
         kept = np.flatnonzero(particles["state"] != DROPPED)
-        particles = particles[kept]
+        particles = particles.take(kept)
         positions = particles["position"].astype(float)
-        intensities = views["intensity"][kept]
-        peaks = views["spot"]["peak"][kept]
+        intensities = views["intensity"].take(kept, axis=0)
+        peaks = views["spot"]["peak"].take(kept, axis=0)
         predicted_by = particles["track"] - 1
         if (learns_fragments or self._fragment_reach) and not ipr.streaks_at:
             in_pixels = turned(positions, ipr.rig.to_pixels / ipr.blur)
@@ -265,9 +265,9 @@ def _add_predicted(ipr: Ipr, predictions: Expected, streaks: Array | None) -> No
     pixels = predictions.widths / float(ipr.rig.pixel.mean())
     rows = np.flatnonzero(pixels < STB.farthest * ipr.blur)
 
-    intensities = predictions.intensities[rows]
+    intensities = predictions.intensities.take(rows, axis=0)
     particles = np.zeros(len(rows), PARTICLE)
-    particles["position"] = (predictions.points[rows] - ipr.rig.centre) / ipr.rig.unit
+    particles["position"] = (predictions.points.take(rows, axis=0) - ipr.rig.centre) / ipr.rig.unit
     particles["brightness"] = intensities.mean(axis=1)
     particles["state"] = MOVING
     particles["track"] = rows + 1
@@ -279,12 +279,12 @@ def _add_predicted(ipr: Ipr, predictions: Expected, streaks: Array | None) -> No
 
 def _traits(ipr: Ipr, peaks: Array) -> Array:
     """The ``TRAITS`` of particles whose spots have (n, cameras) peaks."""
-    is_lit = peaks > LIT * peaks.max(axis=1, keepdims=True, initial=0)
+    by_camera = np.ascontiguousarray(peaks.T)
+    is_lit = by_camera > LIT * by_camera.max(axis=0)
     traits = unknown_traits(len(peaks))
-    traits["views"] = is_lit.sum(axis=1)
-    traits["brightness"] = (
-        grey_per_unit(ipr) * (peaks * is_lit).sum(axis=1) / traits["views"].clip(1)
-    )
+    traits["views"] = is_lit.sum(axis=0)
+    light = (by_camera * is_lit).sum(axis=0)
+    traits["brightness"] = grey_per_unit(ipr) * light / traits["views"].clip(1)
     if ipr.has_blobs:  # whose peaks are their diameters
         traits["diameters"] = traits["brightness"] * ipr.rig.pixel.mean()
         traits["brightness"] = np.nan

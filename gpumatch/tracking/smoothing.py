@@ -14,7 +14,16 @@ from .backends import numpy_smoothing as reference
 from .backends.numpy_smoothing import DERIVATIVES
 from .backends.runner import Out, run
 from .frame_times import TIME_DIGITS
-from .path_model import LEVELS, PATH, Filters, PathModel, durations_of, filters_for, learn_model
+from .path_model import (
+    LEVELS,
+    PATH,
+    Filters,
+    PathModel,
+    durations_of,
+    filters_for,
+    learn_model,
+    reaches_of,
+)
 from .scatter import turned
 
 
@@ -24,12 +33,16 @@ class SmoothingParameters:
 
     halves: tuple[int, int] = (5, 12)  # of a window; 25 bits name its seen frames
     half_per_duration: float = 3  # of the usual jerk, beyond which the weights are about nothing
-    event: float = 2.5  # frames: the width over which the jerk tells the level
-    usual_jerks: float = 0.5  # points' worth of the usual level, which steadies that
+    quiet_pace: float = 2  # the least that counts for it, since a faint jerk needs a wide one too
+    events: tuple[float, float] = (2.5, 8)  # frames: the width over which the jerk tells the level
+    event_per_duration: float = 0.5  # so that it holds a few independent jerks
+    usual_jerks: float = 0.1  # the share of the usual level in that, which steadies it
     passes: int = 2  # in which the levels follow the jerk
     usual_noise: float = 12  # residuals' worth of the usual noise, beside a window's own
+    alike: float = 0.3  # the correlation of residuals with the next, from which they are motion
     stray: float = 5  # standard errors from its neighbours' curve, at which a point is tried out
-    cured: float = 2.5  # their RMS misfit without it, below which it was misplaced and is left out
+    cured: float = 2.5  # their RMS misfit without it, below which it was misplaced
+    least_freedom: float = 0.1  # of a residual; a point with less tells its own place
     batch: int = 200_000  # points that are fitted at once, which bounds the filters' memory
     gentlest: float = 1e-4  # the strength that counts as none
 
@@ -64,14 +77,17 @@ def smooth(rows: TrackRows, times: Array, interval: float, strength: float = 1) 
     if not count:
         return smoothed
     model = learn_model(*rows[:3], times[rows.places])
-    bank = _FilterBank(model, times, max(strength, SMOOTHING.gentlest))
+    best = _FilterBank(model, times, 1)
+    asked = best if strength == 1 else _FilterBank(model, times, max(strength, SMOOTHING.gentlest))
     firsts = np.flatnonzero(np.diff(rows.ids, prepend=rows.ids[0] - 1))
     cuts = firsts[np.flatnonzero(np.diff(firsts // SMOOTHING.batch, prepend=-1))]
     for batch in map(slice, cuts, [*cuts[1:], count]):
-        fit = _Fit(TrackRows(*(each[batch] for each in rows)), bank)
-        fit.drop_strays()
+        fit = _Fit(TrackRows(*(each[batch] for each in rows)), best)
+        fit.mend_strays()
         for _ in range(SMOOTHING.passes):
             fit.follow_jerks()
+        fit.measure_noise()
+        fit.change_to(asked)
         smoothed.values[:, batch], smoothed.sigmas[:, batch] = fit.finish(interval)
     if not model.is_learnt:
         smoothed.sigmas[:] = np.nan
@@ -83,23 +99,31 @@ class _FilterBank:
 
     def __init__(self, model: PathModel, times: Array, strength: float) -> None:
         self.model = model
-        self._strength = strength
+        self.strength = strength
         duration = float(durations_of(model.pace, LEVELS[model.usual] / strength))
+        duration = max(duration, SMOOTHING.quiet_pace / np.cbrt(LEVELS[model.usual] / strength))
         self.half = int(np.clip(SMOOTHING.half_per_duration * duration, *SMOOTHING.halves))
+        self.event = float(np.clip(SMOOTHING.event_per_duration * duration, *SMOOTHING.events))
         self.window = 2 * self.half + 1
         margin = np.arange(1, self.half + 1)
         beyond_ends = np.concatenate([times[0] - margin[::-1], times, times[-1] + margin])
         around = np.lib.stride_tricks.sliding_window_view(beyond_ends, self.window) - times[:, None]
         self._times, timings = np.unique(around.round(TIME_DIGITS), axis=0, return_inverse=True)
         self._timings = timings.ravel()
+        reaches = reaches_of(model).clip(max=self.half)
+        self._within = (2 << 2 * reaches) - 1 << self.half - reaches  # each level's part of a mask
         self._keys = np.empty(0, np.int64)  # rising
         self._rows = np.empty(0, np.int32)  # of their filters
         variances = np.empty((0, 3, DERIVATIVES))
         self.filters = Filters(np.empty((0, self.window, 3, DERIVATIVES)), variances, variances)
+        self.of_misfits = np.empty(0)  # each filter's expected squared residual, over the noise
+        self.of_jerks = np.empty(0)  # and the share of the jerk's variance that it shows
 
     def rows_for(self, places: Array, masks: Array, levels: Array) -> Array:
         """The rows of the filters for some windows."""
-        keys = (self._timings[places] << self.window | masks) * len(LEVELS) + levels
+        keys = (self._timings[places] << self.window | masks & self._within[levels]) * len(
+            LEVELS
+        ) + levels
         found = self._keys.searchsorted(keys)
         is_new = np.append(self._keys, -1)[found] != keys
         if not is_new.any():
@@ -108,11 +132,17 @@ class _FilterBank:
         windows, new_levels = np.divmod(new, len(LEVELS))
         is_seen = windows[:, None] >> np.arange(self.window) & 1 > 0
         times = self._times[windows >> self.window]
-        made = filters_for(self.model, times, is_seen, new_levels, self._strength)
+        made = filters_for(self.model, times, is_seen, new_levels, self.strength)
         at = self._keys.searchsorted(new)
         self._rows = np.insert(self._rows, at, len(self._keys) + np.arange(len(new)))
         self._keys = np.insert(self._keys, at, new)
         self.filters = Filters(*map(np.concatenate, zip(self.filters, made)))
+        errors = made.of_noise + made.of_motion
+        own = made.weights[:, self.half, :, 0]
+        misfits = (errors[..., 0] / self.model.noise**2 + 1 - 2 * own).sum(axis=1)
+        shown = 1 - errors[..., 3].mean(axis=1) / np.square(LEVELS[new_levels] * self.model.unit)
+        self.of_misfits = np.append(self.of_misfits, np.nan_to_num(misfits).clip(0))
+        self.of_jerks = np.append(self.of_jerks, shown.clip(0))
         return self._rows[self._keys.searchsorted(keys)]
 
 
@@ -121,29 +151,37 @@ class _Fit:
 
     def __init__(self, rows: TrackRows, bank: _FilterBank) -> None:
         self._rows = rows
-        self._bank = bank
         self._count = len(rows.ids)
         self._values = turned(rows.points, bank.model.axes)
         self._levels = np.full(self._count, bank.model.usual)
-        self._masks = np.zeros(self._count, np.int32)
+        self._noises = np.ones(self._count)  # each window's variance, over the usual one
+        self._mended = np.zeros((self._count, 3))  # by which stray points have been moved
         self._filters = np.zeros(self._count, np.int32)
         self._fits = np.empty((self._count, 3, DERIVATIVES))
-        self._use(rows.is_seen)
+        self._bank = bank
+        self._begin()
+        self._points_around = self._around(np.ones(self._count), bank.event)
 
-    def _use(self, is_used: Array) -> None:
-        """Fit these points only."""
-        self._is_used = is_used
-        before = self._masks
+    def change_to(self, bank: _FilterBank) -> None:
+        """Fit again with other filters, but with the levels and the noise that have been found."""
+        if bank is not self._bank:
+            self._bank = bank
+            if bank.strength < 1:  # which is to stay near the points
+                self._values -= self._mended
+                self._mended[:] = 0
+            self._begin()
+
+    def _begin(self) -> None:
         [self._masks] = run(
             reference.mask_windows,
             KERNEL_WORK * self._count,
             ids=self._rows.ids,
-            is_seen=is_used,
+            is_seen=self._rows.is_seen,
             count=self._count,
             half=self._bank.half,
             masks=Out((self._count,), "int32"),
         )
-        self._refit(np.flatnonzero(self._masks != before))
+        self._refit(np.arange(self._count))
 
     def _refit(self, rows: Array) -> None:
         bank = self._bank
@@ -183,41 +221,80 @@ class _Fit:
     def _misfits(self) -> tuple[Array, Array]:
         """Each point's squared residual in units of the noise, and what that is expected to be."""
         bank = self._bank
-        x, y, z = (self._fits[:, axis, 0] / noise for axis, noise in enumerate(bank.model.noise))
-        freedom = 3 - bank.filters.weights[:, bank.half, :, 0].sum(axis=1)
-        return x * x + y * y + z * z, freedom.clip(0)[self._filters]
+        residuals = self._fits[..., 0]
+        squares = np.einsum("na,na,a->n", residuals, residuals, bank.model.noise**-2)
+        return squares, bank.of_misfits[self._filters]
 
-    def drop_strays(self) -> None:
-        """Leave out the points that lie far off a curve which the others follow well.
+    def _move(self, rows: Array, ways: Array) -> None:
+        """Move some points along the axes, and fit their windows again."""
+        self._values[rows] += ways
+        self._mended[rows] += ways
+        is_reached = np.zeros(self._count, bool)
+        half = self._bank.half
+        is_reached[(rows[:, None] + np.arange(-half, half + 1)).clip(0, self._count - 1)] = True
+        self._refit(np.flatnonzero(is_reached))
+
+    def mend_strays(self) -> None:
+        """Put the points that lie far off their neighbours' curve onto it, if those then fit well.
 
         Spots that overlap misplace a particle in one frame, whereas an eddy bends several.
         """
-        squares, freedom = self._misfits()
-        seen = self._rows.is_seen
-        rows = np.flatnonzero(seen & (3 * squares > SMOOTHING.stray**2 * freedom) & (freedom > 1))
-        scores = squares / freedom.clip(SMOOTHING.gentlest) * seen
+        squares, expected = self._misfits()
+        scores = squares / expected.clip(SMOOTHING.gentlest) * self._rows.is_seen
+        rows = np.flatnonzero((3 * scores > SMOOTHING.stray**2) & (expected > 1))
         near = (rows[:, None] + [-2, -1, 1, 2]).clip(0, self._count - 1)
-        rivals = scores[near] * (self._rows.ids[near] == self._rows.ids[rows, None])
-        rows = rows[(rivals < scores[rows, None]).all(axis=1)]
+        is_other = (self._rows.ids[near] == self._rows.ids[rows, None]) & (near != rows[:, None])
+        rows = rows[(scores[near] * is_other < scores[rows, None]).all(axis=1)]
         if not len(rows):
             return
-        is_used = seen.copy()
-        is_used[rows] = False
-        self._use(is_used)
-        squares, freedom = (self._around(each, SMOOTHING.event)[rows] for each in self._misfits())
-        is_used[rows] = (squares > SMOOTHING.cured**2 * freedom / 3) | (freedom < 1)
-        self._use(is_used)
+        own_weights = self._bank.filters.weights[self._filters[rows], self._bank.half, :, 0]
+        ways = self._fits[rows, :, 0] / (1 - own_weights).clip(SMOOTHING.least_freedom)
+        self._move(rows, ways)
+        squares, expected = (
+            self._around(each, SMOOTHING.events[0])[rows] for each in self._misfits()
+        )
+        is_motion = 3 * squares > SMOOTHING.cured**2 * expected
+        self._move(rows[is_motion], -ways[is_motion])
+
+    def measure_noise(self) -> Array:
+        """Take each window's noise from its residuals. Returns by how many levels it is too smooth.
+
+        Noise leaves residuals that are unlike the next. Those that are alike are missed motion.
+        """
+        squares, expected = self._misfits()
+        residuals = self._fits[..., 0]
+        alike = np.zeros(self._count)
+        weights = self._bank.model.noise**-2
+        np.einsum("na,na,a->n", residuals[:-1], residuals[1:], weights, out=alike[:-1])
+        alike *= self._masks >> self._bank.half + 1 & 1
+        width = self._bank.half / 2
+        squares, expected, alike = (
+            self._around(each, width) for each in (squares, expected, alike)
+        )
+        ratios = (squares + SMOOTHING.usual_noise) / (expected + SMOOTHING.usual_noise)
+        rough = np.flatnonzero(alike > SMOOTHING.alike * (squares + SMOOTHING.usual_noise))
+        lacking = np.zeros(self._count, int)
+        lacking[rough] = 1 + np.log(ratios[rough].clip(1)) / np.log(PATH.level_step)
+        ratios[rough] = self._noises[rough]
+        self._noises = ratios
+        return lacking
 
     def follow_jerks(self) -> None:
-        """Give each point the level of the jerk that is expected around it, given the fit."""
-        model, filters = self._bank.model, self._bank.filters
-        unseen = (filters.of_noise + filters.of_motion)[..., 3].sum(axis=1)[self._filters]
-        x, y, z = self._fits[..., 3].T
-        energy = self._around((x * x + y * y + z * z + unseen) / 3, SMOOTHING.event)
-        points = self._around(np.ones(self._count), SMOOTHING.event)
-        usual = SMOOTHING.usual_jerks * (LEVELS[model.usual] * model.unit) ** 2
-        between = np.square(LEVELS[:-1] * model.unit) * PATH.level_step
-        levels = between.searchsorted((energy + usual) / (points + SMOOTHING.usual_jerks))
+        """Give each point the level of the jerk around it, in units of its own noise.
+
+        Each fitted jerk counts for the share of the true one that its filter lets through.
+        """
+        bank = self._bank
+        model = bank.model
+        lacking = self.measure_noise()
+        jerks = self._fits[..., 3]
+        shown = self._around(np.einsum("na,na->n", jerks, jerks), bank.event) / (3 * self._noises)
+        shares = self._around(bank.of_jerks[self._filters], bank.event)
+        prior = SMOOTHING.usual_jerks * self._points_around.clip(1)
+        squares = (shown / model.unit**2 + prior * LEVELS[model.usual] ** 2) / (shares + prior)
+        steps = np.log(squares / LEVELS[0] ** 2) / np.log(PATH.level_step**2) + 1 / 2
+        steps = np.maximum(steps, (self._levels + lacking) * (lacking > 0))
+        levels = steps.clip(0, len(LEVELS) - 1).astype(int)
         changed = np.flatnonzero(levels != self._levels)
         self._levels = levels
         self._refit(changed)
@@ -226,18 +303,18 @@ class _Fit:
         """The values and their standard errors, with each window's own noise."""
         bank = self._bank
         axes = bank.model.axes
-        squares, freedom = (self._around(each, bank.half) for each in self._misfits())
-        both = np.stack(bank.filters[1:], axis=1)[..., :3]
+        variances = (bank.filters.of_noise + bank.filters.of_motion)[..., :3]
+        self._fits[..., 0] += self._mended
         return run(
             reference.finish_fits,
             KERNEL_WORK * self._count,
             points=self._rows.points,
             fits=self._fits,
             filters=self._filters,
-            noises=(squares + SMOOTHING.usual_noise) / (freedom + SMOOTHING.usual_noise),
+            noises=self._noises,
             count=self._count,
             axes=axes,
-            variances=np.einsum("mkao,xa->mkox", both, np.square(axes)),
+            variances=np.einsum("mao,xa->mox", variances, np.square(axes)),
             units=float(interval) ** -np.arange(3),
             results=Out((3, self._count, 3)),
             sigmas=Out((3, self._count, 3), "float32"),

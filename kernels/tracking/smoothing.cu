@@ -51,22 +51,22 @@ SPREAD_KERNEL sum_windows(const double* values, const int* masks, i64 count, i64
 }
 
 // Turns the fits along three `axes` (3, 3), which are its columns, into (3, count, 3) positions,
-// velocities and accelerations, and their standard errors. variances (m, 2, 3, 3) has each filter's
-// part from the noise and from the motion, by derivative and along x, y and z. `noises` scales the
-// first. `units` (3) turn a derivative into the user's.
+// velocities and accelerations, and their standard errors. variances (m, 3, 3) has each filter's,
+// by derivative and along x, y and z, which `noises` scale. `units` (3) turn a derivative into the
+// user's.
 SPREAD_KERNEL finish_fits(const double* points, const double* fits, const int* filters,
                           const double* noises, i64 count, const double* axes,
                           const double* variances, const double* units, double* results,
                           float* sigmas) {
   FOR_SHARE (i, count) {
     const double* fit = fits + 3 * DERIVATIVES * i;
-    const double* own = variances + 18 * (i64)filters[i];
+    const double* own = variances + 9 * (i64)filters[i];
     for (int order = 0; order < 3; order++)
       for (int axis = 0; axis < 3; axis++) {
         double value = order ? 0 : points[3 * i + axis];
         for (int along = 0; along < 3; along++)
           value += axes[3 * axis + along] * fit[along * DERIVATIVES + order];
-        const double variance = noises[i] * own[3 * order + axis] + own[9 + 3 * order + axis];
+        const double variance = noises[i] * own[3 * order + axis];
         const i64 at = 3 * (order * count + i) + axis;
         results[at] = variance == variance ? value * units[order] : variance;
         sigmas[at] = (float)(sqrt(variance) * units[order]);

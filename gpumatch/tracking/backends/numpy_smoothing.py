@@ -53,8 +53,7 @@ def finish_fits(
     values[0] = points
     for along in range(3):
         values += axes[:, along] * fits[:, along, :3].T[..., None]
-    own = variances[filters]
-    total = (noises[:, None, None] * own[:, 0] + own[:, 1]).swapaxes(0, 1)
+    total = (noises[:, None, None] * variances[filters]).swapaxes(0, 1)
     scales = units[:, None, None]
     return [
         np.where(np.isnan(total), total, values * scales),
