@@ -110,8 +110,8 @@ def found_in(frames: list[list[Array]], job: ReconstructionJob, motion: tuple[fl
     task = ImageSegment(segment, SimpleNamespace(read=frames.__getitem__), frozenset(segment.own))
     linked, _ = TrackingJob(job, TrackOptions(min_length=MIN_LENGTH)).run(engine, task)
     joined = Joiner().join(segment, linked.frames)
-    blocks = Finish(MIN_LENGTH, times).blocks(joined, Losses(MIN_LENGTH))
-    tracked = np.concatenate([block.counts() for block in blocks])[1:-1].mean()
+    parts = Finish(MIN_LENGTH, times).parts(joined, Losses(MIN_LENGTH))
+    tracked = np.concatenate([part.by_frame().counts() for part in parts])[1:-1].mean()
     return cell([matches.points for matches, _ in alone], motion), f"{ghosts:.0%}", f"{tracked:.0f}"
 
 

@@ -26,6 +26,7 @@ from gpumatch.reconstruction.backends import card_check
 from ..emulator import standin
 from ..emulator.standin import Fault, Machine, kernels_of
 from ..reconstruction.test_streaks import fitted_streaks
+from ..tracking.test_neighbours import linked
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
 
@@ -103,6 +104,21 @@ IMAGE_FAULTS = {
     "find_duplicates": ("j < i)", "j <= i)"),
     "drop_particles": ("if (!chosen[i])", "if (!chosen[i] && i)"),
 }
+TRACKER_FAULTS = {
+    "code_points": ("1, at[1])", "1, at[0])"),
+    "take_points": ("* width + axis];", "* width];"),
+    "find_nearest": ("= sqrt(squares[n])", "= squares[n]"),
+    "fit_locally": ("step < REWEIGHTINGS", "step < 1"),
+    "extrapolate_tracks": ("= next.y", "= next.x"),
+    "choose_filters": ("least[i] = own[best]", "least[i] = 1e6 * own[best]"),
+    "measure_links": ("square += whitened * whitened", "square += 1e3 * whitened * whitened"),
+    "extend_tracks": ("history[n + 3]", "history[n]"),
+    "mask_windows": ("j <= i + half", "j < i + half"),
+    "filter_tracks": ("- own[axis]", "- own[0]"),
+    "sum_windows": ("sum += weights", "sum += 2 * weights"),
+    "finish_fits": ("noises[i] * own", "own"),
+}
+FAULTS = MATCHER_FAULTS | IMAGE_FAULTS | TRACKER_FAULTS
 RACES = {
     "draw_spots": ("atomicAdd(first + own_column(), amounts)", "first[own_column()] += amounts"),
     "cull_rays": ("(i64)atomicAdd(length, 1ull)", "(i64)(*length)++"),
@@ -162,19 +178,22 @@ def reconstructed(backend, cupy=None):
     )
 
 
-def agrees(machine, images=False):
-    if images:
+@cache
+def tracked(backend, cupy=None):
+    return linked(backend)
+
+
+def agrees(machine, kernel="sum_chunks"):
+    """Whether the machine's results are right, in the work that uses a kernel."""
+    if kernel not in MATCHER_FAULTS:
+        results = reconstructed if kernel in IMAGE_FAULTS else tracked
         with (
             pytest.MonkeyPatch.context() as patch,
             mock.patch.object(backends, "_agrees_with_cpu"),
             mock.patch.object(card_check, "_agrees_with_cpu"),
         ):
             patch.setitem(sys.modules, "cupy", machine.cupy)
-            return (
-                reconstructed("cuda", machine.cupy)
-                == reconstructed("numpy")
-                == reconstructed("cpu")
-            )
+            return results("cuda", machine.cupy) == results("numpy") == results("cpu")
     backend = Pipeline("cuda", partial(CudaDevice, machine.cupy, 0), 1, 2**20)
     backend.device.fewest_coarse_rays = 1
     backend.device.fewest_visits_for_coarse = 0
@@ -208,19 +227,21 @@ def with_fault(nvrtc, monkeypatch):
 
 def test_the_sound_kernels_pass_and_each_has_a_fault(nvrtc):
     assert agrees(machine := Machine())
-    assert agrees(machine, images=True)
-    assert set(machine.blocks) == set(MATCHER_FAULTS | IMAGE_FAULTS) == set(signatures())
+    assert agrees(machine, "load_image")
+    assert agrees(machine, "code_points")
+    assert set(machine.blocks) == set(FAULTS) == set(signatures())
 
 
 @pytest.mark.slow
 def test_the_ptx_of_the_newest_target_passes_too(nvrtc):
     machine = Machine(target=f"compute_{max(kernel_source.nvrtc_call('nvrtcGetSupportedArchs'))}")
     assert agrees(machine)
-    assert agrees(machine, images=True)
+    assert agrees(machine, "load_image")
+    assert agrees(machine, "code_points")
 
 
 def test_a_card_whose_image_kernels_differ_is_refused(with_fault, monkeypatch):
-    machine = with_fault("shake_particles", planted(MATCHER_FAULTS | IMAGE_FAULTS))
+    machine = with_fault("shake_particles", planted(FAULTS))
     monkeypatch.setitem(sys.modules, "cupy", machine.cupy)
     scene = synthetic.imaged_scene(20, zoom=0.08)
     with pytest.raises(GpumatchError, match="failed the self-check"):
@@ -228,11 +249,11 @@ def test_a_card_whose_image_kernels_differ_is_refused(with_fault, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kernel", MATCHER_FAULTS | IMAGE_FAULTS)
+@pytest.mark.parametrize("kernel", FAULTS)
 def test_a_fault_in_each_kernel_is_caught(with_fault, kernel):
-    machine = with_fault(kernel, planted(MATCHER_FAULTS | IMAGE_FAULTS))
+    machine = with_fault(kernel, planted(FAULTS))
     with suppress(Fault):
-        assert not agrees(machine, kernel in IMAGE_FAULTS)
+        assert not agrees(machine, kernel)
     assert kernel in machine.blocks
 
 
@@ -243,7 +264,7 @@ def test_an_append_a_claim_and_sums_that_are_not_atomic_are_caught(with_fault, k
         assert sound in code
         code = code.replace(sound, faulty)
     with pytest.raises(Fault, match=f"{kernel} touches .* in a race"):
-        agrees(with_fault(kernel, code), kernel in IMAGE_FAULTS)
+        agrees(with_fault(kernel, code), kernel)
 
 
 def test_a_loop_that_runs_past_its_end_is_caught(with_fault):

@@ -1,11 +1,15 @@
-"""The host's search, fit and extrapolation, against plain NumPy."""
+"""The tracker's kernels, against plain NumPy and against their references."""
+
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from gpumatch import link
+from gpumatch.tracking.backends import numpy_local_fit as constants
 from gpumatch.tracking.extrapolation import LINE, PARABOLA, Extrapolator, padded
-from gpumatch.tracking.local_fit import LOCAL_FIT, fit_locally
+from gpumatch.tracking.local_fit import fit_locally
 from gpumatch.tracking.neighbours import NO_ROW, Neighbours
 
 CLOUDS = {
@@ -36,22 +40,22 @@ def test_the_nearest_points_are_those_of_brute_force(kind):
 def plain_fit(offsets, vectors, least):
     count = len(offsets)
     terms = np.column_stack([np.ones(count), offsets / np.sqrt((offsets**2).sum() / count)])
-    has_slopes = count >= LOCAL_FIT.fewest_for_slopes
-    ridge = np.diag([0, 1, 1, 1]) * LOCAL_FIT.ridge ** (1 if has_slopes else -1)
+    has_slopes = count >= constants.FEWEST_FOR_SLOPES
+    ridge = np.diag([0, 1, 1, 1]) * constants.SLOPE_RIDGE ** (1 if has_slopes else -1)
     fit = np.vstack([np.sort(vectors, axis=0)[count // 2], np.zeros((3, 3))])
-    for step in range(int(LOCAL_FIT.steps) + 1):
+    for step in range(constants.REWEIGHTINGS + 1):
         residuals = vectors - terms @ fit
         squares = (residuals**2).sum(axis=1)
         variance = np.sort(squares)[count // 2] / 2.366 + least**2
-        weights = 1 / ((LOCAL_FIT.freedom + squares / variance) * (terms**2).sum(axis=1))
-        if step < LOCAL_FIT.steps:
+        weights = 1 / ((constants.FIT_FREEDOM + squares / variance) * (terms**2).sum(axis=1))
+        if step < constants.REWEIGHTINGS:
             inverse = np.linalg.inv(terms.T * weights @ terms + ridge * weights.sum())
             fit = inverse @ (terms.T * weights @ vectors)
             leverage = inverse[0, 0] * weights.mean()
     spare = count - (4 if has_slopes else 1)
     moments = residuals.T * weights @ residuals / weights.sum() * count / spare * (1 + leverage)
-    sphere = LOCAL_FIT.round_weight * np.trace(moments) / 3 * np.eye(3)
-    mixed = (spare * moments + sphere) / (spare + LOCAL_FIT.round_weight)
+    sphere = constants.ROUND_WEIGHT * np.trace(moments) / 3 * np.eye(3)
+    mixed = (spare * moments + sphere) / (spare + constants.ROUND_WEIGHT)
     return fit[0], mixed + least**2 * np.eye(3)
 
 
@@ -78,7 +82,29 @@ def test_every_filter_keeps_to_a_line_at_uneven_times():
     parabola = line + times[:, None] ** 2
     for length in range(3, 7):
         histories = padded(np.array([line, parabola])[:, -1 - length : -1])
-        found = Extrapolator(times)(histories, np.full(2, length))
-        np.testing.assert_allclose(found[0], np.tile(line[-1], (found.shape[1], 1)), atol=1e-4)
-        np.testing.assert_allclose(found[1, PARABOLA], parabola[-1])
-        assert abs(found[1, LINE] - parabola[-1]).min() > 1
+        extrapolate = partial(Extrapolator(times), histories, np.full(2, length))
+        for kind in range(PARABOLA + 1):
+            np.testing.assert_allclose(extrapolate(kind)[0], line[-1], atol=1e-4)
+        np.testing.assert_allclose(extrapolate(PARABOLA)[1], parabola[-1])
+        assert abs(extrapolate(LINE)[1] - parabola[-1]).min() > 1
+
+
+def linked(backend, count=60, frames=9, **options):
+    """The bytes of the tracks of a noisy vortex, some of whose points are missing."""
+    random = np.random.default_rng(0)
+    start = random.uniform(-1, 1, (count, 3))
+    clouds = []
+    for frame in range(frames):
+        turned = (start[:, 0] + 1j * start[:, 1]) * np.exp(0.04j * frame * (1 + start[:, 2]))
+        cloud = np.column_stack([turned.real, turned.imag, start[:, 2]])
+        clouds.append(random.normal(cloud, 1e-3)[random.random(count) > 0.03])
+    tracks = link(clouds, backend=backend, **options)
+    names = "ids", "frames", "points", "velocities", "accelerations", "acceleration_sigmas"
+    return [getattr(tracks, name).tobytes() for name in names]
+
+
+def test_the_kernels_give_the_bits_of_their_references_on_any_number_of_threads():
+    sizes = {"count": 3000, "frames": 20}
+    expected = linked("numpy", **sizes)
+    assert len(np.frombuffer(expected[0], np.int64)) > 0.9 * 3000 * 20
+    assert linked("cpu", threads=1, **sizes) == expected == linked("cpu", threads=3, **sizes)

@@ -164,7 +164,7 @@ def _duplicates(particles: Array, views: Array, reach: float, pixels: float) -> 
     first, second = KDTree(positions).query_pairs(2 * reach, np.inf, output_type="ndarray").T
     is_near = (np.abs(positions[first] - positions[second]) <= np.float32(reach)).all(axis=1)
     iterations, brightness = particles["iteration"], particles["brightness"]
-    is_streaked = views["streak"][:, 0].any(axis=1)
+    is_streaked = np.count_nonzero(views["streak"][:, 0], axis=1) > 0
     first_is_rest = is_streaked[second] & (brightness[first] < FAINT_REST * brightness[second])
     second_is_rest = is_streaked[first] & (brightness[second] < FAINT_REST * brightness[first])
     first_gives_way = first_is_rest | (~second_is_rest & (iterations[first] > iterations[second]))
