@@ -93,7 +93,7 @@ class Correction:
     def save(self, path: PathLike) -> None:
         """Write it as JSON, for ``read_correction``."""
         with whole_file(Path(path)) as temporary:
-            temporary.write_text(json.dumps(to_json(self), indent=1) + "\n")
+            temporary.write_text(json.dumps(to_json(self), indent=1) + "\n", newline="\n")
 
 
 def check_correction(given: object) -> None:

@@ -1,12 +1,13 @@
 """Ctrl-C: held back where it would do harm, and taken exactly once by a command."""
 
-import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from .system import interrupt_this_process
 
 REPEAT_SECONDS = 0.2  # between repeats of a Ctrl-C that may have got lost
 
@@ -80,7 +81,7 @@ class Once:
 
     def _repeat(self) -> None:
         while not self._over.wait(REPEAT_SECONDS):
-            os.kill(os.getpid(), signal.SIGINT)
+            interrupt_this_process()
 
     def _unraisable(self, report: Any) -> None:
         if not self.seen:

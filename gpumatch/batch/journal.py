@@ -9,8 +9,7 @@ stand in the place of confidence. Version 3 adds pace, untracked points and trai
 tracks.
 """
 
-import errno
-import fcntl
+from ..system import is_locked_by_another, read_at
 import itertools
 import json
 import os
@@ -37,13 +36,9 @@ class Journal:
         self._file = open(path, "a+b", buffering=0)  # noqa: SIM115
         self._synced = time.monotonic()
         self._checksums: list[int] = []  # of the frames that the file must hold
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            # Other errors mean a file system without locks.
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                self.close()
-                raise GpumatchError(f"another run is writing to {path.parent}") from None
+        if is_locked_by_another(self._file.fileno()):
+            self.close()
+            raise GpumatchError(f"another run is writing to {path.parent}")
 
     def close(self) -> None:
         self._file.close()
@@ -102,7 +97,7 @@ class Journal:
     def _read(self, place: int, size: int) -> bytes:
         data = b""
         while len(data) < size and (
-            more := os.pread(self._file.fileno(), size - len(data), place + len(data))
+            more := read_at(self._file.fileno(), size - len(data), place + len(data))
         ):
             data += more
         return data

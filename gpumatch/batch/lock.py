@@ -2,9 +2,11 @@
 
 A run says who it is in a small file, and rewrites that file every second. A rival on the same
 machine looks for the process; one elsewhere watches whether the file still changes. A run that was
-only asleep, and has lost its lock, finds out before it publishes.
+only asleep, and has lost its lock, finds out before it publishes. Windows makes it simple: the file
+of a living run is open, and so cannot be removed.
 """
 
+from ..system import IS_WINDOWS, write_at
 import os
 import secrets
 import socket
@@ -73,14 +75,16 @@ class LockFile:
             time.sleep(BEAT / 2)
             rival = self._read()
         machine, process, birth, *_ = [*rival.decode(errors="replace").split(), "", "", ""]
-        if machine == _machine() and birth != "None":
+        if IS_WINDOWS and machine == _machine():
+            alive = False  # unless the file stays
+        elif machine == _machine() and birth != "None":
             alive = _birth(process) == birth
         else:
             self.contested = bool(rival)
             alive = self._changes_within(rival, SILENT_BEATS * BEAT if rival else 0)
         if not alive and self._read() in (rival, b""):
-            self._path.unlink(missing_ok=True)
-            with suppress(FileExistsError):
+            with suppress(FileExistsError, PermissionError if IS_WINDOWS else FileExistsError):
+                self._path.unlink(missing_ok=True)
                 return os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
         raise GpumatchError(f"another run is writing to {self._place}")
 
@@ -97,7 +101,7 @@ class LockFile:
         """Show runs on other machines that this one lives."""
         while not self._stop.wait(BEAT):
             with suppress(OSError):
-                os.pwrite(self._descriptor, b"%d" % time.time_ns(), len(self._name))
+                write_at(self._descriptor, b"%d" % time.time_ns(), len(self._name))
                 os.fsync(self._descriptor)
 
     def is_held(self) -> bool:

@@ -4,6 +4,7 @@ The standard pool shares one pipe among its workers, and waits for ever if one o
 writing to it. Here each has a pipe of its own, which simply ends.
 """
 
+from ..system import children_deaf_to_interrupts
 import multiprocessing
 import os
 import pickle
@@ -14,7 +15,6 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, InvalidStateError
 from contextlib import contextmanager, suppress
-from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from types import ModuleType
@@ -41,23 +41,16 @@ class ProcessPool(Executor):
     def _start(self) -> None:
         """Spawn the workers, a thread to feed each, and one to watch them all."""
         context = multiprocessing.get_context("spawn")
-        resource_tracker.ensure_running()  # later, it would unblock the signal
-        with held():
-            # Workers inherit the blocked signal, so a terminal's Ctrl-C cannot hit one that is
-            # still importing.
-            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            try:
-                for place in range(self.num_workers):
-                    ours, theirs = context.Pipe()
-                    process = context.Process(target=_serve, args=(theirs, place), daemon=True)
-                    with _without_main_module():
-                        process.start()
-                    theirs.close()
-                    self._processes.append(process)
-                    self._spawn_thread(self._feed, ours)
-                self._spawn_thread(self._watch)
-            finally:
-                signal.pthread_sigmask(signal.SIG_SETMASK, before)
+        with held(), children_deaf_to_interrupts():
+            for place in range(self.num_workers):
+                ours, theirs = context.Pipe()
+                process = context.Process(target=_serve, args=(theirs, place), daemon=True)
+                with _without_main_module():
+                    process.start()
+                theirs.close()
+                self._processes.append(process)
+                self._spawn_thread(self._feed, ours)
+            self._spawn_thread(self._watch)
 
     def _spawn_thread(self, target: Callable[..., None], *arguments: object) -> None:
         self._threads.append(threading.Thread(target=target, args=arguments, daemon=True))

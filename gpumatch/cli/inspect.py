@@ -1,7 +1,7 @@
 """``gpumatch inspect``."""
 
+from ..system import command_line
 import argparse
-import shlex
 from pathlib import Path
 from typing import Any
 
@@ -65,7 +65,7 @@ def main(options: argparse.Namespace) -> None:
     chosen: dict[str, Any] = {"tolerance": tolerance_of(seen)}
     if not options.cylinder:
         chosen["volume"] = seen.volume
-    print(shlex.join(["gpumatch", "match", *_repeated(options), *as_flags(chosen)]))
+    print(command_line(["gpumatch", "match", *_repeated(options), *as_flags(chosen)]))
 
 
 def _repeated(options: argparse.Namespace) -> list[str]:

@@ -1,5 +1,6 @@
 """What all commands share: parsing numbers, and errors without tracebacks."""
 
+from ..system import is_broken_pipe
 import argparse
 import os
 import re
@@ -76,7 +77,7 @@ def run(program: str, command: Callable[[], int | None], options: Mapping[str, A
                 interrupt.settle()
                 say("interrupted", Message.joined(" ", notes or ["stopped"]))
                 return 128 + signal.SIGINT
-            if isinstance(error, BrokenPipeError):
+            if is_broken_pipe(error):
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             elif isinstance(error, GpumatchError | ValueError | TypeError | OSError | MemoryError):
                 say("error", Message.joined("\n", [_cause(error), *notes]))

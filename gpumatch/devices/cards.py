@@ -1,7 +1,7 @@
 """Finds CuPy and the GPUs, or says what is missing and how to get it."""
 
+from ..system import has_nvidia_card
 import atexit
-import glob
 import importlib.util
 import os
 import shutil
@@ -20,7 +20,7 @@ INSTALL = 'in gpumatch\'s source folder, run pip install ".[cuda12]" or ".[cuda1
 def card_is_installed() -> bool:
     """Whether a GPU seems to be there, judged without CUDA."""
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
-    return not hidden and any(os.access(path, os.W_OK) for path in glob.glob("/dev/nvidia[0-9]*"))
+    return not hidden and has_nvidia_card()
 
 
 def version_text(version: int) -> str:

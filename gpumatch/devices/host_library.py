@@ -2,6 +2,7 @@
 call.
 """
 
+from ..system import HOST_LIBRARY
 import ctypes
 import importlib.util
 import os
@@ -19,14 +20,14 @@ def kernel_folder() -> Path:
     """Where the kernels' source and their host build are installed."""
     spec = importlib.util.find_spec("gpumatch_kernels")
     for folder in (spec and spec.submodule_search_locations) or ():
-        if Path(folder, "libhost.so").exists():
+        if Path(folder, HOST_LIBRARY).exists():
             return Path(folder)
     raise GpumatchError("gpumatch's kernels are not built: run pip install . in its source folder")
 
 
 @cache
 def library() -> ctypes.CDLL:
-    return ctypes.CDLL(str(kernel_folder() / "libhost.so"))
+    return ctypes.CDLL(str(kernel_folder() / HOST_LIBRARY))
 
 
 def call(name: str, *arguments: Any) -> int:

@@ -6,6 +6,7 @@ import re
 import shutil
 import stat
 import tempfile
+import weakref
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -54,10 +55,10 @@ class Unpacked:
     """
 
     path: Path
-    copy: IO[bytes] | None  # a temporary file, which lasts as long as this does
+    copy: str | None  # a temporary file, which lasts as long as this does
 
     def __fspath__(self) -> str:
-        return self.copy.name if self.copy else os.fspath(self.path)
+        return self.copy or os.fspath(self.path)
 
     def __str__(self) -> str:
         return str(self.path)
@@ -67,11 +68,12 @@ def unpacked(path: Path) -> Unpacked:
     """The file itself, or a temporary copy if it is gzip."""
     if not _is_gzip(path):
         return Unpacked(path, None)
-    copy = tempfile.NamedTemporaryFile(prefix="gpumatch-")  # noqa: SIM115
-    with open_bytes(path) as file:
+    descriptor, name = tempfile.mkstemp(prefix="gpumatch-")
+    result = Unpacked(path, name)
+    weakref.finalize(result, Path(name).unlink, missing_ok=True)
+    with open(descriptor, "wb") as copy, open_bytes(path) as file:
         shutil.copyfileobj(file, copy)
-    copy.flush()
-    return Unpacked(path, copy)
+    return result
 
 
 def kind_of(path: Path) -> str:

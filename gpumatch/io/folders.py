@@ -65,10 +65,12 @@ class Folder:
         before all else.
         """
         *parts, name = re.split(r"[\\/]", written)
-        absolute = written.startswith("/")
+        anchor = Path(written).anchor  # a root or a drive, if this system reads it as one
         parts = [part for part in parts if part not in ("", ".")]
         inside = [(self.root, parts[first:]) for first in range(len(parts))]
-        outside = [(Path("/") if absolute else self.root.resolve().parent, parts)] if parts else []
+        outside = [(self.root.resolve().parent, parts)] if parts else []
+        if anchor:
+            outside = [(Path(anchor), list(Path(written.replace("\\", "/")).parts[1:-1]))]
         for start, steps in [*inside, (self.root, []), *outside]:
             if (folder := self._descend(start, steps)) and os.path.isdir(folder):
                 yield folder, name
@@ -105,4 +107,7 @@ class Folder:
 
     def relative(self, path: Path) -> str:
         """A path from the root, for messages and for other programs."""
-        return Path(os.path.relpath(path, self.root)).as_posix()
+        try:
+            return Path(os.path.relpath(path, self.root)).as_posix()
+        except ValueError:  # it is on another drive
+            return path.as_posix()

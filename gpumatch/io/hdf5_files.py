@@ -1,5 +1,6 @@
 """Opens HDF5 files so that a lock, a full disk and Ctrl-C are ordinary errors."""
 
+from ..system import read_at, write_at
 import errno
 import io
 import os
@@ -97,14 +98,14 @@ class _UndoFile(io.FileIO):
         with suppress(OSError):
             super().truncate(self._size)
             for place, data in reversed(self._overwritten):
-                os.pwrite(self.fileno(), data, place)
+                write_at(self.fileno(), data, place)
 
     def write(self, data: Any) -> int:
         view = memoryview(data).cast("B")
         place = self.tell()
         done = 0
         before = (
-            os.pread(self.fileno(), min(len(view), self._size - place), place)
+            read_at(self.fileno(), min(len(view), self._size - place), place)
             if place < self._size
             else b""
         )

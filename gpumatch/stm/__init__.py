@@ -53,7 +53,7 @@ def space_traversal_matching(
     )
     matches = matcher.match(Rays(data[:, 2:5], data[:, 5:], data[:, 0], data[:, 1]))
     if logfile and (stats := matches.stats):
-        with open(logfile, "a") as log:
+        with open(logfile, "a", encoding="utf-8") as log:
             log.write(
                 f"{len(data)} rays, {stats.rays_missing} miss the box, {stats.visits} visits, "
                 f"{stats.candidates} candidates, {len(matches)} matches\n"

@@ -141,7 +141,7 @@ def learn_model(points: Array, ids: Array, is_seen: Array, times: Array) -> Path
     """The model under which snippets of some tracks, which lie end to end, are likeliest."""
     offsets, spans = _snippets(points, ids, is_seen, times)
     length = offsets.shape[1]
-    least = np.finfo(np.float32).eps * float(np.abs(offsets).max(initial=0)) or 1
+    least = float(np.finfo(np.float32).eps * np.abs(offsets).max(initial=0)) or 1
     if len(offsets) * (length - 3) < PATH.fewest_jerks:
         return PathModel(np.eye(3), np.full(3, least), max(PATH.paces), 0, len(LEVELS) - 1, False)
     if stair := _stair_of(offsets):

@@ -7,13 +7,22 @@
 
 #include "host.h"
 
+#ifdef DISPATCH_X86
+#include <cpuid.h>
+#endif
+
 // The best that this processor runs: 0 for the baseline, 1 for AVX2, 2 for AVX-512.
 EXPORT i64 best_instruction_set() {
 #ifdef DISPATCH_X86
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma") ||
-      !__builtin_cpu_supports("bmi2"))
-    return 0;
-  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 2 : 1;
+  // Zig's __builtin_cpu_supports always says no, so the processor and the system are asked.
+  constexpr u32 AVX_STATE = 0x06, AVX512_STATE = 0xe6;  // registers that the system must save
+  const auto has = [](u32 bits, u32 wanted) { return (bits & wanted) == wanted; };
+  u32 a, b, c, d, state;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !has(c, bit_OSXSAVE | bit_FMA | bit_POPCNT)) return 0;
+  __asm__ volatile("xgetbv" : "=a"(state), "=d"(d) : "c"(0));
+  if (!__get_cpuid_count(7, 0, &a, &b, &c, &d)) return 0;
+  if (!has(state, AVX_STATE) || !has(b, bit_AVX2 | bit_BMI2)) return 0;
+  return has(state, AVX512_STATE) && has(b, bit_AVX512F | bit_AVX512DQ) ? 2 : 1;
 #else
   return 0;
 #endif

@@ -87,7 +87,7 @@ class TrackerFolder:
             if distortion:
                 _copy_text(distortion, folder / f"{name}.addpar")
             else:
-                (folder / f"{name}.addpar").write_text(" ".join(map(str, NO_DISTORTION)) + "\n")
+                _write(folder / f"{name}.addpar", " ".join(map(str, NO_DISTORTION)) + "\n")
         (self._write_yaml if self._source.parameters.is_yaml else self._write_pars)(folder)
         expected = self._first
         for matches in frames:
@@ -120,11 +120,11 @@ class TrackerFolder:
             )
             # The C library leaves out a 0.
             for name in {f"{number:04}", f"{number:04}" if number else ""}:
-                (folder / f"{base}{name}_targets").write_text(f"{len(order)}\n{text}")
+                _write(folder / f"{base}{name}_targets", f"{len(order)}\n{text}")
         # Three decimals are OpenPTV's habit, which would ruin a calibration in metres.
         in_metres = len(points) and np.abs(points).max() <= LARGEST_IN_METRES
         digits = 6 if in_metres else 3
-        with open(folder / f"res/rt_is.{number}", "w") as file:
+        with open(folder / f"res/rt_is.{number}", "w", newline="\n") as file:
             file.write(f"{len(points)}\n")
             np.savetxt(
                 file,
@@ -154,7 +154,7 @@ class TrackerFolder:
         flags = next(
             at for at in range(len(names) + 1, len(old)) if old[at].lstrip("+-")[:1].isdigit()
         )
-        (target / "ptv.par").write_text(
+        _write(target / "ptv.par", 
             "".join(f"{each}\n" for each in (old[0], *names, *old[flags:]))
         )
         written = self._source.sequence.base_names
@@ -162,7 +162,7 @@ class TrackerFolder:
             was if PLACEHOLDER.split(was)[0] == base else base
             for was, base in zip(written, self._bases)
         ]
-        (target / "sequence.par").write_text(
+        _write(target / "sequence.par", 
             "".join(f"{each}\n" for each in (*bases, self._first, self._last))
         )
 
@@ -182,7 +182,12 @@ class TrackerFolder:
         values["ptv"]["img_cal"] = list(self._calibrations)
         if isinstance(values.get("cal_ori"), dict):
             values["cal_ori"]["img_ori"] = [f"{name}.ori" for name in self._calibrations]
-        (folder / path.name).write_text(yaml.safe_dump(values, sort_keys=False))
+        _write(folder / path.name, yaml.safe_dump(values, sort_keys=False))
+
+
+def _write(path: Path, text: str) -> None:
+    """The same bytes on every system."""
+    path.write_bytes(text.encode())
 
 
 def _copy_text(source: Path, target: Path) -> None:
@@ -190,4 +195,4 @@ def _copy_text(source: Path, target: Path) -> None:
     if source.read_bytes().isascii() and b"\0" not in source.read_bytes():
         shutil.copyfile(source, target)
     else:
-        target.write_text("\n".join(read_lines(source)) + "\n", "utf-8")
+        _write(target, "\n".join(read_lines(source)) + "\n")
