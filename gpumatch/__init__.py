@@ -17,12 +17,15 @@ if TYPE_CHECKING:
     from .converter import convert
     from .correction import read_correction
     from .errors import GpumatchError, GpumatchWarning
+    from .gridding import bin_tracks, fit_field
+    from .io.camera_file import write_cameras
     from .io.labs.recognition import read_cameras
     from .io.opening import read_rays
     from .io.results.reading import read_matches, read_tracks
     from .matcher import Matcher, match, match_frames
     from .matches import Matches
     from .matching.rules import SharedVoxel
+    from .photographs import fit_cameras
     from .rays import Rays
     from .reconstructor import Reconstructor, detect, reconstruct
     from .recordings import match_recording, reconstruct_recording
@@ -40,12 +43,15 @@ _HOMES = {
     "converter": ("convert",),
     "correction": ("read_correction",),
     "errors": ("GpumatchError", "GpumatchWarning"),
+    "gridding": ("bin_tracks", "fit_field"),
+    "io.camera_file": ("write_cameras",),
     "io.labs.recognition": ("read_cameras",),
     "io.opening": ("read_rays",),
     "io.results.reading": ("read_matches", "read_tracks"),
     "matcher": ("Matcher", "match", "match_frames"),
     "matches": ("Matches",),
     "matching.rules": ("SharedVoxel",),
+    "photographs": ("fit_cameras",),
     "rays": ("Rays",),
     "reconstructor": ("Reconstructor", "detect", "reconstruct"),
     "recordings": ("match_recording", "reconstruct_recording"),
@@ -68,9 +74,12 @@ __all__ = [
     "SharedVoxel",
     "Tracks",
     "__version__",
+    "bin_tracks",
     "calibrate",
     "convert",
     "detect",
+    "fit_cameras",
+    "fit_field",
     "inspect",
     "link",
     "match",
@@ -88,6 +97,7 @@ __all__ = [
     "synthetic",
     "track",
     "tune_divisions",
+    "write_cameras",
 ]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from numpy.typing import ArrayLike
 
+from . import checks
 from .calibration.inspection import Inspection, inspect_frames
 from .calibration.sampling import sample_recording, sample_stream
 from .calibration.self_calibration import self_calibrate
@@ -25,6 +26,7 @@ def calibrate(
     volume: ArrayLike | Volume | None = None,
     *,
     min_cameras: int | None = None,
+    fixed: Sequence[int] = (),
     backend: str = "auto",
     threads: int | None = None,
 ) -> Correction:
@@ -34,10 +36,12 @@ def calibrate(
 
     ``volume`` bounds the search, and ``min_cameras`` is the fewest that see a particle. If the
     particles cannot be found, this raises ``GpumatchError``. If nothing is gained, the correction
-    changes nothing, and its notes say so.
+    changes nothing, and its notes say so. The cameras whose labels are ``fixed`` are trusted, and
+    the others are brought to them.
     """
+    labels = [checks.whole("fixed", each, 0) for each in fixed]
     sample, cameras = _sample(frames, volume)
-    result = self_calibrate(sample, volume, min_cameras, Speed(backend, threads))
+    result = self_calibrate(sample, volume, min_cameras, Speed(backend, threads), labels)
     correction = correction_from(result)
     warn(*result.warnings, far_moved_warning(correction, cameras))
     return correction

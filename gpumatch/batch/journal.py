@@ -9,7 +9,6 @@ stand in the place of confidence. Version 3 adds pace, untracked points and trai
 tracks.
 """
 
-from ..system import is_locked_by_another, read_at
 import itertools
 import json
 import os
@@ -22,6 +21,7 @@ from typing import Any
 
 from ..errors import GpumatchError, Resumable
 from ..io.atomic import naming, sync_descriptor
+from ..system import is_locked_by_another, read_at
 
 VERSION = 3
 PREFIX = struct.Struct("<QI")

@@ -6,7 +6,6 @@ only asleep, and has lost its lock, finds out before it publishes. Windows makes
 of a living run is open, and so cannot be removed.
 """
 
-from ..system import IS_WINDOWS, write_at
 import os
 import secrets
 import socket
@@ -16,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import GpumatchError
+from ..system import IS_WINDOWS, write_at
 
 BEAT = 1.0  # seconds
 SILENT_BEATS = 5  # after which a run on another machine counts as dead

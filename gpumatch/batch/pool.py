@@ -4,7 +4,6 @@ The standard pool shares one pipe among its workers, and waits for ever if one o
 writing to it. Here each has a pipe of its own, which simply ends.
 """
 
-from ..system import children_deaf_to_interrupts
 import multiprocessing
 import os
 import pickle
@@ -22,6 +21,7 @@ from typing import Any
 
 from ..errors import Resumable
 from ..interrupts import held
+from ..system import children_deaf_to_interrupts
 
 seat: int | None = None  # this process's place in a pool
 

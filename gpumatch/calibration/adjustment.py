@@ -167,14 +167,24 @@ class Adjustment:
             freedom=2 * self.present.sum(axis=1) - 3,
         )
 
-    def fit(self, points: Array, weights: Array, noise: Array, model: str) -> Array:
-        """The coefficients of a model that fit best, given the tuples' present points
-        and weights.
+    def fit(
+        self,
+        points: Array,
+        weights: Array,
+        noise: Array,
+        model: str,
+        start: Array | None = None,
+        fixed: Sequence[int] = (),
+    ) -> Array:
+        """The coefficients of a model that fit best, given the tuples' present points and weights.
+
+        Movement counts from the coefficients ``start``, which the ``fixed`` cameras keep.
         """
         cameras = len(self._views)
         used = MODELS[model]
-        coefficients = np.zeros((cameras, 2, TERMS))
-        if not used or not weights.any():
+        coefficients = np.zeros((cameras, 2, TERMS)) if start is None else start.copy()
+        is_free = np.isin(range(cameras), fixed, invert=True).repeat(2 * len(used))
+        if not is_free.any() or not weights.any():
             return coefficients
         to_points = self._to_points(noise)
         roots = np.sqrt(weights)
@@ -183,13 +193,17 @@ class Adjustment:
         stiffness = ADJUSTMENT.movement_penalty / float(np.median(noise)) ** 2
         resisted = stiffness * to_points - self._jacobians / noise[:, None, None, None] ** 2
         normal = _normal_matrix(to_points, resisted, terms, noise)
-        drift = _affine_part(to_points, terms, points, roots)
-        normal += stiffness / ADJUSTMENT.movement_penalty * drift.T @ drift
+        if not fixed:  # or else the points must go where those cameras see them
+            drift = _affine_part(to_points, terms, points, roots)
+            normal += stiffness / ADJUSTMENT.movement_penalty * drift.T @ drift
         normal += np.diag(self._priors(used) ** -2 + ADJUSTMENT.ridge * normal.diagonal().max())
 
-        _, disparities = self._intersect(to_points, self._targets * roots)
+        targets = self._targets + coefficients @ self._terms
+        _, disparities = self._intersect(to_points, targets * roots)
         gradient = (disparities / noise[:, None, None] ** 2 @ terms.swapaxes(1, 2)).ravel()
-        coefficients[..., used] = -np.linalg.solve(normal, gradient).reshape(cameras, 2, -1)
+        steps = np.zeros(len(gradient))
+        steps[is_free] = np.linalg.solve(normal[np.ix_(is_free, is_free)], gradient[is_free])
+        coefficients[..., used] -= steps.reshape(cameras, 2, -1)
         return coefficients
 
     def _priors(self, used: list[int]) -> Array:

@@ -124,8 +124,8 @@ class SampledFrames:
         return moved(self.frames[frame], *map(np.concatenate, zip(*lines)))
 
     def seen_by(self, frame: int, column: int) -> Array:
-        """(n, 4): the places and slopes of one camera's rays."""
-        return self._described[frame][rows_of_camera(self.frames[frame], column)]
+        """(n, 4): the places and slopes of one camera's rays, in one of ``all_frames``."""
+        return self._described[frame][rows_of_camera(self.all_frames[frame], column)]
 
     def _spacing(self, column: int) -> float:
         """The median distance to the nearest ray in the same frame."""

@@ -4,6 +4,7 @@ A ray's *disparity* leads from its particle's triangulated position to the ray. 
 particles vary smoothly over a camera's view, and those of ghosts are spread evenly.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +45,12 @@ class SelfCalibration:
     model: SelectedModel
     warnings: list[str]
 
+    @property
+    def cloud_moved(self) -> float:
+        """The median distance from a particle before the correction to its place after it."""
+        moves = (self.model.after.points - self.model.before.points)[self.fit.trusted]
+        return float(np.median(np.linalg.norm(moves, axis=1)))
+
     def rms_per_camera(self, vectors: Array) -> Array:
         """Each camera's RMS of (tuples, cameras, 2) vectors, over the particles.
 
@@ -56,19 +63,31 @@ class SelfCalibration:
 
 
 def self_calibrate(
-    frames: list[Rays], volume: ArrayLike | Volume | None, min_cameras: int | None, speed: Speed
+    frames: list[Rays],
+    volume: ArrayLike | Volume | None,
+    min_cameras: int | None,
+    speed: Speed,
+    fixed: Sequence[int] = (),
 ) -> SelfCalibration:
-    """Learn how each camera's rays are off, from the particles in a few frames."""
+    """Learn how each camera's rays are off, from the particles in a few frames.
+
+    The cameras whose labels are ``fixed`` are left as they are.
+    """
     # 1. Find the region that the cameras share, and describe each ray in its camera's view of it.
     needed = min(min_cameras, 3) if min_cameras else min_cameras
     sample = SampledFrames(frames, needed, bounds_of(volume), speed)
+    if strangers := set(fixed) - set(sample.rig.tolist()):
+        raise ValueError(f"fixed names camera {min(strangers)}, but the cameras are {sample.rig}")
 
     # 2. Find a disparity peak in a small box. Then match, fit and widen, until the box is the
     # region.
     fit = grow_fit(sample)
 
     # 3. Keep as rich a correction as cross-validation bears out.
-    model = select_model(fit)
+    model = select_model(fit, np.flatnonzero(np.isin(sample.rig, fixed)).tolist())
+    if fixed or model.knocked is not None:  # the cloud lies elsewhere than in the search
+        moves = (model.after.points - fit.triangulation.points)[fit.trusted]
+        fit.box = fit.box + np.quantile(moves, [0.1, 0.9], axis=0).T
 
     # 4. Name the cameras that no correction helps.
     return SelfCalibration(fit, model, _warnings(fit, model))

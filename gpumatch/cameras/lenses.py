@@ -35,7 +35,7 @@ class Lens:
     coefficients: tuple[float, ...] = (0,) * 12
     scale: float = 1  # the focal length, in the units of the coordinates
 
-    def _apply(self, place: Array) -> Array:
+    def polynomial(self, place: Array) -> Array:
         """The polynomial itself, on (2, ...) coordinates."""
         k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = self.coefficients
         x, y = place
@@ -54,10 +54,10 @@ class Lens:
         radii = self.scale * np.geomspace(FOLDS.nearest, FOLDS.farthest, FOLDS.radii)
         angles = np.arange(FOLDS.angles) * 2 * np.pi / FOLDS.angles
         places = np.array([np.outer(np.cos(angles), radii), np.outer(np.sin(angles), radii)])
-        moved = self._apply(places)
+        moved = self.polynomial(places)
         nudges = [FOLDS.nudge * radii * axis[:, None, None] for axis in np.eye(2)]
-        xx, yx = self._apply(places + nudges[0]) - moved
-        xy, yy = self._apply(places + nudges[1]) - moved
+        xx, yx = self.polynomial(places + nudges[0]) - moved
+        xy, yy = self.polynomial(places + nudges[1]) - moved
         keeps_orientation = (xx * yy > xy * yx) & (xx + yy > 0)
         keeps_side = (moved * places).sum(axis=0) > 0
         sound = keeps_orientation & keeps_side
@@ -74,7 +74,7 @@ class Lens:
 
     def distort(self, ideal: Array) -> Array:
         """(2, n): where the lens puts ideal coordinates."""
-        return self._apply(self._within_fold(ideal)) if any(self.coefficients) else ideal
+        return self.polynomial(self._within_fold(ideal)) if any(self.coefficients) else ideal
 
     def undistort(self, seen: Array) -> Array:
         """(2, n): the ideal coordinates of those that are seen, or NaN."""
@@ -83,7 +83,7 @@ class Lens:
         squares = (seen * seen).sum(axis=0).clip(TINY)
         start = seen * np.minimum(1, FOLDS.start * np.sqrt(self._folds.min() / squares))
         return solve(
-            lambda ideal, rows: self._apply(self._within_fold(ideal)) - seen[:, rows],
+            lambda ideal, rows: self.polynomial(self._within_fold(ideal)) - seen[:, rows],
             start,
             self.scale,
         )

@@ -10,6 +10,7 @@ from .shell import Parser, run
 
 # Each is a module here. Only the one that is asked for is imported, so that the help comes at once.
 COMMANDS = {
+    "cameras": "Fit the cameras to photographs of a target, and save them",
     "track": "Follow the particles through a recording, and write their tracks",
     "match": "Match rays or detections into particles: a frame, or a whole recording",
     "reconstruct": "Find the particles in a recording of images, even where their spots overlap",
@@ -17,7 +18,8 @@ COMMANDS = {
     "calibrate": "Run volume self-calibration on the particles, and save the correction",
     "inspect": "Judge the cameras, and propose a volume and a tolerance",
     "convert": "Write a file of tracks or of matches in another format",
-    "plot": "Draw a one-page report of a file of matches or tracks",
+    "field": "Average tracks on a grid, or fit the flow of one instant",
+    "plot": "Draw a one-page report of a file of matches, of tracks or of a field",
     "demo": "Match, reconstruct or track a synthetic scene, and score the result",
     "doctor": "Report on versions and GPUs",
 }

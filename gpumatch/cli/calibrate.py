@@ -34,6 +34,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--min-cameras", type=int, metavar="N", help="the fewest that see a particle; default: 3"
     )
+    parser.add_argument(
+        "--fixed",
+        type=int,
+        nargs="+",
+        default=(),
+        metavar="CAMERA",
+        help="cameras to trust and leave as they are, by their labels",
+    )
     run_options.add_frames(parser)
     shell.add_backend(parser)
 
@@ -50,7 +58,11 @@ def main(options: argparse.Namespace) -> None:
         atomic.protect(path, options.overwrite)
     frames = sample_recording(source.frames, numbers)
     result = self_calibrate(
-        frames, inputs.volume(options), options.min_cameras, Speed(options.backend, options.threads)
+        frames,
+        inputs.volume(options),
+        options.min_cameras,
+        Speed(options.backend, options.threads),
+        options.fixed,
     )
     warn(*result.warnings, far_moved_warning(correction_from(result), source.recording.cameras))
     source.watch.check()

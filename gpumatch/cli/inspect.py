@@ -1,6 +1,5 @@
 """``gpumatch inspect``."""
 
-from ..system import command_line
 import argparse
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from ..correction import far_moved_warning
 from ..errors import warn
 from ..matching.settings import Speed
 from ..runs.preparation import as_flags, tolerance_of
+from ..system import command_line
 from . import inputs, run_options, shell
 
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from ..checks import Array
 from ..errors import GpumatchError
+from ..fields.files import read_field
 from ..io.atomic import protect, whole_file
 from ..io.results.reading import found_in, read_matches, result_in, track_blocks
 from .page import COLOUR_BAR, draw_counts, frame_cloud, new_page
+from .plot_field import draw_field
 from .plot_tracks import draw_tracks, overview_of
 
 if TYPE_CHECKING:  # Matplotlib is imported on use, so that the help comes at once
@@ -40,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "matches",
         type=Path,
         metavar="RESULT",
-        help="a CSV or HDF5 file from track, match or reconstruct",
+        help="a CSV or HDF5 file from track, match or reconstruct, or the HDF5 file of a field",
     )
     parser.add_argument(
         "-o", "--output", type=Path, required=True, help="a .png, .pdf or .svg file"
@@ -73,7 +75,9 @@ def summarise(path: Path) -> Overview:
 def main(options: argparse.Namespace) -> None:
     protect(options.output, options.overwrite)
     name = options.matches.name.encode(errors="replace").decode()
-    if result_in(options.matches) == "tracks":
+    if field := read_field(options.matches):
+        figure = draw_field(field, name)
+    elif result_in(options.matches) == "tracks":
         tracks = overview_of(track_blocks(options.matches))
         if not len(tracks.lengths):
             raise GpumatchError(f"{options.matches} holds no tracks, so there is nothing to plot")

@@ -37,6 +37,7 @@ class TrackOverview:
     lengths: Array  # of all tracks
     drawn: Tracks  # some whole ones
     accelerations: Array  # (n, 3), a sample
+    unit: str
 
 
 def overview_of(blocks: Iterable[TrackBlock]) -> TrackOverview:
@@ -48,8 +49,10 @@ def overview_of(blocks: Iterable[TrackBlock]) -> TrackOverview:
     highest_lot = 2**32
     sample = np.empty((0, 3))
     step = 1
+    unit = ""
     for block in blocks:
         tracks = block.tracks
+        unit = tracks.unit or unit
         frames.append(block.numbers)
         counts.append(block.counts())
         lengths.add(tracks.ids)
@@ -68,7 +71,12 @@ def overview_of(blocks: Iterable[TrackBlock]) -> TrackOverview:
         step *= thinning
     is_known = np.isfinite(sample).all(axis=1)
     return TrackOverview(
-        np.concatenate(frames), np.concatenate(counts), lengths.counts, drawn, sample[is_known]
+        np.concatenate(frames),
+        np.concatenate(counts),
+        lengths.counts,
+        drawn,
+        sample[is_known],
+        unit,
     )
 
 
@@ -115,7 +123,12 @@ def _draw_lines(figure: "Figure", axes: Any, overview: TrackOverview) -> None:
     shown = len(np.unique(drawn.ids))
     sampled = f" (a sample of {shown:,})" if shown < len(overview.lengths) else ""
     frame_cloud(axes, drawn.points, f"Tracks{sampled}")
-    figure.colorbar(lines, ax=axes, label="speed", **COLOUR_BAR)
+    label = "speed"
+    if overview.unit:
+        axes.set(**{f"{axis}label": f"{axis} ({overview.unit})" for axis in "xyz"})
+        per_frame = np.array_equal(drawn.times, drawn.frames)
+        label += f" ({overview.unit} per {'frame' if per_frame else 'unit of time'})"
+    figure.colorbar(lines, ax=axes, label=label, **COLOUR_BAR)
 
 
 def _draw_shares(figure: "Figure", maps: list["Axes"], found: Array) -> None:

@@ -1,6 +1,5 @@
 """What all commands share: parsing numbers, and errors without tracebacks."""
 
-from ..system import is_broken_pipe
 import argparse
 import os
 import re
@@ -15,6 +14,7 @@ from ..errors import FrameWarning, GpumatchError
 from ..interrupts import Once
 from ..matching.settings import BACKENDS
 from ..progress import showing
+from ..system import is_broken_pipe
 
 
 class Parser(argparse.ArgumentParser):

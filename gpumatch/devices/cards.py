@@ -1,6 +1,5 @@
 """Finds CuPy and the GPUs, or says what is missing and how to get it."""
 
-from ..system import has_nvidia_card
 import atexit
 import importlib.util
 import os
@@ -11,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import CudaUnavailable
+from ..system import has_nvidia_card
 
 INSUFFICIENT_DRIVER = 35
 NO_DEVICE = 100  # CUDA's status codes

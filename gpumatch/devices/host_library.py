@@ -2,7 +2,6 @@
 call.
 """
 
-from ..system import HOST_LIBRARY
 import ctypes
 import importlib.util
 import os
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import GpumatchError
+from ..system import HOST_LIBRARY
 
 
 @cache

@@ -1,6 +1,5 @@
 """Opens HDF5 files so that a lock, a full disk and Ctrl-C are ordinary errors."""
 
-from ..system import read_at, write_at
 import errno
 import io
 import os
@@ -14,6 +13,7 @@ import h5py
 from ..checks import Array
 from ..errors import BadFile, FileLocked
 from ..interrupts import held
+from ..system import read_at, write_at
 
 
 @contextmanager

@@ -173,6 +173,12 @@ def table_of(result: SelfCalibration, cameras: Sequence[Camera]) -> list[str]:
         lines.append(_row(label, [_length_and_pixels(length, scales[place]) for length in lengths]))
     if NO_GAIN in correction.notes:
         lines.append(NO_GAIN)
+        return lines
+    if result.model.knocked is not None:
+        label = correction.cameras[result.model.knocked]
+        lines.append(f"camera {label} alone explains the disparities; the others keep the frame")
+    moved = _length_and_pixels(result.cloud_moved, float(np.fmax.reduce(scales)))
+    lines.append(f"the cloud moves by {moved}")
     return lines
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..checks import Array
 from .backends import numpy_steps as reference
+from .backends.launcher import Out, run
 from .backends.numpy_steps import FILTERS, HISTORY
-from .backends.runner import Out, run
 
 # The paths that the filters are best for: the RMS acceleration, in units of the positions' noise,
 # and the frames over which a path is smooth. The first is the usual one, and wins a tie.

@@ -26,7 +26,7 @@ from ..tracks import (
     unknown_traits,
 )
 from .active import LONGEST_GAP
-from .backends.runner import using
+from .backends.launcher import using
 from .frame_times import TIME_DIGITS, FrameTimes
 from .losses import Losses
 from .smoothing import TrackRows, smooth

@@ -18,7 +18,7 @@ from ..matching.settings import Settings
 from ..progress import report
 from ..reconstruction.job import ReconstructionJob, on_device
 from .active import Cloud
-from .backends.runner import device_of, using
+from .backends.launcher import device_of, using
 from .double_pulse import follow_pair
 from .finishing import LinkedFrame
 from .neighbours import in_spatial_order

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..checks import Array
 from .backends import numpy_local_fit as reference
-from .backends.runner import Out, run
+from .backends.launcher import Out, run
 
 FIT_WORK = 40  # light items that a place is worth
 

@@ -8,8 +8,8 @@ import numpy as np
 from ..checks import Array
 from ..vectors import sample_step
 from .backends import numpy_neighbours as reference
+from .backends.launcher import Out, present_device, run
 from .backends.numpy_neighbours import CellGrid
-from .backends.runner import Out, present_device, run
 
 NO_ROW = -1
 BALL = 4 / 3 * np.pi  # its volume, over the cube of its radius

@@ -13,8 +13,8 @@ from ..checks import TINY, Array
 from ..vectors import dot
 from .active import ESTABLISHED_LENGTH, LONGEST_GAP, ActiveTracks
 from .backends import numpy_steps as reference
+from .backends.launcher import Out, run
 from .backends.numpy_steps import FILTERS, HISTORY
-from .backends.runner import Out, run
 from .clock import Clock
 from .extrapolation import LINE, PARABOLA, Extrapolator
 from .local_fit import fit_locally

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..checks import Array
 from .backends import numpy_smoothing as reference
+from .backends.launcher import Out, run
 from .backends.numpy_smoothing import DERIVATIVES
-from .backends.runner import Out, run
 from .frame_times import TIME_DIGITS
 from .path_model import (
     LEVELS,
@@ -40,6 +40,7 @@ class SmoothingParameters:
     passes: int = 2  # in which the levels follow the jerk
     usual_noise: float = 12  # residuals' worth of the usual noise, beside a window's own
     alike: float = 0.3  # the correlation of residuals with the next, from which they are motion
+    most_noise: float = 4  # the variance of residuals over the usual, from which they are too
     stray: float = 5  # standard errors from its neighbours' curve, at which a point is tried out
     cured: float = 2.5  # their RMS misfit without it, below which it was misplaced
     least_freedom: float = 0.1  # of a residual; a point with less tells its own place
@@ -259,7 +260,8 @@ class _Fit:
     def measure_noise(self) -> Array:
         """Take each window's noise from its residuals. Returns by how many levels it is too smooth.
 
-        Noise leaves residuals that are unlike the next. Those that are alike are missed motion.
+        Noise leaves residuals that are unlike the next. Those that are alike, or far too
+        large, are missed motion.
         """
         squares, expected = self._misfits()
         residuals = self._fits[..., 0]
@@ -272,7 +274,8 @@ class _Fit:
             self._around(each, width) for each in (squares, expected, alike)
         )
         ratios = (squares + SMOOTHING.usual_noise) / (expected + SMOOTHING.usual_noise)
-        rough = np.flatnonzero(alike > SMOOTHING.alike * (squares + SMOOTHING.usual_noise))
+        are_alike = alike > SMOOTHING.alike * (squares + SMOOTHING.usual_noise)
+        rough = np.flatnonzero(are_alike | (ratios > SMOOTHING.most_noise))
         lacking = np.zeros(self._count, int)
         lacking[rough] = 1 + np.log(ratios[rough].clip(1)) / np.log(PATH.level_step)
         ratios[rough] = self._noises[rough]

@@ -7,7 +7,7 @@ import numpy as np
 from ..checks import Array
 from .active import ESTABLISHED_LENGTH, ActiveTracks, Cloud, same_ids
 from .backends import numpy_steps as reference
-from .backends.runner import Out, run
+from .backends.launcher import Out, run
 from .clock import Clock, Extent
 from .extrapolation import Extrapolator
 from .links import LINKS, LooseEnds, choose_links, plain_links

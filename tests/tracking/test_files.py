@@ -24,7 +24,7 @@ ROWS = [(frame, *point) for frame, cloud in enumerate(CLOUDS) for point in cloud
 @pytest.fixture(autouse=True)
 def tracks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return gpumatch.link(map(as_matches, CLOUDS))
+    return gpumatch.link(CLOUDS)
 
 
 def write_points(header="frame,x,y,z", line="{},{},{},{}", rows=ROWS, decimal="."):
@@ -54,8 +54,9 @@ def test_a_table_of_points_is_linked(tracks, dialect):
 def test_arrays_dataframes_and_float_numbers_are_linked(tracks):
     table = pytest.importorskip("pandas").DataFrame(ROWS, columns=["frame", *"xyz"])
     floats = [as_matches(cloud, float(number)) for number, cloud in enumerate(CLOUDS)]
-    for given in CLOUDS, np.array(CLOUDS), table.astype(float), table.set_index("frame"), floats:
+    for given in CLOUDS, np.array(CLOUDS), table.astype(float), table.set_index("frame"):
         assert_same_tracks(gpumatch.link(given), tracks)
+    assert_same_tracks(gpumatch.link(floats), replace(tracks, views=1 - tracks.bridged))
 
 
 def test_missing_points_are_refused_or_skipped_and_counted(tracks, capsys):

@@ -193,7 +193,7 @@ def test_seams_break_hardly_any_tracks():
 def test_too_little_and_bad_input():
     frames = measured(flowing())
     with warnings.catch_warnings(action="error"):
-        assert gpumatch.link([]).to_dataframe().shape == (0, 16)
+        assert gpumatch.link([]).to_dataframe().shape == (0, 28)
     with pytest.warns(GpumatchWarning, match="needs 3 frames"):
         assert len(gpumatch.link(frames[:2])) == 0
     with pytest.raises(ValueError, match="must rise, but 1 comes after 2"):

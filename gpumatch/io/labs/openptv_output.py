@@ -154,16 +154,15 @@ class TrackerFolder:
         flags = next(
             at for at in range(len(names) + 1, len(old)) if old[at].lstrip("+-")[:1].isdigit()
         )
-        _write(target / "ptv.par", 
-            "".join(f"{each}\n" for each in (old[0], *names, *old[flags:]))
-        )
+        _write(target / "ptv.par", "".join(f"{each}\n" for each in (old[0], *names, *old[flags:])))
         written = self._source.sequence.base_names
         bases = [
             was if PLACEHOLDER.split(was)[0] == base else base
             for was, base in zip(written, self._bases)
         ]
-        _write(target / "sequence.par", 
-            "".join(f"{each}\n" for each in (*bases, self._first, self._last))
+        _write(
+            target / "sequence.par",
+            "".join(f"{each}\n" for each in (*bases, self._first, self._last)),
         )
 
     def _write_yaml(self, folder: Path) -> None:

@@ -12,6 +12,7 @@ from ...cameras.camera import Camera, model_of, rays_or_nan
 from ...errors import BadFile
 from ...rays import MOST_CAMERAS
 from ...volumes import Box, Volume, as_volume, bounding_box
+from .. import camera_file
 from ..folders import BACKUP, Folder
 from ..paths import Paths, as_paths
 from ..tables.dialect import blocks_of_lines, decode
@@ -143,7 +144,7 @@ def _loose_cameras(folder: Folder, kinds: dict[Path, str], box: Box | None) -> E
             [calib],
             [f"calibration: {calib.name}"],
         )
-    for wanted in "openlpt", "soloff x", *OPENCV:
+    for wanted in "gpumatch", "openlpt", "soloff x", *OPENCV:
         if paths := [path for path, kind in kinds.items() if kind == wanted]:
             parts = [_open_camera_file(path, box) for path in paths]
             cameras = [camera for part in parts for camera in part.cameras]
@@ -179,6 +180,8 @@ def _kind(path: Path) -> str:
         return "openlpt"
     if first in ("Tsai", "extendedZolof") or myptv.is_legacy(lines):
         return "myptv"
+    if first.startswith("{") and f'"{camera_file.FORMAT}"' in "".join(lines):
+        return "gpumatch"
     if first.startswith("<"):
         return "davis" if davis.is_calibration("".join(lines[:20])) else "xml"
     if any(re.match(r"ptv\s*:", line) for line in lines):
@@ -202,6 +205,9 @@ def _open_camera_file(path: Path, box: Box | None) -> Experiment:
     if kind in OPENCV:
         program = "OpenCV"
         cameras = opencv.read_cameras(path, kind)
+    elif kind == "gpumatch":
+        program = "gpumatch"
+        cameras = camera_file.read_own_cameras(path)
     elif kind == "davis":
         program = "DaVis"
         cameras = davis.read_cameras(path)
