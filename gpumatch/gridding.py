@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from . import checks
 from .checks import Array
 from .errors import GpumatchError
-from .fields.grid import checked_spacing, grid_over
+from .fields.cells import checked_spacing, grid_over
 from .fields.splines import SPLINES, SplineFlow
 from .fields.statistics import MOST_CELLS, mean_field
 from .fields.values import InstantField, MeanField

@@ -19,11 +19,11 @@ from .io.paths import as_paths, check_picture, names_files
 from .io.target_files import read_body, read_marks
 from .progress import tell
 from .rays import MOST_CAMERAS
-from .targets.bodies import BODY, label_body
+from .targets.judgement import fit_rig
+from .targets.listed_dots import GATHERING, label_body
+from .targets.photograph import Photograph
 from .targets.plates import Plate, label_plate
 from .targets.report import draw_photographs, table_of
-from .targets.rig import fit_rig
-from .targets.views import Photograph
 
 
 def fit_cameras(
@@ -84,8 +84,8 @@ def _body(points: Any) -> tuple[Array, Array]:
     else:
         places = checks.rows_of("points", points, 3)
         ids = np.arange(len(places)) + 1
-    if len(np.unique(places, axis=0)) < max(len(places), BODY.fewest_dots):
-        raise ValueError(f"a body needs {BODY.fewest_dots} dots or more, each listed once")
+    if len(np.unique(places, axis=0)) < max(len(places), GATHERING.fewest_dots):
+        raise ValueError(f"a body needs {GATHERING.fewest_dots} dots or more, each listed once")
     return ids, places
 
 

@@ -27,7 +27,8 @@ TARGETS = {
     "manylinux_2_17_x86_64": "x86_64-linux-gnu.2.17",
     "manylinux_2_17_aarch64": "aarch64-linux-gnu.2.17",
 }
-X86_SETS = {
+INSTRUCTION_SETS: dict[str, list[str]] = {
+    "baseline": [],
     "avx2": ["-mavx2", "-mfma", "-mbmi2", "-mpopcnt"],
     "avx512": ["-mavx512f", "-mavx512dq", "-mfma", "-mbmi2", "-mpopcnt"],
 }
@@ -80,7 +81,8 @@ def build_library(folder: Path, wheel_platform: str) -> Path:
     host = KERNELS / "host"
     jobs = {
         name: [*flags, f"-DENTRIES=ENTRIES_{name}", str(host / "kernels.cpp")]
-        for name, flags in ({"baseline": []} | (X86_SETS if is_x86 else {})).items()
+        for name, flags in INSTRUCTION_SETS.items()
+        if is_x86 or not flags
     }
     jobs |= {name: [str(host / f"{name}.cpp")] for name in ("queue", "select", "confidence")}
     commands = [[*command, "-c", *job, "-o", f"{name}.o"] for name, job in jobs.items()]
@@ -92,7 +94,8 @@ def build_library(folder: Path, wheel_platform: str) -> Path:
     return folder / library
 
 
-class KernelsHook(BuildHookInterface):
+class KernelsHook(BuildHookInterface):  # type: ignore[type-arg]
+    #:  # type: ignore[type-arg]
     """Adds the package ``gpumatch_kernels`` to a wheel, which then serves every Python."""
 
     def dependencies(self) -> list[str]:

@@ -3,6 +3,7 @@
 import ast
 import re
 
+import numpy as np
 import pytest
 
 import gpumatch
@@ -10,7 +11,7 @@ import gpumatch
 from .pages import ROOT, run_page
 
 
-def test_the_tutorial_leads_from_images_to_tracks(tmp_path, monkeypatch):
+def test_the_tutorial_leads_from_photographs_to_figures(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_page("docs/tutorial.md")
     assert (names["lengths"] == 8).sum() > 1950
@@ -19,6 +20,11 @@ def test_the_tutorial_leads_from_images_to_tracks(tmp_path, monkeypatch):
     assert all(
         (ROOT / "docs/figures" / picture.name).exists() for picture in tmp_path.glob("*.png")
     )
+    figures = run_page("docs/results.md")
+    # The flow is smooth, so differences grow as the distance, and separations as the time.
+    assert np.polyfit(np.log(figures["edges"][1:]), np.log(figures["second_order"]), 1)[0] > 1.5
+    assert figures["growth"][2] / figures["growth"][1] == pytest.approx(4, rel=0.2)
+    assert (tmp_path / "figures.pdf").exists()
 
 
 def test_the_readmes_example():

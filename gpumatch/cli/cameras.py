@@ -29,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         metavar="FILE",
-        help="column, row, x, y and z of a few dots: a file for each camera, or one with the camera "
-        "first",
+        help="column, row, x, y and z of a few dots: a file for each camera, or one with the "
+        "camera first",
     )
     add("--plot", type=Path, metavar="PICTURE", help="of the labels; default: FILE with .png")
     add("--overwrite", action="store_true", help="replace existing outputs")

@@ -15,7 +15,7 @@ def add_finish(parser: argparse._ActionsContainer, smoothing: float | None) -> N
         type=float,
         default=smoothing,
         metavar="X",
-        help="a factor on the noise that the smoother allows for; 1 is the best, and 0 none",
+        help="a factor on the noise that is smoothed away; 1 is the best, and 0 moves no point",
     )
 
 

@@ -11,7 +11,7 @@ from ..errors import BadFile
 from ..io.content import kind_of, unpacked
 from ..io.hdf5_files import Hdf5Writer, open_to_read
 from ..io.results.vtk_tracks import LENGTH_BYTES
-from .grid import Grid
+from .cells import Grid
 
 FORMAT = "gpumatch field"
 VERSION = 1

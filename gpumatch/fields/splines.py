@@ -123,7 +123,7 @@ class _Splines:
             shape = len(points), 4 ** (axis + 1)
             weights = (weights[:, :, None] * own[:, None]).reshape(shape)
             cells = (cells[:, :, None] * count + knots[:, None]).reshape(shape)
-        starts = np.arange(0, cells.size + 1, cells.shape[1], np.int32)
+        starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=np.int32)
         entries = weights.astype(np.float32).ravel(), cells.ravel(), starts
         return sparse.csr_array(entries, (len(points), np.prod(self._shape)))
 

@@ -1,7 +1,7 @@
 """Means and Reynolds stresses in cells, with standard errors that allow for correlated samples.
 
 A track's samples are alike, and so are those of one eddy. So the samples are dealt into groups
-twice, by track and by stretch of time. Each dealing's scatter gives an error, and the larger counts.
+twice, by track and by stretch of time. Each dealing's scatter gives an error; the larger counts.
 """
 
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ import numpy as np
 
 from ..checks import Array
 from ..tracks import Tracks
-from .grid import Grid
+from .cells import Grid
 from .values import MeanField
 
 GROUPS = 8  # of each dealing, which tell an error to a quarter of itself

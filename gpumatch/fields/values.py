@@ -11,8 +11,8 @@ from .. import checks
 from ..checks import Array
 from ..io.atomic import whole_file
 from ..io.paths import PathLike
+from .cells import Grid
 from .files import StoredField, writer_for
-from .grid import Grid
 
 
 @dataclass(frozen=True, eq=False, repr=False)

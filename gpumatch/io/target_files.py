@@ -12,7 +12,7 @@ from .text import NUMBER, number_rows, read_lines
 
 def _rows(path: Path, widths: tuple[int, ...], what: str) -> Array:
     """A table of numbers, with or without a header, in any usual dialect."""
-    lines = []
+    lines: list[tuple[int, str]] = []
     for number, line in enumerate(read_lines(path), 1):
         line = line.partition("#")[0].replace('"', "").replace("\N{MINUS SIGN}", "-").strip()
         if re.search(r"[;\t]|\d,\d+ +[-\d]", line):  # then a comma is a decimal one

@@ -25,9 +25,10 @@ class DotParameters:
 
 
 DOTS = DotParameters()
+TINY_SLOPE = 1e-30  # for a peak that is flat
 
 
-class Blobs(NamedTuple):
+class BlobList(NamedTuple):
     """Possible dots of one polarity, the strongest first."""
 
     polarity: int  # 1 if they are bright, and -1 if dark
@@ -44,7 +45,7 @@ class Dots(NamedTuple):
     contrasts: Array
 
 
-def find_blobs(image: Array) -> list[Blobs]:
+def find_blobs(image: Array) -> list[BlobList]:
     """The bright blobs, and the dark ones."""
     blurs = DOTS.finest * 2 ** (np.arange(-1, DOTS.levels + 1) / DOTS.levels)
     found = [np.empty((0, 4))]
@@ -58,7 +59,7 @@ def find_blobs(image: Array) -> list[Blobs]:
         is_peak[-1] = False
         is_peak[0] &= not octave  # the octave before has those
         levels, rows, columns = np.nonzero(is_peak)
-        places = (np.column_stack([columns, rows]) + 1 / 2) * 2**octave - 1 / 2
+        places = (_summits(sizes, levels, rows, columns) + 1 / 2) * 2**octave - 1 / 2
         radii = np.sqrt(2) * blurs[levels] * 2**octave
         found.append(np.column_stack([places, radii, responses[is_peak]]))
         height, width = (side // 2 for side in reduced.shape)
@@ -78,7 +79,20 @@ def _response(image: Array, blur: float) -> Array:
     return np.sqrt(determinant * is_round) * np.sign(across + down) * np.float32(-(blur**2))
 
 
-def _distinct(found: Array, polarity: int) -> Blobs:
+def _summits(sizes: Array, levels: Array, rows: Array, columns: Array) -> Array:
+    """(n, 2): the peaks' columns and rows, by a parabola along each."""
+    padded = np.pad(sizes, ((0, 0), (1, 1), (1, 1)), "reflect")
+    places = np.column_stack([columns, rows]).astype(float)
+    for axis, (right, down) in enumerate([(1, 0), (0, 1)]):
+        before, here, after = (
+            padded[levels, rows + 1 + step * down, columns + 1 + step * right]
+            for step in (-1, 0, 1)
+        )
+        places[:, axis] += (after - before) / (4 * here - 2 * (before + after)).clip(TINY_SLOPE)
+    return places
+
+
+def _distinct(found: Array, polarity: int) -> BlobList:
     """The blobs of one polarity, but for those that lie within a stronger one."""
     strengths = found[:, 3] * polarity
     order = np.argsort(-strengths)[: DOTS.most_blobs]
@@ -88,10 +102,10 @@ def _distinct(found: Array, polarity: int) -> Blobs:
     for blob, inside in enumerate(KDTree(places).query_ball_point(places, radii * np.sqrt(2))):
         if is_kept[blob]:
             is_kept[[other for other in inside if other > blob]] = False
-    return Blobs(polarity, places[is_kept], radii[is_kept], strengths[order][is_kept])
+    return BlobList(polarity, places[is_kept], radii[is_kept], strengths[order][is_kept])
 
 
-def measure(image: Array, blobs: Blobs, chosen: Array) -> Dots:
+def measure(image: Array, blobs: BlobList, chosen: Array) -> Dots:
     """The centroids of some blobs, over a sloping background."""
     dots = Dots(*(np.full((len(chosen), *shape), np.nan) for shape in ((2,), (2, 2), ())))
     for row, blob in enumerate(chosen):

@@ -20,6 +20,7 @@ class MarkParameters:
 
     reach: tuple[float, float] = (0.35, 0.2)  # cells around a place, with one level and with two
     samples: int = 33  # across that
+    corners: float = 1.3  # reaches from it, where the plate is bare even around a large mark
     deviations: float = 6  # median ones, by which a sample differs
     least_deviation: float = 0.003  # of the dots' contrast, for images without noise
     least_area: float = 0.25  # of a dot's
@@ -50,9 +51,10 @@ def find_landmarks(light: Array, levels: list[Level]) -> Landmarks:
             places = (nodes + half)[hull.find_simplex(nodes + half, tol=1e-6) >= 0]
             areas = _odd_areas(light, level, places, MARKS.reach[len(levels) - 1])
             quantile, times = MARKS.rare
-            least = max(MARKS.least_area, times * np.quantile(np.abs(areas), quantile))
+            is_odd = np.zeros(len(places), bool)
             # Between dots only more light is a mark: less is a shadow.
-            is_odd = (areas if any(half) else np.abs(areas)) > least
+            for own in [areas] if any(half) else [areas, -areas]:
+                is_odd |= own > max(MARKS.least_area, times * np.quantile(own, quantile))
             for place, area in zip(map(tuple, places[is_odd]), areas[is_odd]):
                 marks[place] = max(area, marks.get(place, -np.inf))
     places = np.array(list(marks)).reshape(-1, 2)
@@ -72,7 +74,9 @@ def _odd_areas(light: Array, level: Level, places: Array, reach: float) -> Array
         return areas
     patches = patches[is_whole]
     guides = KDTree(level.nodes).query(places[is_whole], min(MARKS.guides, len(level.nodes)))[1]
-    patches -= np.median(patches[:, np.abs(offsets).max(axis=1) == reach], axis=1)[:, None]
+    patches -= np.median(
+        patches[:, np.linalg.norm(offsets, axis=1) > MARKS.corners * reach], axis=1
+    )[:, None]
     patches /= np.median(level.dots.contrasts[guides], axis=1)[:, None]
     patches -= np.median(patches, axis=0)
     least = MARKS.deviations * (np.median(np.abs(patches), axis=0) + MARKS.least_deviation)

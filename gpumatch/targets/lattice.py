@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..checks import Array
-from .dots import Blobs, Dots, measure
+from .dots import BlobList, Dots, measure
 from .projective import PlaneMap
 
 
@@ -17,7 +17,7 @@ class LatticeParameters:
     """Distances are in cells of the lattice."""
 
     seeds: int = 400  # the strongest blobs, at which a walk may start
-    most_walks: int = 8  # of each polarity
+    most_walks: int = 8
     around: int = 20  # neighbours of a seed, among which its two steps are sought
     asymmetry: float = 0.1  # between a step and the opposite one, which perspective makes
     alike: tuple[float, float] = (1.7, 3)  # the ratios of neighbours' radii, and of their strengths
@@ -47,9 +47,9 @@ class Walk(NamedTuple):
     steps: Array  # (2, 2): the pixels of a step along either index, at the seed
 
 
-def find_levels(image: Array, both: list[Blobs], count: int) -> tuple[int, list[Level]]:
+def find_levels(image: Array, both: list[BlobList], count: int) -> tuple[int, list[Level]]:
     """The polarity of the strongest lattice, and its one or two levels. A ValueError if none."""
-    walks = [(blobs, walk) for blobs in both for walk in _walks(blobs)]
+    walks = _walks(both)
     if not walks:
         raise ValueError(f"no lattice of {LATTICE.fewest} dots or more was found")
     blobs, walk = max(walks, key=lambda each: (each[0].strengths[each[1].blobs] ** 2).sum())
@@ -66,33 +66,39 @@ def find_levels(image: Array, both: list[Blobs], count: int) -> tuple[int, list[
     return blobs.polarity, [_level(image, blobs, each) for each in (walk, second)]
 
 
-def _are_alike(blobs: Blobs, some: Array, others: Array) -> Array:
+def _are_alike(blobs: BlobList, some: Array, others: Array) -> Array:
     """Whether blobs resemble the median of their (..., k) others."""
     ratios = [
         each[some] / np.median(each[others], axis=-1) for each in (blobs.radii, blobs.strengths)
     ]
-    return (np.log(LATTICE.alike) > np.abs(np.log(ratios)).T).all(axis=-1).T
+    sizes, strengths = np.abs(np.log(ratios))
+    return (sizes < np.log(LATTICE.alike[0])) & (strengths < np.log(LATTICE.alike[1]))
 
 
-def _walks(blobs: Blobs) -> list[Walk]:
+def _walks(both: list[BlobList]) -> list[tuple[BlobList, Walk]]:
     """The lattices that the strongest blobs belong to."""
-    walks: list[Walk] = []
-    is_walked = np.zeros(len(blobs.radii), bool)
-    everyone = np.arange(len(is_walked))
-    tree = KDTree(blobs.places)
-    for seed in everyone[: LATTICE.seeds]:
-        if is_walked[seed] or len(walks) == LATTICE.most_walks:
+    seeds = [(blobs, seed) for blobs in both for seed in range(len(blobs.radii))[: LATTICE.seeds]]
+    seeds.sort(key=lambda each: -each[0].strengths[each[1]])
+    walks: list[tuple[BlobList, Walk]] = []
+    walked: set[tuple[int, int]] = set()
+    faintest = 0.0  # seed that is worth a try, once a lattice is known
+    for blobs, seed in seeds:
+        if blobs.strengths[seed] < faintest or len(walks) == LATTICE.most_walks:
+            break
+        if (blobs.polarity, seed) in walked:
             continue
-        like = blobs.places[_are_alike(blobs, everyone, seed[None])]
+        like = blobs.places[_are_alike(blobs, np.arange(len(blobs.radii)), np.array([seed]))]
         if (steps := _steps(like - blobs.places[seed])) is not None:
-            walk = _walk(blobs, tree, seed, steps)
-            is_walked[walk.blobs] = True
-            walks += [walk] * (len(walk.nodes) >= LATTICE.fewest)
+            walk = _walk(blobs, KDTree(blobs.places), seed, steps)
+            walked |= {(blobs.polarity, each) for each in walk.blobs.tolist()}
+            if len(walk.nodes) >= LATTICE.fewest:
+                walks.append((blobs, walk))
+                faintest = faintest or np.median(blobs.strengths[walk.blobs]) / LATTICE.alike[1]
     return walks
 
 
 def _steps(offsets: Array) -> Array | None:
-    """The two shortest steps from a seed that lead to dots on all eight sides, or on all but one."""
+    """The two shortest steps from a seed that lead to dots on seven sides of it, or on all."""
     near = offsets[np.linalg.norm(offsets, axis=1).argsort()[1 : LATTICE.around + 1]]
     if len(near) < len(NEIGHBOURS):
         return None
@@ -102,12 +108,16 @@ def _steps(offsets: Array) -> Array | None:
     for second in steps[1:]:
         pair = np.array([steps[0], second])
         if abs(np.linalg.det(pair)) > np.linalg.norm(pair, axis=1).prod() / 2:
+            halves = np.array([[1, 1], [-1, 1]]) @ pair / 2
+            misses, _ = tree.query(NEIGHBOURS @ halves)
+            if (misses > LATTICE.asymmetry * np.linalg.norm(halves[0])).sum() <= 2:
+                return halves  # the pair were diagonals, since dots beside the seed are missing
             misses, _ = tree.query(NEIGHBOURS @ pair)
             return pair if (misses > LATTICE.gate * np.linalg.norm(pair[0])).sum() < 2 else None
     return None
 
 
-def _walk(blobs: Blobs, tree: KDTree, seed: int, steps: Array) -> Walk:
+def _walk(blobs: BlobList, tree: KDTree, seed: int, steps: Array) -> Walk:
     """Grow a lattice ring by ring. Where it stalls, it tries once to step over missing dots."""
     nodes, members = np.zeros((1, 2)), np.array([seed])
     stride = 1
@@ -138,7 +148,7 @@ def _walk(blobs: Blobs, tree: KDTree, seed: int, steps: Array) -> Walk:
     return Walk(nodes, members, steps)
 
 
-def _walk_between(blobs: Blobs, tree: KDTree, first: Walk) -> Walk | None:
+def _walk_between(blobs: BlobList, tree: KDTree, first: Walk) -> Walk | None:
     """The lattice amid another's dots, if most cells have such a dot."""
     to_pixels = PlaneMap(first.nodes, blobs.places[first.blobs])
     like = np.flatnonzero(_are_alike(blobs, np.arange(tree.n), first.blobs))
@@ -159,7 +169,7 @@ def _walk_between(blobs: Blobs, tree: KDTree, first: Walk) -> Walk | None:
     return walk._replace(nodes=walk.nodes + cells[seed])
 
 
-def _level(image: Array, blobs: Blobs, walk: Walk) -> Level:
+def _level(image: Array, blobs: BlobList, walk: Walk) -> Level:
     """A walk's whole dots, without those that no smooth map reaches, such as a mirror's."""
     dots = measure(image, blobs, walk.blobs)
     whole = np.flatnonzero(np.isfinite(dots.contrasts))

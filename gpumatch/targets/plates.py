@@ -12,8 +12,8 @@ from .dots import find_blobs
 from .fitting import is_flat, mirroring
 from .landmarks import Landmarks, find_landmarks
 from .lattice import find_levels
+from .photograph import LabelledView, Photograph, all_dots
 from .projective import fit_matrix, projected
-from .views import Photograph, View, all_dots
 
 QUARTER = np.array([[0, 1], [-1, 0]])
 TURNS = [np.linalg.matrix_power(QUARTER, each) for each in (0, 1, -1, 2)]
@@ -116,7 +116,7 @@ class Sighting:
         self.turn = self.turn @ MIRROR
         self.shift = self.shift @ MIRROR + [2 * self._axis, 0]
 
-    def view(self, plate: Plate, heights: Sequence[float]) -> View:
+    def view(self, plate: Plate, heights: Sequence[float]) -> LabelledView:
         """With the levels at these heights above the plate's depth."""
         points = [
             np.insert(plate.spacing * (level.nodes @ self.turn + self.shift), 2, z + self.depth, 1)
@@ -126,12 +126,14 @@ class Sighting:
         cells = np.abs(np.linalg.det(first.to_pixels.steps(first.nodes)))
         radius = 2 * np.sqrt(np.median(np.sqrt(np.linalg.det(first.dots.moments)) / cells))
         pixels = np.vstack([level.dots.centres for level in self.levels])
-        return View(self.photograph, self.size, np.vstack(points), pixels, radius * plate.spacing)
+        return LabelledView(
+            self.photograph, self.size, np.vstack(points), pixels, radius * plate.spacing
+        )
 
 
 def label_plate(
     photographs: list[list[Photograph]], plate: Plate, marks: list[Array]
-) -> list[list[View]]:
+) -> list[list[LabelledView]]:
     """Each camera's views. ``marks`` has its rows of column, row, x, y and z, if any."""
     cameras = [
         [Sighting(each, depth, plate) for each, depth in zip(own, plate.depths)]
@@ -163,9 +165,8 @@ def _place(sightings: list[Sighting]) -> None:
     """Find one origin: by marks, or else by edges, or else by a missing dot."""
 
     def most_show(kind: int) -> bool:
-        return 2 * sum((kind * each.landmarks.areas > 0).any() for each in sightings) > len(
-            sightings
-        )
+        showing = [each for each in sightings if (kind * each.landmarks.areas > 0).any()]
+        return 2 * len(showing) > len(sightings)
 
     if most_show(1):
         return _place_by_marks(sightings, 1)
@@ -241,7 +242,7 @@ class _Side:
                 return lost.place_by_user(expected[amid], points[amid, :2] / self._plate.spacing)
         raise GpumatchError(f"{lost.photograph.name}: the plate's origin is ambiguous. {ASK}")
 
-    def views(self, has_one_face: bool, is_given: bool) -> list[View]:
+    def views(self, has_one_face: bool, is_given: bool) -> list[LabelledView]:
         """The labels. Those of a camera that sees the plate from behind run to its left."""
         plate = self._plate
         if self.is_behind != self._looks_mirrored and not is_given:
@@ -251,9 +252,7 @@ class _Side:
         if self.is_behind and not has_one_face:
             outer = -(plate.step if plate.thickness is None else plate.thickness)
             if plate.thickness is None and plate.step:
-                warn(
-                    "a camera sees the back face, and no thickness is given; it is taken as the step"
-                )
+                warn("a camera sees the back face, so give a thickness; the step is taken for it")
         views = []
         for each in self._sightings:
             view = each.view(plate, [outer, outer + inward])

@@ -6,7 +6,8 @@ from ..checks import Array
 
 OUTLIER = 5  # median misses, beyond which a dot is no part of a fit; 6 standard deviations
 LEAST_MISS = 0.02  # px, below which no median is believed
-ROUNDS = 8  # of leaving outliers out
+ROUNDS = (4, 6)  # that find the half of the dots that fits best, and that take in the others
+FEWEST = 12  # dots of that half
 POINTS_PER_TERM = 4  # of a plane's polynomial
 HIGHEST_DEGREE = 4  # of it, which follows any usual lens
 
@@ -50,11 +51,15 @@ class PlaneMap:
 
     def __init__(self, places: Array, pixels: Array) -> None:
         self._scaling = normalising(places)
-        self.fits = np.ones(len(places), bool)
+        misses = places - np.median(places, axis=0)
         most = min(len(np.unique(axis)) - 2 for axis in places.T)
-        for round_ in range(ROUNDS):
+        stiff, supple = ROUNDS
+        for round_ in range(stiff + supple):
             # The first rounds are stiff, so that the map does not bend towards a mirror's dots.
-            degree = min(most, HIGHEST_DEGREE) if round_ >= ROUNDS // 2 else 0
+            if round_ < stiff:
+                lengths = np.linalg.norm(misses, axis=1)
+                self.fits = lengths <= np.sort(lengths)[: max(len(lengths) // 2, FEWEST)][-1]
+            degree = min(most, HIGHEST_DEGREE, round_ - stiff + 1) if round_ >= stiff else 0
             while (degree + 1) * (degree + 2) // 2 * POINTS_PER_TERM > self.fits.sum() and degree:
                 degree -= 1
             self._degree = max(degree, 0)
@@ -62,7 +67,8 @@ class PlaneMap:
             self._matrix = fit_matrix(own, seen)
             rest = seen - projected(self._matrix, own)
             self._factors = np.linalg.lstsq(self._terms(own), rest, rcond=None)[0]
-            self.fits = are_inliers(self(places) - pixels)
+            misses = self(places) - pixels
+            self.fits = are_inliers(misses)
 
     def _terms(self, places: Array) -> Array:
         x, y = projected(self._scaling, places).T

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..checks import Array
-from .rig import FittedCamera
-from .views import View
+from .judgement import FittedCamera
+from .photograph import LabelledView
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +49,7 @@ def draw_photographs(fitted: list[FittedCamera]) -> "Figure":
     return figure
 
 
-def _draw_view(axes: "Axes", view: View, misses: Array, used: Array, gain: float) -> None:
+def _draw_view(axes: "Axes", view: LabelledView, misses: Array, used: Array, gain: float) -> None:
     """Rings at the dots, crosses at outliers, arrows for residuals, and some dots' places."""
     step = -(-max(view.size) // SHOWN_PIXELS)
     image = view.photograph.read()[::step, ::step]

@@ -45,7 +45,7 @@ class SmoothingParameters:
     cured: float = 2.5  # their RMS misfit without it, below which it was misplaced
     least_freedom: float = 0.1  # of a residual; a point with less tells its own place
     batch: int = 200_000  # points that are fitted at once, which bounds the filters' memory
-    gentlest: float = 1e-4  # the strength that counts as none
+    gentlest: float = 1e-4  # the least strength
 
 
 SMOOTHING = SmoothingParameters()
@@ -71,7 +71,8 @@ class TrackRows(NamedTuple):
 def smooth(rows: TrackRows, times: Array, interval: float, strength: float = 1) -> Smoothed:
     """Fit some tracks. The frames' ``times`` are in usual intervals, which last ``interval``.
 
-    The filters are those for a noise that is ``strength`` times the true one.
+    The filters are those for a noise that is ``strength`` times the true one. At 0 the
+    measured positions are kept.
     """
     count = len(rows.ids)
     smoothed = Smoothed(np.empty((3, count, 3)), np.empty((3, count, 3), np.float32))
@@ -90,6 +91,8 @@ def smooth(rows: TrackRows, times: Array, interval: float, strength: float = 1) 
         fit.measure_noise()
         fit.change_to(asked)
         smoothed.values[:, batch], smoothed.sigmas[:, batch] = fit.finish(interval)
+    if not strength:
+        smoothed.values[0, rows.is_seen] = rows.points[rows.is_seen]
     if not model.is_learnt:
         smoothed.sigmas[:] = np.nan
     return smoothed

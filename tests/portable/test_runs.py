@@ -42,7 +42,7 @@ def test_a_run_with_workers_is_locked_killed_and_resumed(folder, capsys):
         for frame, each in enumerate(scenes)
     ]
     table = np.vstack([np.column_stack(each) for each in rows])
-    np.savetxt(folder / "rays.csv", table, "%.9g", ",", header="frame,camera,x,y,z,dx,dy,dz")
+    np.savetxt(folder / "rays.csv", table, "%.9g", ",", header="frame,camera,ox,oy,oz,dx,dy,dz")
     words = ["match", folder / "rays.csv", "--tolerance", scenes[0].tolerance, "--quiet"]
     words += ["--volume", *np.ravel(scenes[0].volume)]
     slowly = [*words, "--backend", "numpy", "--workers", 2, "-o", folder / "é.h5"]
@@ -77,7 +77,7 @@ def test_every_command_takes_a_path_with_spaces_and_accents(folder, monkeypatch)
         ["inspect", lab],
         ["calibrate", lab, "-o", "correction.json"],
         ["match", lab, "-o", "matches.pvd", "--correction", "correction.json"],
-        ["reconstruct", lab, "-o", "particles.csv", "--frames", "0:3"],
+        ["reconstruct", lab, "-o", "particles.csv", "--frames", "10001:10003"],
         ["track", lab, "-o", "traces é.h5"],
         ["track", lab, "-o", "traces é.h5", "--overwrite", "--workers", "2"],
         ["convert", "traces é.h5", "-o", "traces é.vtp"],

@@ -40,7 +40,7 @@ def checked_spacing(spacing: Any) -> Array:
 
 
 def grid_over(bounds: Array, spacing: Array, is_given: bool, most: int) -> Grid:
-    """From the corner of (3, 2) bounds that the user gave, or else from a multiple of the spacing."""
+    """From the corner of (3, 2) bounds that are given, or else from a multiple of the spacing."""
     low, high = bounds.T
     is_whole = np.isinf(spacing)
     spacing = np.where(is_whole, np.where(high > low, high - low, 1), spacing)
@@ -49,7 +49,7 @@ def grid_over(bounds: Array, spacing: Array, is_given: bool, most: int) -> Grid:
         counts = np.ceil((high - corner) / spacing - ROUNDING).clip(1)
         if not (np.isfinite(corner).all() and counts.prod() <= most):
             raise GpumatchError(
-                f"a grid of {' by '.join(f'{each:.6g}' for each in counts)} cells is too large; the "
-                f"limit is {most:,}. Give a wider spacing or a smaller volume"
+                f"a grid of {' by '.join(f'{each:.6g}' for each in counts)} cells is too large; "
+                f"the limit is {most:,}. Give a wider spacing or a smaller volume"
             )
     return Grid(corner, spacing, tuple(counts.astype(int).tolist()))

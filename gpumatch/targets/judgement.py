@@ -10,10 +10,10 @@ from ..cameras.camera import Camera, pixels_or_nan, rays_or_nan
 from ..checks import Array
 from ..errors import GpumatchError, warn
 from .fitting import fit_camera, is_flat, misses_of
-from .views import View, all_dots
+from .photograph import LabelledView, all_dots
 
 WRONG_LABELS = 0.15  # of the distance between dots in the image: a median miss that no lens makes
-POOR_MEETING = 1.0  # px, RMS
+POOR_FIT = 1.0  # px, RMS
 ASTRAY = 0.02  # of the dots' spacing, from which a plate's move is worth a warning
 FEWEST_SHARED = 12  # dots of a depth, which tell where the plate stood
 OUTLINE = np.exp(2j * np.pi * np.arange(12) / 12)  # points around a dot
@@ -26,7 +26,7 @@ class FittedCamera:
 
     camera: Camera
     kind: str
-    views: list[View]
+    views: list[LabelledView]
     misses: list[Array]  # (n, 2) for each view
     used: list[Array]  # which of its dots are no outliers
     left_out: float  # at an inner depth, by a fit to the others; NaN with fewer than three
@@ -42,28 +42,28 @@ def _rms(misses: Array) -> float:
     return float(np.sqrt(squares.mean())) if len(squares) else np.nan
 
 
-def fit_rig(cameras: list[list[View]]) -> list[FittedCamera]:
+def fit_rig(cameras: list[list[LabelledView]]) -> list[FittedCamera]:
     """Each camera, from its views."""
     fitted = [_fit_one(f"cam{label + 1}", views) for label, views in enumerate(cameras)]
     if len(cameras[0]) > 2 and (moved := _as_the_plate_stood(fitted)):
         fitted = [_fit_one(each.camera.name, views) for each, views in zip(fitted, moved)]
     for each, meetings in zip(fitted, _meetings(fitted)):
         each.meeting = _rms(all_dots(each.views)[1] - pixels_or_nan(each.camera, meetings))
-        if each.meeting > POOR_MEETING:
+        if (miss := np.fmax(each.error, each.meeting)) > POOR_FIT:
             warn(
-                f"{each.camera.name}'s rays miss the other cameras' by {each.meeting:.1f} px at the "
-                "dots. Check the depths and the picture, and self-calibrate on the particles"
+                f"{each.camera.name}'s rays miss their dots by {miss:.1f} px. Check the depths, "
+                "the step and the picture, and self-calibrate on the particles"
             )
     return fitted
 
 
-def _fit_one(name: str, views: list[View]) -> FittedCamera:
+def _fit_one(name: str, views: list[LabelledView]) -> FittedCamera:
     if len({view.size for view in views}) > 1:
         raise GpumatchError(f"the photographs of {name} differ in size")
     if is_flat(all_dots(views)[0]):
         raise GpumatchError(
-            f"the dots that {name} sees lie in one plane, which gives no rays: photograph the plate "
-            "at two depths or more, or give the step of its second level"
+            f"the dots that {name} sees lie in one plane, which gives no rays: photograph the "
+            "plate at two depths or more, or give the step of its second level"
         )
     fit, used = fit_camera(*all_dots(views))
     if views[0].dot_radius:
@@ -91,7 +91,7 @@ def _fit_one(name: str, views: list[View]) -> FittedCamera:
     return FittedCamera(camera, fit.kind, views, misses, own_used, left_out)
 
 
-def _without_perspective(camera: Camera, view: View) -> View:
+def _without_perspective(camera: Camera, view: LabelledView) -> LabelledView:
     """The centroid of a large dot's image is not the image of its centre."""
     around = view.dot_radius * np.column_stack([OUTLINE.real, OUTLINE.imag, 0 * OUTLINE.real])
     outlines = pixels_or_nan(camera, (view.points[:, None] + around).reshape(-1, 3))
@@ -122,7 +122,7 @@ def _meetings(fitted: list[FittedCamera]) -> list[Array]:
     ]
 
 
-def _as_the_plate_stood(fitted: list[FittedCamera]) -> list[list[View]] | None:
+def _as_the_plate_stood(fitted: list[FittedCamera]) -> list[list[LabelledView]] | None:
     """The views, with the plate at each depth shifted and turned to where the rays meet.
 
     A traverse wobbles. The cameras' fit has taken up all that is even in depth, so the frame stays.
@@ -150,7 +150,7 @@ def _as_the_plate_stood(fitted: list[FittedCamera]) -> list[list[View]] | None:
         spacing = np.median(KDTree(views[0].points).query(views[0].points, [2])[0])
         if (way := np.linalg.norm(end - start)) > ASTRAY * spacing:
             warn(
-                f"the plate stood {way:.2g} from its given place in {views[0].photograph.name}; the "
-                "fit allows for that, but lengths in depth are only as good as the given depths"
+                f"the plate stood {way:.2g} from its given place in {views[0].photograph.name}; "
+                "the fit allows for that, but depth is only as true as the given depths"
             )
     return list(map(list, zip(*depths)))

@@ -25,7 +25,7 @@ class Photograph:
 
 
 @dataclass(eq=False)
-class View:
+class LabelledView:
     """The labelled dots of one photograph."""
 
     photograph: Photograph
@@ -40,6 +40,6 @@ class View:
         return self.points + self.moves
 
 
-def all_dots(views: list[View]) -> tuple[Array, Array]:
+def all_dots(views: list[LabelledView]) -> tuple[Array, Array]:
     """The places and the pixels of several views."""
     return np.vstack([each.places for each in views]), np.vstack([each.pixels for each in views])
