@@ -18,6 +18,7 @@ from gpumatch.reconstruction.job import ImageFrame, ReconstructionJob, settings_
 from .common import Row, imaged, parse_options, print_table
 
 ONE_THREAD: dict[str, Any] = {"backend": "cpu", "threads": 1}
+TRACKED_FRAMES = 16
 Work = Callable[[], object]
 
 
@@ -45,6 +46,12 @@ def jobs(options: argparse.Namespace) -> Iterator[tuple[str, Work]]:
         yield f"A further frame of 50,000, {lens} lens", further_frame(first, second)
         alone = gpumatch.Reconstructor(second.cameras, second.volume, **ONE_THREAD)
         yield "The same, learning its own optics", partial(alone.reconstruct, second.images)
+
+    zoom = 0.2 if options.small else 1
+    film = synthetic.moving_scene(round(25_000 * zoom**2), TRACKED_FRAMES, zoom=zoom)
+    frames_of_film = list(film.frames)
+    tracking = partial(gpumatch.track, frames_of_film, film.cameras, film.volume, **ONE_THREAD)
+    yield f"Tracking {TRACKED_FRAMES} frames of 25,000, with preparing and smoothing", tracking
 
     scenes = [imaged(options, 12_500, seed=seed) for seed in range(3)]
     cameras = synthetic.miscalibrated(scenes[0], 2)
