@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..cameras.camera import pixels_or_nan
 from ..checks import Array
 from .judgement import FittedCamera
 from .photograph import LabelledView
@@ -45,12 +46,15 @@ def draw_photographs(fitted: list[FittedCamera]) -> "Figure":
     figure.suptitle("\n".join(table_of(fitted)), family="monospace", size=8, ma="left")
     for each, column in zip(fitted, figure.subplots(rows, columns, squeeze=False).T):
         for axes, view, misses, used in zip(column, each.views, each.misses, each.used):
-            _draw_view(axes, view, misses, used, ARROW * view.size[0] / (each.error or 1))
+            [origin] = pixels_or_nan(each.camera, np.array([[0, 0, view.points[:, 2].max()]]))
+            _draw_view(axes, view, misses, used, ARROW * view.size[0] / (each.error or 1), origin)
     return figure
 
 
-def _draw_view(axes: "Axes", view: LabelledView, misses: Array, used: Array, gain: float) -> None:
-    """Rings at the dots, crosses at outliers, arrows for residuals, and some dots' places."""
+def _draw_view(
+    axes: "Axes", view: LabelledView, misses: Array, used: Array, gain: float, origin: Array
+) -> None:
+    """Rings at the dots, crosses at outliers, arrows for residuals, and a square at the origin."""
     step = -(-max(view.size) // SHOWN_PIXELS)
     image = view.photograph.read()[::step, ::step]
     height, width = step * (np.array(image.shape) - 1 / 2)
@@ -67,8 +71,7 @@ def _draw_view(axes: "Axes", view: LabelledView, misses: Array, used: Array, gai
     for dot in np.unique(cells, axis=0, return_index=True)[1]:
         text = ", ".join(f"{each:g}" for each in view.points[dot].round(3) + 0.0)
         axes.annotate(text, view.pixels[dot], (2, 3), textcoords="offset points", size=6, c="cyan")
-    origin = np.linalg.norm(view.points[:, :2], axis=1).argmin()
-    axes.plot(*view.pixels[origin], "s", color="magenta", mfc="none", ms=11)
+    axes.plot(*origin, "s", color="magenta", mfc="none", ms=11, scalex=False, scaley=False)
     name = view.photograph.name.encode(errors="replace").decode()[-45:]
     axes.set_title(f"{name}; arrows x{gain:.0f}", size=8, parse_math=False)
     axes.tick_params(labelsize=6)
