@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumatch import Matcher, Reconstructor, reconstruct, synthetic
+from gpumatch import Matcher, Reconstructor, link, reconstruct, synthetic
 from gpumatch.checks import Array
 from gpumatch.matching.engine import Engine
 from gpumatch.reconstruction.images.options import OpticsOptions
@@ -29,7 +29,8 @@ def count(title: str, prepare: Callable[[str], Callable[[], Array]]) -> None:
     machine = standin.Machine(memory=40 * 2**30, multiprocessors=108, races=False, warps=True)
     sys.modules["cupy"] = machine.cupy
     tiny = synthetic.imaged_scene(20, zoom=0.05)
-    reconstruct(tiny.images, tiny.cameras, tiny.volume, backend="cuda")  # has both self-checks run
+    reconstruct(tiny.images, tiny.cameras, tiny.volume, backend="cuda")  # these run the self-checks
+    link([tiny.points] * 4, backend="cuda")
     on_card = prepare("cuda")
     machine.counts.clear()
     machine.warps.clear()

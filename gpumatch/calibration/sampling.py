@@ -40,7 +40,9 @@ def _frames_wanted(rays: int, frames: int) -> int:
 
 
 def sample_recording(
-    read: Callable[[Callable[[int], bool]], Iterable[Rays]], numbers: Sequence[int]
+    read: Callable[[Callable[[int], bool]], Iterable[Rays]],
+    numbers: Sequence[int],
+    most: int = SAMPLING.most_frames,
 ) -> list[Rays]:
     """Among the frames with these numbers. ``read`` gives those for which its argument is true."""
 
@@ -54,7 +56,7 @@ def sample_recording(
         return [taken[number] for number in sorted(chosen)]
 
     frames = take(SAMPLING.fewest_frames)
-    wanted = min(len(numbers), _frames_wanted(sum(map(len, frames)), len(frames)))
+    wanted = min(len(numbers), most, _frames_wanted(sum(map(len, frames)), len(frames)))
     return take(wanted) if wanted > len(frames) else frames
 
 

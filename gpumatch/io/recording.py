@@ -57,6 +57,10 @@ class Recording:
         """The wanted ones, by rising number."""
         raise NotImplementedError
 
+    def affordable_frames(self) -> int:
+        """How many frames may be read just to look at them."""
+        return len(self.numbers)
+
     def files_of(self, number: int) -> Sequence[Path]:
         """The files that reading this frame opens."""
         return self.files

@@ -9,21 +9,30 @@ from ..checks import Array
 from ..errors import BadFile
 from .text import NUMBER, number_rows, read_lines
 
+COLUMNS = ("id", "camera", "column", "row", "x", "y", "z")  # in the order of a file without names
+
+
+def _cells(line: str) -> list[str]:
+    """A line's cells, in any usual dialect. A spreadsheet's #N/A is no comment."""
+    line = re.sub(r"#(?![A-Z/0]+[!?]|N/A).*", "", line).replace("\N{MINUS SIGN}", "-")
+    if re.search(r"[;\t]|\d,\d+ +[-\d]", line):  # then a comma is a decimal one
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    return re.sub(r'[;,"]|[(\[][a-zµ]+[)\]]', " ", line).split()
+
 
 def _rows(path: Path, widths: tuple[int, ...], what: str) -> Array:
-    """A table of numbers, with or without a header, in any usual dialect."""
-    lines: list[tuple[int, str]] = []
-    for number, line in enumerate(read_lines(path), 1):
-        line = line.partition("#")[0].replace('"', "").replace("\N{MINUS SIGN}", "-").strip()
-        if re.search(r"[;\t]|\d,\d+ +[-\d]", line):  # then a comma is a decimal one
-            line = re.sub(r"(?<=\d),(?=\d)", ".", line)
-        if cells := re.sub("[;,]", " ", line).split():
-            is_header = not lines and not any(map(NUMBER.fullmatch, cells))
-            lines += [] if is_header else [(number, " ".join(cells))]
-    width = len(lines[0][1].split()) if lines else 0
-    if width not in widths:
+    """A table of numbers. A header that names the ``COLUMNS`` may order them, and add others."""
+    lines = [(n, cells) for n, line in enumerate(read_lines(path), 1) if (cells := _cells(line))]
+    names: list[str] = []
+    while lines and not any(map(NUMBER.fullmatch, lines[0][1])):
+        names = [cell.lower().partition("_")[0] for cell in lines.pop(0)[1]]
+    if set("xyz") <= set(names) and all(len(cells) == len(names) for _, cells in lines):
+        order = [names.index(name) for name in COLUMNS if name in names]
+        if len(order) in widths:
+            lines = [(number, [cells[at] for at in order]) for number, cells in lines]
+    if not lines or len(lines[0][1]) not in widths:
         raise BadFile(f"{path}: each line must hold {what}")
-    rows = number_rows(path, lines, width)
+    rows = number_rows(path, [(n, " ".join(cells)) for n, cells in lines], len(lines[0][1]))
     if not np.isfinite(rows).all():
         raise BadFile(f"{path} holds a number that is not finite")
     return rows

@@ -25,6 +25,8 @@ from .footage import Footage
 # Of the first frames that are read, since each step of preparing looks at much the same ones. It
 # holds the static background's sample, for four cameras of a megapixel.
 KEPT_BYTES = 2**27
+# In which spots are sought for a sample, however few they are. That takes some seconds.
+SAMPLED_PIXELS = 2**27
 
 
 class ImageRecording(Recording):
@@ -45,6 +47,10 @@ class ImageRecording(Recording):
 
     def files_of(self, number: int) -> Sequence[Path]:
         return self.footage.files_of(number)
+
+    def affordable_frames(self) -> int:
+        pixels = sum(image.size for images in self.sample(1) for image in images)
+        return SAMPLED_PIXELS // max(pixels, 1)
 
     def stored_times(self) -> StoredTimes | None:
         return self.footage.stored_times()

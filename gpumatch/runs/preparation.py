@@ -93,7 +93,7 @@ def find_out(
     """
     if not (wanted or geometry.calibrate):
         return {}, None
-    frames = sample_recording(source.frames, numbers)
+    frames = sample_recording(source.frames, numbers, source.recording.affordable_frames())
     learnt: Learnt = {}
     result = None
     if geometry.calibrate:

@@ -27,7 +27,7 @@ from ..matching.engine import Engine
 from ..matching.rules import Tolerance
 from ..matching.settings import Settings, Speed
 from ..progress import report, tell
-from ..tracking.backends.launcher import device_of
+from ..tracking.checked_device import device_of
 from ..tracking.finishing import Finish, LinkedFrame, TrackPart
 from ..tracking.jobs import (
     ImageSegment,

@@ -18,7 +18,8 @@ from ..matching.settings import Settings
 from ..progress import report
 from ..reconstruction.job import ReconstructionJob, on_device
 from .active import Cloud
-from .backends.launcher import device_of, using
+from .backends.launcher import using
+from .checked_device import device_of
 from .double_pulse import follow_pair
 from .finishing import LinkedFrame
 from .neighbours import in_spatial_order

@@ -1,6 +1,7 @@
 """Self-calibration keeps the lab's frame, and ends in a correction or a clear error."""
 
 from contextlib import suppress
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from gpumatch import GpumatchError
 from gpumatch.calibration import sampled_frames
 from gpumatch.calibration.sampled_frames import SampledFrames
 from gpumatch.matching.settings import Speed
+from gpumatch.runs import image_recording
 
 from .test_awkward_rigs import CLOUD, film
 
@@ -62,3 +64,15 @@ def test_sparse_and_cluttered_recordings_end_in_a_correction_or_an_error(seed):
     with suppress(GpumatchError):
         correction = gpumatch.calibrate(frames)
         assert np.nanmax(correction.moved) < 2
+
+
+def test_sparse_images_are_sampled_within_a_budget_of_pixels(monkeypatch):
+    scene = gpumatch.synthetic.moving_scene(20, 40, zoom=0.1)
+    monkeypatch.setattr(image_recording, "SAMPLED_PIXELS", 9 * 4 * scene.frames[0][0].size)
+    detections = image_recording.ImageRecording.detections
+    with mock.patch.object(
+        image_recording.ImageRecording, "detections", autospec=True, side_effect=detections
+    ) as searched:
+        tracks = gpumatch.track(scene.frames, scene.cameras, scene.volume, calibrate=True)
+    assert 9 <= searched.call_count <= 9 + 3  # the first five frames need not be among those
+    assert len(tracks) > 700

@@ -22,6 +22,7 @@ from gpumatch.matching.rules import Tolerance
 from gpumatch.matching.search import Search, Tally
 from gpumatch.matching.settings import Settings
 from gpumatch.reconstruction.backends import card_check
+from gpumatch.tracking import checked_device
 
 from ..emulator import standin
 from ..emulator.standin import Fault, Machine, kernels_of
@@ -191,6 +192,7 @@ def agrees(machine, kernel="sum_chunks"):
             pytest.MonkeyPatch.context() as patch,
             mock.patch.object(backends, "_agrees_with_cpu"),
             mock.patch.object(card_check, "_agrees_with_cpu"),
+            mock.patch.object(checked_device, "_agrees_with_cpu"),
         ):
             patch.setitem(sys.modules, "cupy", machine.cupy)
             return results("cuda", machine.cupy) == results("numpy") == results("cpu")
@@ -238,6 +240,12 @@ def test_the_ptx_of_the_newest_target_passes_too(nvrtc):
     assert agrees(machine)
     assert agrees(machine, "load_image")
     assert agrees(machine, "code_points")
+
+
+def test_a_card_whose_tracking_kernels_differ_is_refused(with_fault, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", with_fault("finish_fits", planted(FAULTS)).cupy)
+    with pytest.raises(GpumatchError, match="its tracks differ"):
+        linked("cuda")
 
 
 def test_a_card_whose_image_kernels_differ_is_refused(with_fault, monkeypatch):

@@ -176,6 +176,7 @@ def test_version_1_opens_and_damage_is_named(tmp_path):
     "text",
     [
         "1.5 2 3\n4 5 6",
+        "Z [mm],Y [mm],X [mm],state\n3,2,1.5,good\n6,5,4,worn",
         "x,y,z\r\n1.5,2,3\r\n\r\n4, 5, 6\r\n",
         "\ufeffid;x;y;z\n1;1,5;2;3\n2;4;5;6 # last",
     ],
@@ -185,6 +186,9 @@ def test_a_list_of_dots_as_users_save_it(tmp_path, text):
     assert read_body(path)[1].tolist() == [[1.5, 2, 3], [4, 5, 6]]
     with pytest.raises(GpumatchError, match="each line must hold camera"):
         read_marks([path], 2, None)
+    path.write_text("1 2 3\n#VALUE! 5 6")
+    with pytest.raises(GpumatchError, match="line 2"):
+        read_body(path)
 
 
 @pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")

@@ -11,8 +11,6 @@ from ...checks import Array
 from ...devices.arguments import Double
 from ...devices.cpu import CpuDevice
 from ...devices.device import Device
-from ...matching.engine import Engine
-from ...matching.pipeline import Pipeline
 
 # The device, or None for the NumPy references. Without ``using``, it is one core.
 _device: ContextVar[Device | None] = ContextVar("the tracker's device")
@@ -34,11 +32,6 @@ def using(device: Device | None) -> Iterator[None]:
         yield
     finally:
         _device.reset(token)
-
-
-def device_of(engine: Engine) -> Device | None:
-    """What an engine's tracking uses."""
-    return engine.backend.device if isinstance(engine.backend, Pipeline) else None
 
 
 def present_device() -> Device | None:
