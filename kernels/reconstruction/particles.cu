@@ -91,6 +91,9 @@ INLINE void lengthen_streak(const float* map, const Particle& p, const float* wa
   view.streak_v = kept * streak[1];
 }
 
+// Of an even line of length 1. It multiplies, since NVRTC 13 rounds a division by 12 as a product.
+constexpr float LINE_VARIANCE = 1.0f / 12;
+
 // Widens a covariance by a view's streak, and gives the spot a ridge for the rest of a long one.
 INLINE void smear(ParticleView& view, float& uu, float& uv, float& vv) {
   const float u = view.streak_u;
@@ -100,7 +103,7 @@ INLINE void smear(ParticleView& view, float& uu, float& uv, float& vv) {
   if (!(square > LEAST_RIDGE * LEAST_RIDGE)) return;
   const float ends = STREAK_ENDS * sqrtf(uu * u * u + 2 * uv * u * v + vv * v * v) / square;
   const float share = (1 - ends) * sqrtf(square) > LEAST_RIDGE ? ends : 1;
-  const float variance = share * share / 12;  // of an even line
+  const float variance = share * share * LINE_VARIANCE;
   uu += variance * u * u;
   uv += variance * u * v;
   vv += variance * v * v;

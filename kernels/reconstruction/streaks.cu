@@ -21,8 +21,8 @@ struct Instants {
     const float whole = view.streak_u * view.streak_u + view.streak_v * view.streak_v;
     const float share = sqrtf((u * u + v * v) / (whole + TINY));
     of_ridge = (1 - share) / 2;
-    per_u = share / 12 * (spot.uu * u + spot.uv * v);
-    per_v = share / 12 * (spot.uv * u + spot.vv * v);
+    per_u = share * LINE_VARIANCE * (spot.uu * u + spot.uv * v);
+    per_v = share * LINE_VARIANCE * (spot.uv * u + spot.vv * v);
   }
   INLINE StripFloats at(const OffRidge& off) const {
     return of_ridge * off.nearest + per_u * off.du + per_v * off.dv;

@@ -59,7 +59,7 @@ def _smear(views: Array, uu: Array, uv: Array, vv: Array) -> None:
     along = uu[rows] * u * u + 2 * uv[rows] * u * v + vv[rows] * v * v
     ends = STREAK_ENDS * np.sqrt(along) / squares
     shares = np.where((1 - ends) * np.sqrt(squares) > LEAST_RIDGE, ends, np.float32(1))
-    variances = shares * shares / 12
+    variances = shares * shares * (1 / 12)
     uu[rows] += variances * u * u
     uv[rows] += variances * u * v
     vv[rows] += variances * v * v

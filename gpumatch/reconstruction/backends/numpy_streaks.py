@@ -26,8 +26,8 @@ def _instants(views: Array) -> Array:
     u = whole_u - 2 * spots["ridge_u"]
     v = whole_v - 2 * spots["ridge_v"]
     shares = np.sqrt((u * u + v * v) / (whole_u * whole_u + whole_v * whole_v + TINY))
-    per_u = shares / 12 * (spots["uu"] * u + spots["uv"] * v)
-    per_v = shares / 12 * (spots["uv"] * u + spots["vv"] * v)
+    per_u = shares * (1 / 12) * (spots["uu"] * u + spots["uv"] * v)
+    per_v = shares * (1 / 12) * (spots["uv"] * u + spots["vv"] * v)
     return np.array([(1 - shares) / 2, per_u, per_v])
 
 
