@@ -11,6 +11,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
+from typing import BinaryIO
 
 IS_WINDOWS = sys.platform == "win32"
 HOST_LIBRARY = "host.dll" if IS_WINDOWS else "libhost.so"
@@ -42,7 +43,7 @@ def write_at(descriptor: int, data: bytes, place: int) -> int:
     return os.pwrite(descriptor, data, place)
 
 
-def is_locked_by_another(descriptor: int) -> bool:
+def is_locked_by_another(file: BinaryIO) -> bool:
     """Lock an open file, unless another process has. A file system without locks says no.
 
     Windows needs none: there the run's own lock is exact, since an open file cannot be removed.
@@ -51,7 +52,7 @@ def is_locked_by_another(descriptor: int) -> bool:
         import fcntl
 
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             return error.errno in (errno.EAGAIN, errno.EACCES)
     return False

@@ -21,8 +21,13 @@ def test_the_tutorial_leads_from_photographs_to_figures(tmp_path, monkeypatch):
         (ROOT / "docs/figures" / picture.name).exists() for picture in tmp_path.glob("*.png")
     )
     figures = run_page("docs/results.md")
-    # The flow is smooth, so differences grow as the distance, and separations as the time.
-    assert np.polyfit(np.log(figures["edges"][1:]), np.log(figures["second_order"]), 1)[0] > 1.5
+    x, y, z = figures["points"].T
+    outwards = -50 * z / np.hypot(x, y)
+    true = np.column_stack([outwards * x, outwards * y, 50 * (np.hypot(x, y) - 33)])
+    squares = ((true[figures["one"]] - true[figures["other"]]) * figures["along"]).sum(axis=1) ** 2
+    widest = squares[figures["gaps"] > figures["edges"][-2]].mean()
+    assert figures["second_order"][-1] == pytest.approx(widest, rel=0.25)
+    # The flow is smooth, so separations grow as the time.
     assert figures["growth"][2] / figures["growth"][1] == pytest.approx(4, rel=0.2)
     assert (tmp_path / "figures.pdf").exists()
 

@@ -36,7 +36,7 @@ class Journal:
         self._file = open(path, "a+b", buffering=0)  # noqa: SIM115
         self._synced = time.monotonic()
         self._checksums: list[int] = []  # of the frames that the file must hold
-        if is_locked_by_another(self._file.fileno()):
+        if is_locked_by_another(self._file):
             self.close()
             raise GpumatchError(f"another run is writing to {path.parent}")
 

@@ -9,7 +9,6 @@ import numpy as np
 from ..checks import Array
 from ..errors import BadFile
 from ..io.content import kind_of, unpacked
-from ..io.hdf5_files import Hdf5Writer, open_to_read
 from ..io.results.vtk_tracks import LENGTH_BYTES
 from .cells import Grid
 
@@ -65,6 +64,8 @@ def _write_vti(path: Path, field: StoredField) -> None:
 
 
 def _write_hdf5(path: Path, field: StoredField) -> None:
+    from ..io.hdf5_files import Hdf5Writer
+
     writer = Hdf5Writer(path)
     try:
         with writer.step() as file:
@@ -83,6 +84,8 @@ def _write_hdf5(path: Path, field: StoredField) -> None:
 
 def read_field(path: Path) -> StoredField | None:
     """What a file holds, or None if it is no HDF5 file of a field."""
+    from ..io.hdf5_files import open_to_read
+
     if not path.is_file() or kind_of(path) != "hdf5":
         return None
     with open_to_read(unpacked(path)) as file:

@@ -97,7 +97,9 @@ def test_a_name_that_the_console_cannot_show_is_still_told(folder):
     assert run.returncode == 1 and b"absent.h5" in said and b"Traceback" not in said
 
 
-def test_a_lost_ctrl_c_is_repeated_without_ending_the_process():
+def test_a_lost_ctrl_c_is_repeated_without_ending_the_process(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt), Once() as interrupt:
         with pytest.raises(KeyboardInterrupt):
             signal.raise_signal(signal.SIGINT)
