@@ -23,6 +23,7 @@ from gpumatch.matching.search import Search, Tally
 from gpumatch.matching.settings import Settings
 from gpumatch.reconstruction.backends import card_check
 from gpumatch.tracking import checked_device
+from gpumatch.tracking.backends import launcher
 
 from ..emulator import standin
 from ..emulator.standin import Fault, Machine, kernels_of
@@ -114,7 +115,7 @@ TRACKER_FAULTS = {
     "choose_filters": ("least[i] = own[best]", "least[i] = 1e6 * own[best]"),
     "measure_links": ("square += whitened * whitened", "square += 1e3 * whitened * whitened"),
     "extend_tracks": ("history[n + 3]", "history[n]"),
-    "mask_windows": ("j <= i + half", "j < i + half"),
+    "mask_windows": ("&& is_seen[j]", "&& j != i"),
     "filter_tracks": ("- own[axis]", "- own[0]"),
     "sum_windows": ("sum += weights", "sum += 2 * weights"),
     "finish_fits": ("noises[i] * own", "own"),
@@ -181,7 +182,20 @@ def reconstructed(backend, cupy=None):
 
 @cache
 def tracked(backend, cupy=None):
-    return linked(backend)
+    """All that the kernels return, since the tracks alone forgive small faults."""
+    outputs = []
+
+    def noting(*arguments, **named):
+        filled = launcher.run(*arguments, **named)
+        outputs.extend(np.nan_to_num(each + 0.0).tobytes() for each in filled)
+        return filled
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name, module in list(sys.modules.items()):
+            is_ours = name.startswith("gpumatch.tracking.") and module is not launcher
+            if is_ours and getattr(module, "run", None) is launcher.run:
+                patch.setattr(module, "run", noting)
+        return linked(backend), outputs
 
 
 def agrees(machine, kernel="sum_chunks"):
