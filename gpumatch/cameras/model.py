@@ -55,7 +55,17 @@ def invert_lines(
     The search begins at ``start``, the parameters of a central line.
     """
     _, central = lines(*start[:, None])
-    axes = axes_across(central[:, 0])
+    starts = np.repeat(start[:, None], points.shape[1], axis=1)
+    return lines_to_points(lines, points, axes_across(central[:, 0]), starts, scale)
+
+
+def lines_to_points(
+    lines: Callable[[Array, Array], Lines], points: Array, axes: Array, starts: Array, scale: float
+) -> Array:
+    """(2, n): the parameters of the line through each point, sought from its own start.
+
+    The last row of the (3, 3) ``axes`` lies along the view.
+    """
 
     def offset_from_points(parameters: Array, rows: Any) -> Array:
         origins, directions = lines(*parameters)
@@ -63,4 +73,4 @@ def invert_lines(
         slopes = axes @ directions
         return offsets[:2] - slopes[:2] * (offsets[2] / slopes[2])
 
-    return solve(offset_from_points, np.repeat(start[:, None], points.shape[1], axis=1), scale)
+    return solve(offset_from_points, starts, scale)

@@ -6,8 +6,7 @@ The rays stay straight but need not meet, as they do not behind a window into wa
 import numpy as np
 
 from ...checks import Array
-from ..model import PIXEL_SCALE, CameraModel, Lines, column_dot, unit_columns
-from ..newton import solve
+from ..model import PIXEL_SCALE, CameraModel, Lines, column_dot, lines_to_points, unit_columns
 from .pinhole import Pinhole
 
 LEVELLING = 1.5  # half widths of the dots' box, at which the maps level off instead of soaring
@@ -51,13 +50,8 @@ class BentPinhole(CameraModel):
         return centre + near - along * column_dot(near, along), along
 
     def pixels(self, points: Array) -> Array:
-        def offsets_from_points(pixels: Array, rows: Array) -> Array:
-            origins, directions = self.lines(*pixels)
-            offsets = self._axes @ (origins - points[:, rows])
-            slopes = self._axes @ directions
-            return offsets[:2] - slopes[:2] * (offsets[2] / slopes[2])
-
-        return solve(offsets_from_points, self._base.pixels(points), PIXEL_SCALE)
+        starts = self._base.pixels(points)
+        return lines_to_points(self.lines, points, self._axes, starts, PIXEL_SCALE)
 
     def middle(self) -> Array:
         return self._box.mean(axis=0)
