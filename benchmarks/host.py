@@ -65,7 +65,8 @@ def further_frame(first: synthetic.ImagedScene, second: synthetic.ImagedScene) -
     settings = settings_for(count, first.volume, None, **ONE_THREAD)
     engine = Engine(settings)
     job = ReconstructionJob(settings, first.cameras, None, [OpticsOptions()] * count)
-    job = job.learnt_from(engine, [first.images]).with_optics_of(first.images)
+    learnt = job.preprocess(first.images, 1)
+    job = job.learnt_from(engine, [learnt]).with_optics_of(learnt)
     return partial(job.run, engine, ImageFrame(1, second.images))
 
 

@@ -26,8 +26,8 @@ from .backends.residuals import Residuals
 from .images.options import OpticsOptions
 from .images.preprocessing import Preprocessed, preprocess_frame
 from .ipr.ghosts import diagnose_reconstruction
-from .ipr.iterations import Ipr
-from .ipr.otf_fit import fit_otf, joined
+from .ipr.iterations import THOROUGH, Effort, Ipr
+from .ipr.otf_fit import OTF, fit_otf, joined
 from .ipr.result import matches_of
 from .ipr.visibility import better_horizons, cameras_seeing, shadow_of, sightings_of
 from .optics.horizons import HORIZON, Horizons, Sightings
@@ -70,20 +70,26 @@ class ReconstructionJob:
             diagnostics = diagnose_reconstruction(ipr)
             return matches_of(ipr, frame.frame, began), diagnostics
 
-    def reconstruct(
-        self, engine: Engine, given: Sequence[ArrayLike], earlier: Sequence[Sightings] = ()
-    ) -> Ipr:
-        """Call this, and use its result, within ``on_device``.
-
-        The sightings of ``earlier`` frames help to find the horizons.
-        """
+    def reconstruct(self, engine: Engine, given: Sequence[ArrayLike]) -> Ipr:
+        """Call this, and use its result, within ``on_device``."""
         watch = _stopwatch(engine)
         with watch.timing("preprocess"):
             images = self.preprocess(given, engine.threads, self.optics)
+        return self._explain(engine, images, watch, THOROUGH, ())
+
+    def _explain(
+        self,
+        engine: Engine,
+        images: list[Preprocessed],
+        watch: Stopwatch,
+        effort: Effort,
+        earlier: Sequence[Sightings],
+    ) -> Ipr:
+        """The sightings of ``earlier`` frames help to find the horizons."""
 
         def run(horizons: Horizons | None) -> Ipr:
             ipr = replace(self, horizons=horizons).begin(engine, images, self.otf, watch)
-            ipr.run()
+            ipr.run(effort)
             return ipr
 
         horizons = self.horizons
@@ -119,32 +125,35 @@ class ReconstructionJob:
             residuals = _residuals(engine, images)
         return Ipr(engine, self.settings, rig, images, residuals, self.widest, otf, watch)
 
-    def with_optics_of(self, given: Sequence[ArrayLike]) -> "ReconstructionJob":
+    def with_optics_of(self, learnt: Sequence[Preprocessed]) -> "ReconstructionJob":
         """A job in which the images that look like these need not be learnt from again."""
         nothing = np.empty((0, 0), np.float32)
-        learnt = self.preprocess(given, 1)
         optics = [replace(image, grey=nothing, glow=None, blobs=None) for image in learnt]
         return replace(self, optics=optics)
 
     def learnt_from(
-        self, engine: Engine, frames: Iterable[Sequence[ArrayLike]]
+        self, engine: Engine, frames: Iterable[list[Preprocessed]], effort: Effort = THOROUGH
     ) -> "ReconstructionJob":
         """The job with one OTF and one set of horizons for a recording, from some of its frames.
 
-        It has no OTF if they show too few spots.
+        It takes frames until it has enough particles, and one has shown no new horizons. It has no
+        OTF if they show too few spots.
         """
         job = replace(self, knows_horizons=False)
         samples = []
         sightings: list[Sightings] = []
         with engine.lock, on_device(engine):
             for images in frames:
-                ipr = job.reconstruct(engine, images, sightings)
+                ipr = job._explain(engine, images, _stopwatch(engine), effort, sightings)
+                has_news = ipr.rig.projection.horizons is not job.horizons
                 sightings.append(sightings_of(*ipr.residuals.particles()))
                 counts = cameras_seeing(ipr.rig, ipr.images, sightings[-1].positions)
                 shares = tuple(np.bincount(counts) / max(len(counts), 1))
                 job = replace(job, horizons=ipr.rig.projection.horizons, seen_by=shares)
                 if not ipr.has_blobs:
                     samples.append(ipr.ask_spots())
+                if not has_news and sum(len(each.positions) for each in sightings) >= OTF.sample:
+                    break
         if samples:
             otf = fit_otf(joined(samples), ipr.otf, [image.has_fixed_spot for image in ipr.images])
             job = replace(job, otf=None if otf is ipr.otf else otf)

@@ -18,8 +18,9 @@ from ..io.labs.experiment import Detections
 from ..io.recording import Recording, Rows, StoredTimes, Wanted
 from ..reconstruction.detection import detect_peaks
 from ..reconstruction.images.options import OpticsOptions
-from ..reconstruction.images.preprocessing import inversion_warning, preprocess_frame
+from ..reconstruction.images.preprocessing import Preprocessed, inversion_warning, preprocess_frame
 from ..reconstruction.images.static_background import STATIC, with_static_background
+from ..reconstruction.ipr.otf_fit import OTF
 from .footage import Footage
 
 # Of the first frames that are read, since each step of preparing looks at much the same ones. It
@@ -44,12 +45,13 @@ class ImageRecording(Recording):
         self._threads = threads
         self._kept: dict[int, list[Array]] = {}
         self._room = KEPT_BYTES
+        self._preprocessed: dict[int, list[Preprocessed]] = {}
 
     def files_of(self, number: int) -> Sequence[Path]:
         return self.footage.files_of(number)
 
     def affordable_frames(self) -> int:
-        pixels = sum(image.size for images in self.sample(1) for image in images)
+        pixels = sum(image.size for images in self.sample(1).values() for image in images)
         return SAMPLED_PIXELS // max(pixels, 1)
 
     def stored_times(self) -> StoredTimes | None:
@@ -74,21 +76,21 @@ class ImageRecording(Recording):
         images = self.read(number)
         return inversion_warning(preprocess_frame(images, self.cameras, self._given, self._threads))
 
-    def sample(self, count: int) -> list[list[Array]]:
+    def sample(self, count: int) -> dict[int, list[Array]]:
         """The images of up to so many frames, from across the whole recording.
 
         A frame that cannot be read is left to fail in its turn, if it has one.
         """
-        frames = []
+        frames = {}
         for place in evenly_spread(len(self.numbers), count):
             with suppress(BadFile):
-                frames.append(self.read(self.numbers[place]))
+                frames[self.numbers[place]] = self.read(self.numbers[place])
         return frames
 
     @cached_property
     def options(self) -> list[OpticsOptions]:
         """Each camera's options, with the recording's static background and its matched filter."""
-        frames = self.sample(STATIC.frames) if len(self.numbers) > 2 else []
+        frames = list(self.sample(STATIC.frames).values()) if len(self.numbers) > 2 else []
         per_camera = ([images[label] for images in frames] for label in self.rig)
         with ThreadPoolExecutor(self._threads) as pool:
             options = list(pool.map(with_static_background, self._given, per_camera))
@@ -99,15 +101,29 @@ class ImageRecording(Recording):
             replace(each, filter_width=image.filter_width) for each, image in zip(options, images)
         ]
 
+    def preprocessed(self, number: int) -> list[Preprocessed]:
+        """One frame's images, each with what it shows of its own optics."""
+        if number in self._preprocessed:
+            return self._preprocessed[number]
+        given = self.read(number)
+        options = self.options
+        with naming_frame(number):
+            images = preprocess_frame(given, self.cameras, options, self._threads)
+        if number in self._landmarks and number in self._kept:
+            self._preprocessed[number] = images
+        return images
+
+    @cached_property
+    def _landmarks(self) -> set[int]:
+        """The frames that several steps of preparing look at: the first, middle and last."""
+        return {self.numbers[place] for place in evenly_spread(len(self.numbers), OTF.frames)}
+
     def detections(self, number: int) -> list[Detections]:
         """Each camera's peaks, in its program's own pixels.
 
         Those without a ray, as outside a calibration, are left out.
         """
-        given = self.read(number)
-        options = self.options
-        with naming_frame(number):
-            images = preprocess_frame(given, self.cameras, options, self._threads)
+        images = self.preprocessed(number)
         found = []
         for camera, places, peaks in zip(self.cameras, *detect_peaks(images)):
             pixels = places + model_of(camera).first_pixel

@@ -25,6 +25,7 @@ from ..io.watch import checksum
 from ..matching.engine import Engine
 from ..matching.settings import Settings, Speed
 from ..progress import tell
+from ..reconstruction.ipr.iterations import THOROUGH
 from ..reconstruction.ipr.otf_fit import OTF
 from ..reconstruction.job import ImageFrame, ReconstructionJob, on_device, settings_for
 from ..reconstruction.optics.horizons import Horizons
@@ -39,6 +40,8 @@ from .work import FramePlan, holds_matches_of
 
 class Reconstruction:
     """Finds the job for each frame of images."""
+
+    effort = THOROUGH  # with which the frames are reconstructed that the job is learnt from
 
     def __init__(
         self, images: ImageInput, geometry: Geometry, tolerance: float | None, speed: Speed
@@ -103,13 +106,19 @@ class Reconstruction:
         if seen and not self._tolerance:
             learnt["widest"] = max(seen.tolerances.values())
         job = self.job(learnt)
-        job = job.learnt_from(self._engine(job, executor), self.recording.sample(OTF.frames))
+        frames = map(self.recording.preprocessed, self._middle_first())
+        job = job.learnt_from(self._engine(job, executor), frames, self.effort)
         if job.otf:
             learnt["otf"] = job.otf.to_json()
         learnt["seen_by"] = list(map(float, job.seen_by))
         if job.horizons:
             learnt["horizons"] = job.horizons.to_json()
         return learnt
+
+    def _middle_first(self) -> list[int]:
+        """The frames that the optics are learnt from, the most typical one first."""
+        numbers = list(self.recording.sample(OTF.frames))
+        return numbers[len(numbers) // 2 :] + numbers[: len(numbers) // 2]
 
     def job(self, learnt: Learnt) -> ReconstructionJob:
         """The job for each frame, as far as it has been learnt."""
@@ -139,8 +148,8 @@ class Reconstruction:
         """
         self.geometry.announce(learnt, self.recording.cameras)
         job = self.job(learnt)
-        if frames := self.recording.sample(OTF.frames):
-            job = job.with_optics_of(frames[len(frames) // 2])
+        if numbers := self._middle_first():
+            job = job.with_optics_of(self.recording.preprocessed(numbers[0]))
         if job.otf:
             half = job.settings.box.half
             least, greatest = job.otf.width_range(half / np.linalg.norm(half))

@@ -27,6 +27,7 @@ from ..matching.engine import Engine
 from ..matching.rules import Tolerance
 from ..matching.settings import Settings, Speed
 from ..progress import report, tell
+from ..reconstruction.ipr.iterations import ROUGH
 from ..tracking.checked_device import device_of
 from ..tracking.finishing import Finish, LinkedFrame, TrackPart
 from ..tracking.jobs import (
@@ -81,6 +82,8 @@ class TrackInput(Protocol):
 
 class FromImages(Reconstruction):
     """Shake-The-Box."""
+
+    effort = ROUGH  # as it goes on learning the OTF from the tracks
 
     def asked(self) -> dict[str, Any]:
         return super().asked() | {"from": "images"}

@@ -24,7 +24,7 @@ from ..reconstruction.ipr.ghosts import (
     partners_per_spot,
     two_cameras_cause,
 )
-from ..reconstruction.ipr.iterations import LENIENT, STRICT, Ipr
+from ..reconstruction.ipr.iterations import LENIENT, ROUGH, STRICT, Ipr
 from ..reconstruction.ipr.result import LIT, grey_per_unit
 from ..reconstruction.job import ReconstructionJob
 from ..reconstruction.optics.rig import Rig
@@ -43,11 +43,12 @@ from .streaks import STREAK, measure_exposure, streaks_near, too_long
 class ShakeTheBoxParameters:
     """Lengths are in pixels. Shares are of the frame's particles."""
 
-    first_iterations: int = 16  # of IPR without tracks, after which tracks gain more than it does
     first_shakes: int = 3  # of the predicted particles, before any is judged
     longest_step: float = 0.5  # in those, so that they reach a prediction's largest errors
     farthest: float = 1.2  # the error beyond which a prediction would only find other particles
-    schedule: tuple[bool, ...] = (False, False, True, False)  # of shakes; as ``IPR.schedule``
+    # Of shakes, as ``IPR.schedule``. The particles at rest are woken once, when all are there.
+    strict_schedule: tuple[bool, ...] = (False, False, False)
+    lenient_schedule: tuple[bool, ...] = (False, False, True, False)
     most_iterations: int = 8
     settled: float = 0.01  # the gain of an iteration, below which it is the last strict one
     rest: float = 0.02  # a change that is not worth drawing; smoothing removes more than that
@@ -111,7 +112,7 @@ class ShakeTheBox:
         images = self._images = self._job.preprocess(given, self._engine.threads, self._images)
         if predictions is None or not len(predictions.points):
             ipr = self._job.begin(self._engine, images, self._job.otf)
-            ipr.run(STB.first_iterations)
+            ipr.run(ROUGH)
             alone = diagnose_reconstruction(ipr)
             if any(warning.kind == "ghosts" for warning in alone.warnings):
                 self.ghosts = alone.ghosts or 0
@@ -202,13 +203,13 @@ class ShakeTheBox:
         for _ in range(STB.most_iterations):
             before = ipr.count
             ipr.last = ipr.detect()
-            ipr.add_and_shake(ipr.strict_tolerance, ipr.sizes.full, strict, STB.schedule)
+            ipr.add_and_shake(ipr.strict_tolerance, ipr.sizes.full, strict, STB.strict_schedule)
             if ipr.count - before <= STB.settled * ipr.count:
                 break
 
         # 3. Once more, for particles that are faint or hidden from a camera.
         ipr.last = ipr.detect()
-        ipr.add_and_shake(ipr.lenient_tolerance, ipr.sizes.lenient, lenient, STB.schedule)
+        ipr.add_and_shake(ipr.lenient_tolerance, ipr.sizes.lenient, lenient, STB.lenient_schedule)
 
         # 4. Refine the OTF, which the tracks show better than a crowded frame alone does.
         is_due = (

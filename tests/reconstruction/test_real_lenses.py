@@ -44,7 +44,7 @@ def test_spots_that_change_through_the_volume(lens, particles, backend):
 @at_full_speed
 def test_the_learnt_spots_are_the_lens_s(backend):
     job, engine = job_for(REAL, backend=backend)
-    otf = job.learnt_from(engine, [REAL.images]).otf
+    otf = job.learnt_from(engine, [job.preprocess(REAL.images, 1)]).otf
     ahead = REAL.poses[0][1][2] / np.linalg.norm(REAL.volume[:, 1])
     depths = np.array([0, 0.25, 0.45])
     widths = principal_widths(otf.at(depths[:, None] * ahead)[0, :, SHAPE])
@@ -160,7 +160,7 @@ def test_few_ghosts_are_estimated_as_few(backend):
 @pytest.mark.parametrize("gain", [1, 3])
 def test_a_recordings_optics_serve_the_frames_that_look_alike_and_no_others(gain):
     job, engine = job_for(SCENE)
-    shared = job.with_optics_of(SCENE.images)
+    shared = job.with_optics_of(job.preprocess(SCENE.images, 1))
     images = [gain * image for image in SCENE.images]
     ipr = shared.reconstruct(engine, images)
     assert [own.levels is its.levels for own, its in zip(ipr.images, shared.optics)] == [

@@ -164,7 +164,7 @@ def test_a_cylinder_s_shadow_is_exact():
 def test_a_camera_s_shift_is_found_where_no_place_is_seen_by_all():
     scene, _ = around("couette", "ring")
     job, engine = job_for(scene)
-    job = job.learnt_from(engine, scene.frames[:1])
+    job = job.learnt_from(engine, [job.preprocess(scene.frames[0], 1)])
     moved = list(scene.frames[1])
     moved[5] = np.roll(moved[5], (1, -2), axis=(0, 1))
     expected = np.zeros((8, 2))

@@ -1,6 +1,7 @@
 """An image's smooth background and its noise, from the darkest pixels of each tile."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -168,9 +169,10 @@ def smooth_surface(levels: Array, shape: tuple[int, ...]) -> Array:
     surface = with_border(with_border(levels)).astype(np.float32)
     for side in shape:
         fours = np.lib.stride_tricks.sliding_window_view(surface, 4, axis=0)
-        fine = np.einsum("nmk,tk->ntm", fours, weights).reshape(-1, surface.shape[1])
-        surface = fine[TILE // 2 :][:side].T
-    return np.ascontiguousarray(surface)
+        parts = (fours[:, None, :, node] * weights[:, node, None] for node in range(4))
+        fine = reduce(np.add, parts).reshape(-1, surface.shape[1])
+        surface = np.ascontiguousarray(fine[TILE // 2 :][:side].T)
+    return surface
 
 
 def _quantiles(in_order: Array, counts: Array, share: float) -> Array:

@@ -8,6 +8,7 @@ from a camera.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,8 +42,6 @@ class IprParameters:
     lenient_tolerance: float = 1.2
     unequal_pixels: float = 1.2  # the ratio beyond which each camera gets its own tolerance
     full_iterations: int = 4  # at first, which need the most cameras
-    most_strict: int = 80  # iterations; 75,000 particles on a megapixel need about 60
-    most_lenient: int = 3
     patience: int = 10  # iterations, by which the widest tolerance has been tried
     few_particles: float = 0.5  # of a camera's peaks; a crowd gives more particles than peaks
     otf_agreements: int = 2  # fits in a row that change nothing, after which the OTF is known
@@ -56,8 +55,7 @@ class IprParameters:
     regrowths: int = 2  # shakes of streaks, after their duplicates have gone
     shakes_of_grace: int = 2  # before a particle can be dropped
     first_intensity: float = 0.8  # of a match's lowest peak, which neighbours have raised
-    settled: float = 0.002  # the share of the particles below which a gain is nothing
-    settled_peaks: float = 0.03  # the same for the fall in the residual's peaks
+    settled_peaks: float = 0.03  # the share of the residual's peaks below which a fall is nothing
     bright: float = 0.7  # of the typical peak: the particles that tell the reprojection error
     error_quantile: float = 0.25  # of theirs, which ghosts do not reach
     leftover: float = 2  # of a spot's peak, per pixel that it is drawn off
@@ -69,6 +67,18 @@ class IprParameters:
 
 
 IPR = IprParameters()
+
+
+class Effort(NamedTuple):
+    """How far a frame is reconstructed."""
+
+    most_strict: int  # iterations
+    most_lenient: int
+    settled: float  # the share of the particles below which a gain is nothing
+
+
+THOROUGH = Effort(80, 3, 0.002)  # 75,000 particles on a megapixel need about 60 iterations
+ROUGH = Effort(16, 1, 0.02)  # before tracking, since tracks gain more than further iterations do
 
 STRICT = ShakeSettings()
 LENIENT = ShakeSettings(
@@ -159,11 +169,11 @@ class Ipr:
         tolerance = self.rig.pixel.max() * self.strict_tolerance * self.blur
         return float(np.exp(-np.square(2 * matches.fits[:, 3] / tolerance)).sum())
 
-    def run(self, most_strict: int = IPR.most_strict) -> None:
+    def run(self, effort: Effort = THOROUGH) -> None:
         """Iterate until the images are explained."""
         self.first_detection()
-        self._run_strictly(most_strict)
-        self._run_leniently()
+        self._run_strictly(effort)
+        self._run_leniently(effort)
 
     def _iterate(self, tolerance: float, size: int, shaking: ShakeSettings) -> None:
         """One iteration, with matches of at least ``size`` rays within so many pixels."""
@@ -225,26 +235,26 @@ class Ipr:
         """What the spots show of the OTF."""
         return ask_spots(*self.sample())
 
-    def _run_strictly(self, iterations: int) -> None:
+    def _run_strictly(self, effort: Effort) -> None:
         """Iterate with nearly all cameras, until the particles and the peaks stop changing."""
         shaking = self.shaking_for(STRICT, self.most_cameras, self.threshold)
         history = [(0, len(self.first))]
-        for number in range(iterations):
+        for number in range(effort.most_strict):
             tolerance = min(IPR.first_tolerance + IPR.widening * number, self.strict_tolerance)
             lets_one_go = number >= IPR.full_iterations and number % 2 == 0
             self._iterate(tolerance, self.sizes.loose if lets_one_go else self.sizes.full, shaking)
             if number == IPR.full_iterations - 1:
                 shaking = replace(shaking, faintest=self._faintest())
             history.append((self.count, len(self.last)))
-            if number and (self._has_settled(*history[-3]) or self._is_hopeless(number)):
+            if number and (self._has_settled(*history[-3], effort) or self._is_hopeless(number)):
                 break
 
-    def _has_settled(self, count_before: int, peaks_before: int) -> bool:
+    def _has_settled(self, count_before: int, peaks_before: int, effort: Effort) -> bool:
         """Ghosts may be giving way to particles while the count stands still.
 
         Then the peaks grow fewer.
         """
-        nothing = IPR.settled * self.count
+        nothing = effort.settled * self.count
         peaks = len(self.last)
         same_count = abs(self.count - count_before) <= nothing
         return same_count and peaks_before - peaks <= 2 * nothing + IPR.settled_peaks * peaks
@@ -255,13 +265,13 @@ class Ipr:
         keeps_peaks = len(self.last) > (1 - IPR.settled_peaks) * len(self.first)
         return iterations >= IPR.patience and has_few and keeps_peaks
 
-    def _run_leniently(self) -> None:
+    def _run_leniently(self, effort: Effort) -> None:
         """Iterate with over half of the cameras that see, for as long as that adds particles."""
         shaking = self.shaking_for(LENIENT, self.fewest_cameras, self._faintest())
-        for _ in range(IPR.most_lenient):
+        for _ in range(effort.most_lenient):
             before = self.count
             self._iterate(self.lenient_tolerance, self.sizes.lenient, shaking)
-            if self.count - before <= IPR.settled * self.count:
+            if self.count - before <= effort.settled * self.count:
                 break
 
     def shaking_for(self, base: ShakeSettings, lit: int, faintest: float) -> ShakeSettings:
