@@ -12,14 +12,13 @@ import numpy as np
 from ..checks import Array
 from .backends import numpy_smoothing as reference
 from .backends.launcher import Out, run
-from .backends.numpy_smoothing import DERIVATIVES
+from .backends.numpy_smoothing import DERIVATIVES, Symptoms
 from .frame_times import TIME_DIGITS
 from .path_model import (
     LEVELS,
     PATH,
     Filters,
     PathModel,
-    durations_of,
     filters_for,
     learn_model,
     reaches_of,
@@ -40,11 +39,11 @@ class SmoothingParameters:
     passes: int = 2  # in which the levels follow the jerk
     usual_noise: float = 12  # residuals' worth of the usual noise, beside a window's own
     alike: float = 0.3  # the correlation of residuals with the next, from which they are motion
-    most_noise: float = 4  # the variance of residuals over the usual, from which they are too
+    most_noise: float = 25  # the same for their variance over the usual; a dim spot stays below it
     stray: float = 5  # standard errors from its neighbours' curve, at which a point is tried out
     cured: float = 2.5  # their RMS misfit without it, below which it was misplaced
     least_freedom: float = 0.1  # of a residual; a point with less tells its own place
-    batch: int = 200_000  # points that are fitted at once, which bounds the filters' memory
+    batch: int = 50_000  # points that are fitted at once, so that they stay in the cache
     gentlest: float = 1e-4  # the least strength
 
 
@@ -104,7 +103,7 @@ class _FilterBank:
     def __init__(self, model: PathModel, times: Array, strength: float) -> None:
         self.model = model
         self.strength = strength
-        duration = float(durations_of(model.pace, LEVELS[model.usual] / strength))
+        duration = float(model.spectrum.durations(LEVELS[model.usual] / strength))
         duration = max(duration, SMOOTHING.quiet_pace / np.cbrt(LEVELS[model.usual] / strength))
         self.half = int(np.clip(SMOOTHING.half_per_duration * duration, *SMOOTHING.halves))
         self.event = float(np.clip(SMOOTHING.event_per_duration * duration, *SMOOTHING.events))
@@ -125,9 +124,11 @@ class _FilterBank:
 
     def rows_for(self, places: Array, masks: Array, levels: Array) -> Array:
         """The rows of the filters for some windows."""
-        keys = (self._timings[places] << self.window | masks & self._within[levels]) * len(
-            LEVELS
-        ) + levels
+        within = masks & self._within[levels]
+        # A point whose near frames are gaps takes the farther ones too, to have an acceleration.
+        sparse = np.flatnonzero(_has_under_three_bits(within))
+        within[sparse] = masks[sparse]
+        keys = (self._timings[places] << self.window | within) * len(LEVELS) + levels
         found = self._keys.searchsorted(keys)
         is_new = np.append(self._keys, -1)[found] != keys
         if not is_new.any():
@@ -150,6 +151,11 @@ class _FilterBank:
         return self._rows[self._keys.searchsorted(keys)]
 
 
+def _has_under_three_bits(masks: Array) -> Array:
+    rest = masks & masks - 1
+    return rest & rest - 1 == 0
+
+
 class _Fit:
     """The fit of one batch of tracks, along the axes of the noise."""
 
@@ -164,7 +170,6 @@ class _Fit:
         self._fits = np.empty((self._count, 3, DERIVATIVES))
         self._bank = bank
         self._begin()
-        self._points_around = self._around(np.ones(self._count), bank.event)
 
     def change_to(self, bank: _FilterBank) -> None:
         """Fit again with other filters, but with the levels and the noise that have been found."""
@@ -208,26 +213,39 @@ class _Fit:
         else:
             self._fits[rows] = fits
 
-    def _around(self, values: Array, width: float) -> Array:
-        """The sums of some values over each window's used points, under a bell of this width."""
-        half = self._bank.half
+    def _symptoms(self) -> Array:
+        """What each point's fit shows, as (n, ``Symptoms``)."""
+        bank = self._bank
         return run(
-            reference.sum_windows,
+            reference.judge_fits,
             KERNEL_WORK * self._count,
-            values=values,
+            fits=self._fits,
+            filters=self._filters,
             masks=self._masks,
             count=self._count,
-            half=half,
-            weights=np.exp(-np.square(np.arange(-half, half + 1) / width) / 2),
-            sums=Out((self._count,)),
+            half=bank.half,
+            per_noise=bank.model.noise**-2,
+            of_misfits=bank.of_misfits,
+            of_jerks=bank.of_jerks,
+            symptoms=Out((self._count, len(Symptoms._fields))),
         )[0]
 
-    def _misfits(self) -> tuple[Array, Array]:
-        """Each point's squared residual in units of the noise, and what that is expected to be."""
-        bank = self._bank
-        residuals = self._fits[..., 0]
-        squares = np.einsum("na,na,a->n", residuals, residuals, bank.model.noise**-2)
-        return squares, bank.of_misfits[self._filters]
+    def _around(self, rows: Array, of_residuals: float) -> Symptoms:
+        """The sums over some rows' windows, under bells. That of the residuals has this width."""
+        half = self._bank.half
+        widths = np.repeat([of_residuals, self._bank.event], 3)
+        [sums] = run(
+            reference.sum_windows,
+            KERNEL_WORK * len(rows),
+            symptoms=self._symptoms(),
+            masks=self._masks,
+            rows=rows,
+            count=len(rows),
+            half=half,
+            weights=np.exp(-np.square(np.arange(-half, half + 1)[:, None] / widths) / 2),
+            sums=Out((len(widths), len(rows))),
+        )
+        return Symptoms(*sums)
 
     def _move(self, rows: Array, ways: Array) -> None:
         """Move some points along the axes, and fit their windows again."""
@@ -243,7 +261,7 @@ class _Fit:
 
         Spots that overlap misplace a particle in one frame, whereas an eddy bends several.
         """
-        squares, expected = self._misfits()
+        squares, expected, *_ = self._symptoms().T
         scores = squares / expected.clip(SMOOTHING.gentlest) * self._rows.is_seen
         rows = np.flatnonzero((3 * scores > SMOOTHING.stray**2) & (expected > 1))
         near = (rows[:, None] + [-2, -1, 1, 2]).clip(0, self._count - 1)
@@ -254,28 +272,18 @@ class _Fit:
         own_weights = self._bank.filters.weights[self._filters[rows], self._bank.half, :, 0]
         ways = self._fits[rows, :, 0] / (1 - own_weights).clip(SMOOTHING.least_freedom)
         self._move(rows, ways)
-        squares, expected = (
-            self._around(each, SMOOTHING.events[0])[rows] for each in self._misfits()
-        )
+        squares, expected, *_ = self._around(rows, SMOOTHING.events[0])
         is_motion = 3 * squares > SMOOTHING.cured**2 * expected
         self._move(rows[is_motion], -ways[is_motion])
 
-    def measure_noise(self) -> Array:
-        """Take each window's noise from its residuals. Returns by how many levels it is too smooth.
+    def measure_noise(self) -> tuple[Symptoms, Array]:
+        """Take each window's noise from its residuals.
 
-        Noise leaves residuals that are unlike the next. Those that are alike, or far too
-        large, are missed motion.
+        Returns the windows' sums, and by how many levels each is too smooth. Noise leaves residuals
+        that are unlike the next. Those that are alike, or far too large, are missed motion.
         """
-        squares, expected = self._misfits()
-        residuals = self._fits[..., 0]
-        alike = np.zeros(self._count)
-        weights = self._bank.model.noise**-2
-        np.einsum("na,na,a->n", residuals[:-1], residuals[1:], weights, out=alike[:-1])
-        alike *= self._masks >> self._bank.half + 1 & 1
-        width = self._bank.half / 2
-        squares, expected, alike = (
-            self._around(each, width) for each in (squares, expected, alike)
-        )
+        around = self._around(np.arange(self._count), self._bank.half / 2)
+        squares, expected, alike, *_ = around
         ratios = (squares + SMOOTHING.usual_noise) / (expected + SMOOTHING.usual_noise)
         are_alike = alike > SMOOTHING.alike * (squares + SMOOTHING.usual_noise)
         rough = np.flatnonzero(are_alike | (ratios > SMOOTHING.most_noise))
@@ -283,7 +291,7 @@ class _Fit:
         lacking[rough] = 1 + np.log(ratios[rough].clip(1)) / np.log(PATH.level_step)
         ratios[rough] = self._noises[rough]
         self._noises = ratios
-        return lacking
+        return around, lacking
 
     def follow_jerks(self) -> None:
         """Give each point the level of the jerk around it, in units of its own noise.
@@ -292,12 +300,10 @@ class _Fit:
         """
         bank = self._bank
         model = bank.model
-        lacking = self.measure_noise()
-        jerks = self._fits[..., 3]
-        shown = self._around(np.einsum("na,na->n", jerks, jerks), bank.event) / (3 * self._noises)
-        shares = self._around(bank.of_jerks[self._filters], bank.event)
-        prior = SMOOTHING.usual_jerks * self._points_around.clip(1)
-        squares = (shown / model.unit**2 + prior * LEVELS[model.usual] ** 2) / (shares + prior)
+        around, lacking = self.measure_noise()
+        shown = around.jerk / (3 * model.unit**2 * self._noises)
+        prior = SMOOTHING.usual_jerks * around.points.clip(1)
+        squares = (shown + prior * LEVELS[model.usual] ** 2) / (around.jerk_shown + prior)
         steps = np.log(squares / LEVELS[0] ** 2) / np.log(PATH.level_step**2) + 1 / 2
         steps = np.maximum(steps, (self._levels + lacking) * (lacking > 0))
         levels = steps.clip(0, len(LEVELS) - 1).astype(int)

@@ -5,6 +5,7 @@
 // tracking/backends/numpy_smoothing.py does the same operations in the same order.
 
 constexpr int DERIVATIVES = 4;  // position, velocity, acceleration and jerk
+constexpr int SYMPTOMS = 6;     // as ``Symptoms`` in the reference
 
 SPREAD_KERNEL mask_windows(const i64* ids, const u8* is_seen, i64 count, i64 half, int* masks) {
   FOR_SHARE (i, count) {
@@ -38,15 +39,42 @@ SPREAD_KERNEL filter_tracks(const double* values, const int* masks, const i64* r
   }
 }
 
-// sums (count) receives the sum of the values over the seen rows of each window, by (window)
-// weights.
-SPREAD_KERNEL sum_windows(const double* values, const int* masks, i64 count, i64 half,
-                          const double* weights, double* sums) {
+// symptoms (count, SYMPTOMS) receives what each row's fit shows. per_noise (3) is one over each
+// axis's variance, and `of_misfits` and `of_jerks` have what is expected of each filter.
+SPREAD_KERNEL judge_fits(const double* fits, const int* filters, const int* masks, i64 count,
+                         i64 half, const double* per_noise, const double* of_misfits,
+                         const double* of_jerks, double* symptoms) {
   FOR_SHARE (i, count) {
-    double sum = 0;
-    for (u32 left = masks[i]; left; left &= left - 1)
-      sum += weights[lowest_bit(left)] * values[i + lowest_bit(left) - half];
-    sums[i] = sum;
+    const bool has_next = masks[i] >> (half + 1) & 1;
+    double misfit = 0;
+    double likeness = 0;
+    double jerk = 0;
+    for (int axis = 0; axis < 3; axis++) {
+      const double* fit = fits + (3 * i + axis) * DERIVATIVES;
+      misfit += per_noise[axis] * fit[0] * fit[0];
+      likeness += per_noise[axis] * fit[0] * (has_next ? fit[3 * DERIVATIVES] : 0);
+      jerk += fit[3] * fit[3];
+    }
+    const int filter = filters[i];
+    const double own[SYMPTOMS] = {misfit, of_misfits[filter], likeness, jerk, of_jerks[filter], 1};
+    for (int n = 0; n < SYMPTOMS; n++)
+      symptoms[SYMPTOMS * i + n] = own[n];
+  }
+}
+
+// sums (SYMPTOMS, count) receives the sums over the seen rows of some rows' windows, by (window,
+// SYMPTOMS) weights.
+SPREAD_KERNEL sum_windows(const double* symptoms, const int* masks, const i64* rows, i64 count,
+                          i64 half, const double* weights, double* sums) {
+  FOR_SHARE (i, count) {
+    double own[SYMPTOMS] = {};
+    for (u32 left = masks[rows[i]]; left; left &= left - 1) {
+      const i64 place = lowest_bit(left);
+      for (int n = 0; n < SYMPTOMS; n++)
+        own[n] += weights[SYMPTOMS * place + n] * symptoms[SYMPTOMS * (rows[i] + place - half) + n];
+    }
+    for (int n = 0; n < SYMPTOMS; n++)
+      sums[n * count + i] = own[n];
   }
 }
 

@@ -117,7 +117,8 @@ TRACKER_FAULTS = {
     "extend_tracks": ("history[n + 3]", "history[n]"),
     "mask_windows": ("&& is_seen[j]", "&& j != i"),
     "filter_tracks": ("- own[axis]", "- own[0]"),
-    "sum_windows": ("sum += weights", "sum += 2 * weights"),
+    "judge_fits": ("jerk += fit[3]", "jerk += 2 * fit[3]"),
+    "sum_windows": ("own[n] += weights", "own[n] += 2 * weights"),
     "finish_fits": ("noises[i] * own", "own"),
 }
 FAULTS = MATCHER_FAULTS | IMAGE_FAULTS | TRACKER_FAULTS

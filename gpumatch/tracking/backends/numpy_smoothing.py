@@ -1,10 +1,24 @@
 """The NumPy reference of kernels/tracking/smoothing.cu, with the same bits."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...checks import Array
+from ...vectors import dot
 
 DERIVATIVES = 4  # position, velocity, acceleration and jerk
+
+
+class Symptoms(NamedTuple):
+    """What the points' fits show, or the sums of that. Residuals are in units of the noise."""
+
+    misfit: Array  # the squared residual
+    expected_misfit: Array
+    likeness: Array  # the product of the residual and the next
+    jerk: Array  # squared
+    jerk_shown: Array  # the share of the true one's variance that the filter lets through
+    points: Array  # 1
 
 
 def mask_windows(ids: Array, is_seen: Array, count: int, half: int) -> list[Array]:
@@ -29,13 +43,40 @@ def filter_tracks(
     return [fits]
 
 
-def sum_windows(values: Array, masks: Array, count: int, half: int, weights: Array) -> list[Array]:
-    """The weighted sum of the values over the seen rows of each window."""
-    sums = np.zeros(count)
-    for place, weight in enumerate(weights):
-        has = np.flatnonzero(masks >> place & 1)
-        sums[has] += weight * values[has + place - half]
-    return [sums]
+def judge_fits(
+    fits: Array,
+    filters: Array,
+    masks: Array,
+    count: int,
+    half: int,
+    per_noise: Array,
+    of_misfits: Array,
+    of_jerks: Array,
+) -> list[Array]:
+    """The (count, ``Symptoms``) of each row's fit."""
+    residuals, jerks = fits[..., 0], fits[..., 3]
+    has_next = masks >> half + 1 & 1 > 0
+    following = np.where(has_next[:, None], np.roll(residuals, -1, axis=0), 0)
+    symptoms = Symptoms(
+        dot(per_noise * residuals, residuals),
+        of_misfits[filters],
+        dot(per_noise * residuals, following),
+        dot(jerks, jerks),
+        of_jerks[filters],
+        np.ones(count),
+    )
+    return [np.column_stack(symptoms)]
+
+
+def sum_windows(
+    symptoms: Array, masks: Array, rows: Array, count: int, half: int, weights: Array
+) -> list[Array]:
+    """The (``Symptoms``, count) weighted sums over the seen rows of some windows."""
+    sums = np.zeros((count, symptoms.shape[1]))
+    for place, place_weights in enumerate(weights):
+        has = np.flatnonzero(masks[rows] >> place & 1)
+        sums[has] += place_weights * symptoms[rows[has] + place - half]
+    return [np.ascontiguousarray(sums.T)]
 
 
 def finish_fits(
