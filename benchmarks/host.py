@@ -1,15 +1,18 @@
 """The host's share of each job: the time of one thread that would be left if kernels were free."""
 
 import argparse
-import statistics
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 from unittest import mock
 
+import numpy as np
+
 import gpumatch
 from gpumatch import synthetic
+from gpumatch.checks import Array
 from gpumatch.devices import cpu
 from gpumatch.matching.engine import Engine
 from gpumatch.reconstruction.images.options import OpticsOptions
@@ -18,7 +21,7 @@ from gpumatch.reconstruction.job import ImageFrame, ReconstructionJob, settings_
 from .common import Row, imaged, parse_options, print_table
 
 ONE_THREAD: dict[str, Any] = {"backend": "cpu", "threads": 1}
-TRACKED_FRAMES = 16
+TIMED_FRAMES = (8, 24)  # of two runs, whose difference is the time of further frames
 Work = Callable[[], object]
 
 
@@ -47,12 +50,6 @@ def jobs(options: argparse.Namespace) -> Iterator[tuple[str, Work]]:
         alone = gpumatch.Reconstructor(second.cameras, second.volume, **ONE_THREAD)
         yield "The same, learning its own optics", partial(alone.reconstruct, second.images)
 
-    zoom = 0.2 if options.small else 1
-    film = synthetic.moving_scene(round(25_000 * zoom**2), TRACKED_FRAMES, zoom=zoom)
-    frames_of_film = list(film.frames)
-    tracking = partial(gpumatch.track, frames_of_film, film.cameras, film.volume, **ONE_THREAD)
-    yield f"Tracking {TRACKED_FRAMES} frames of 25,000, with preparing and smoothing", tracking
-
     scenes = [imaged(options, 12_500, seed=seed) for seed in range(3)]
     cameras = synthetic.miscalibrated(scenes[0], 2)
     frames = [each.rays(cameras) for each in scenes]
@@ -70,30 +67,47 @@ def further_frame(first: synthetic.ImagedScene, second: synthetic.ImagedScene) -
     return partial(job.run, engine, ImageFrame(1, second.images))
 
 
-def measure(work: Work, clock: KernelClock, repeats: int) -> Row:
-    """Medians, after a call that allocates."""
+def measure(work: Work, clock: KernelClock, repeats: int) -> Array:
+    """The median seconds in all and on the host, after a call that allocates."""
     work()
-    totals = []
-    hosts = []
+    seconds = []
     for _ in range(repeats):
         clock.seconds = 0
         began = time.perf_counter()
         work()
-        totals.append(time.perf_counter() - began)
-        hosts.append(totals[-1] - clock.seconds)
-    share = statistics.median(host / total for host, total in zip(hosts, totals))
-    total, host = (round(1000 * statistics.median(each)) for each in (totals, hosts))
-    return f"{total:,}", f"{host:,}", f"{share:.1%}"
+        total = time.perf_counter() - began
+        seconds.append((total, total - clock.seconds))
+    return np.median(seconds, axis=0)
+
+
+def tracked_frame(options: argparse.Namespace, clock: KernelClock) -> Array:
+    """The same for a further frame of tracks, with smoothing and writing them."""
+    zoom = 0.2 if options.small else 1
+    few, many = TIMED_FRAMES
+    film = synthetic.moving_scene(round(25_000 * zoom**2), many, zoom=zoom)
+    with tempfile.TemporaryDirectory() as folder:
+        output: dict[str, Any] = {"output": f"{folder}/tracks.h5", "overwrite": True}
+        track = partial(
+            gpumatch.track, cameras=film.cameras, volume=film.volume, **output, **ONE_THREAD
+        )
+        short, long = (measure(partial(track, film.frames[:n]), clock, 1) for n in (few, many))
+    return (long - short) / (many - few)
+
+
+def rows(options: argparse.Namespace, clock: KernelClock) -> Iterator[Row]:
+    repeats = 1 if options.small else 3
+    seconds = {name: measure(work, clock, repeats) for name, work in jobs(options)}
+    seconds["A further tracked frame of 25,000, written"] = tracked_frame(options, clock)
+    for name, (total, host) in seconds.items():
+        yield name, f"{1000 * total:,.0f}", f"{1000 * host:,.0f}", f"{host / total:.1%}"
 
 
 def main() -> None:
     options = parse_options(__doc__)
     kernels, run = cpu._entries()
     clock = KernelClock(run)
-    repeats = 1 if options.small else 3
     with mock.patch.object(cpu, "_entries", lambda: (kernels, clock)):
-        rows = ((name, *measure(work, clock, repeats)) for name, work in jobs(options))
-        print_table("On one thread", ("Work", "All, ms", "Host, ms", "Share"), rows)
+        print_table("On one thread", ("Work", "All, ms", "Host, ms", "Share"), rows(options, clock))
 
 
 if __name__ == "__main__":

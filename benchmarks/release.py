@@ -21,6 +21,8 @@ from gpumatch import Rays, synthetic
 from .common import Row, imaged, parse_options, print_table
 from .growth import awkward_scenes
 
+TIMED_FRAMES = (10, 34)  # of two runs, whose difference is the time of further frames
+CONVECTION_NOISE = 0.1 / 720  # a tenth of a pixel, if the cube's side has 720
 # Particles, ratio and rig, then the options.
 WORK: dict[str, tuple[int, float, str, dict[str, Any]]] = {
     "Headline frame, `min_cameras=4`": (50_000, 0.18, "tetrahedral", {"min_cameras": 4}),
@@ -63,6 +65,51 @@ for _ in sys.stdin:
     if inspects:
         gpumatch.inspect([correction.apply(rays) for rays in frames], **options)
     print(time.perf_counter() - began, correction.after.mean(), flush=True)
+"""
+
+
+# For each line, it links a file's clouds and prints the seconds.
+LINKING = """
+import ast, sys, time, gpumatch, numpy
+clouds = numpy.load(ast.literal_eval(sys.argv[1]))
+none = numpy.empty((clouds.shape[1], 0), int)
+frames = [
+    gpumatch.Matches(cloud, numpy.zeros(len(cloud)), none, none[0], none, number)
+    for number, cloud in enumerate(clouds)
+]
+for _ in sys.stdin:
+    began = time.perf_counter()
+    gpumatch.link(frames)
+    print(time.perf_counter() - began, flush=True)
+"""
+# For each line, it tracks a few frames and then all, and prints the seconds of a further one.
+TRACKING = """
+import ast, sys, time, gpumatch.synthetic, numpy
+path, few = ast.literal_eval(sys.argv[1])
+frames = numpy.load(path)
+scene = gpumatch.synthetic.imaged_scene(1)
+def seconds(count):
+    began = time.perf_counter()
+    gpumatch.track(frames[:count], scene.cameras, scene.volume, backend="cpu")
+    return time.perf_counter() - began
+for _ in sys.stdin:
+    print((seconds(len(frames)) - seconds(few)) / (len(frames) - few), flush=True)
+"""
+# For each line, it starts the command anew, and prints the seconds until it follows any tracks.
+WAITING = """
+import ast, subprocess, sys, time
+command = '''
+import os, gpumatch.cli, gpumatch.tracking.shake_the_box as tracker
+tracker.ShakeTheBox._follow = lambda *arguments: os._exit(0)
+gpumatch.cli.main()
+os._exit(1)
+'''
+flags = ["--calibrate", "--backend", "cpu", "--quiet", "--overwrite", "-o", f"{time.time()}.h5"]
+for _ in sys.stdin:
+    began = time.perf_counter()
+    words = [sys.executable, "-c", command, "track", ast.literal_eval(sys.argv[1]), *flags]
+    subprocess.run(words, check=True, stderr=subprocess.DEVNULL)
+    print(time.perf_counter() - began, flush=True)
 """
 
 
@@ -145,6 +192,22 @@ def calibration_rows(
             yield name, *times, old / scenes[0].pixel, new / scenes[0].pixel
 
 
+def tracking_rows(pythons: list[Path], folder: str, options: argparse.Namespace) -> Iterator[Row]:
+    """The real recordings are left out if they are not there."""
+    path = f"{folder}/frames.npy"
+    few, many = (6, 8) if options.small else TIMED_FRAMES
+    np.save(path, synthetic.moving_scene(options.scaled(25_000), many).frames)
+    yield "A further frame of 25,000", *take_turns(pythons, TRACKING, (path, few), folder, 3)[0]
+    if not options.data:
+        return
+    tracers = np.load(options.data / "convection/tracers.npz")["points"]
+    random = np.random.default_rng(0)
+    np.save(path, [random.permutation(cloud) for cloud in random.normal(tracers, CONVECTION_NOISE)])
+    yield "`link` on the convection", *take_turns(pythons, LINKING, path, folder, 5)[0]
+    splitter = str(options.data.resolve() / "labs/pyptv_splitter")
+    yield "The splitter's first track", *take_turns(pythons, WAITING, splitter, folder, 3)[0]
+
+
 def main() -> None:
     options = parse_options(
         __doc__, commit="the one to build from git", release="or a Python that has it installed"
@@ -167,6 +230,7 @@ def main() -> None:
             ("Rig", *times, "Disparity, px: release", "Now"),
             calibration_rows(pythons, folder, options),
         )
+        print_table("Tracking", ("Work", *times), tracking_rows(pythons, folder, options))
 
 
 if __name__ == "__main__":

@@ -41,7 +41,10 @@ class PathParameters:
     snippet: int = 16  # points in a row, which show both the jerk and the noise
     snippets: int = 400  # to learn from; products of their size stay on one thread of BLAS
     fewest_jerks: int = 10  # from which anything is learnt
-    rounds: tuple[int, int] = (6, 2)  # of expectation and maximisation: at first, and for each spectrum
+    rounds: tuple[int, int] = (
+        6,
+        2,
+    )  # of expectation and maximisation: at first, and for each spectrum
     noise_scales: tuple[float, ...] = (0.5, 0.7, 1, 1.4, 2, 4)  # as some particles are dim
 
 

@@ -14,15 +14,7 @@ from .backends import numpy_smoothing as reference
 from .backends.launcher import Out, run
 from .backends.numpy_smoothing import DERIVATIVES, Symptoms
 from .frame_times import TIME_DIGITS
-from .path_model import (
-    LEVELS,
-    PATH,
-    Filters,
-    PathModel,
-    filters_for,
-    learn_model,
-    reaches_of,
-)
+from .path_model import LEVELS, PATH, Filters, PathModel, filters_for, learn_model, reaches_of
 from .scatter import turned
 
 
