@@ -60,9 +60,19 @@ def own_compiler() -> list[str] | None:
 
 def compiler_for(wheel_platform: str) -> list[str]:
     """The command. Zig must be told a target, or it would build for this very processor."""
-    target = TARGETS.get(re.sub("^linux_", "manylinux_2_17_", wheel_platform))
-    aim = ["-target", target] if target else ["-mcpu=baseline"]
-    return own_compiler() or [sys.executable, "-m", "ziglang", "c++", "-s", *aim]
+    if compiler := own_compiler():
+        return compiler
+    zig = [sys.executable, "-m", "ziglang", "c++", "-s"]  # without symbols for debugging
+    if target := TARGETS.get(re.sub("^linux_", "manylinux_2_17_", wheel_platform)):
+        return [*zig, "-target", target]
+    return [*zig, "-mcpu=baseline"]
+
+
+def table_of_kernels() -> str:
+    """The text of entries.h. It comes from the source, so that a new kernel needs no entry."""
+    source = "".join(path.read_text("utf-8") for path in sorted(KERNELS.glob("*/*.cu*")))
+    names = re.findall(r"\n(?:SPREAD_)?KERNEL ([a-z_]+)", source)
+    return "".join(f"ENTRY({name}),\n" for name in names)
 
 
 def build_library(folder: Path, wheel_platform: str) -> Path:
@@ -73,10 +83,7 @@ def build_library(folder: Path, wheel_platform: str) -> Path:
     is_x86 = wheel_platform.endswith(("x86_64", "amd64"))
     if is_x86:
         command.append("-DDISPATCH_X86")
-    # The table of kernels comes from their source, so that a new one needs no entry.
-    text = "".join(path.read_text("utf-8") for path in sorted(KERNELS.glob("*/*.cu*")))
-    names = re.findall(r"\n(?:SPREAD_)?KERNEL ([a-z_]+)", text)
-    (folder / "entries.h").write_text("".join(f"ENTRY({name}),\n" for name in names))
+    (folder / "entries.h").write_text(table_of_kernels())
 
     host = KERNELS / "host"
     jobs = {
@@ -95,7 +102,6 @@ def build_library(folder: Path, wheel_platform: str) -> Path:
 
 
 class KernelsHook(BuildHookInterface):  # type: ignore[type-arg]
-    #:  # type: ignore[type-arg]
     """Adds the package ``gpumatch_kernels`` to a wheel, which then serves every Python."""
 
     def dependencies(self) -> list[str]:

@@ -3,10 +3,12 @@
 import atexit
 import importlib.util
 import os
+import secrets
 import shutil
 import sys
 import tempfile
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from ..errors import CudaUnavailable
@@ -29,10 +31,15 @@ def version_text(version: int) -> str:
 
 
 def _writable(folder: str) -> bool:
-    """Whether a folder can be made, and a file in it."""
+    """Whether a folder can be made, and a file in it.
+
+    Where Windows denies that, ``tempfile`` would go on trying other names for hours.
+    """
+    trial = Path(folder, f"trial-{secrets.token_hex(8)}")
     try:
         os.makedirs(folder, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        trial.touch()
+        trial.unlink()
     except OSError:
         return False
     return True

@@ -20,6 +20,18 @@ from .. import labs
 
 FRAMES = 60
 RAYS = 6000  # of a frame, so that a run lasts long enough to be killed
+# Starts a command, and once that has begun its journal, sends Ctrl-C to all that share the console.
+CONSOLE = """
+import os, pathlib, signal, subprocess, sys, time
+signal.signal(signal.SIGINT, lambda *arguments: None)
+journal = pathlib.Path(sys.argv[1])
+words = [sys.executable, "-m", "gpumatch", *sys.argv[2:]]
+run = subprocess.Popen(words, stdout=sys.stdout, stderr=sys.stderr)
+while run.poll() is None and not (journal.exists() and journal.stat().st_size > 100_000):
+    time.sleep(0.02)
+os.kill(0, getattr(signal, "CTRL_C_EVENT", signal.SIGINT))
+sys.exit(run.wait())
+"""
 
 
 def start(*words):
@@ -35,7 +47,9 @@ def folder(tmp_path):
     return path
 
 
-def test_a_run_with_workers_is_locked_killed_and_resumed(folder, capsys):
+@pytest.fixture
+def words(folder):
+    """The command that matches a recording, but for its output."""
     scenes = [gpumatch.synthetic.scene(RAYS // 4, 0.3, seed=seed) for seed in range(FRAMES)]
     rows = [
         [np.full(RAYS, frame), each.rays.cameras, each.rays.origins, each.rays.directions]
@@ -44,7 +58,32 @@ def test_a_run_with_workers_is_locked_killed_and_resumed(folder, capsys):
     table = np.vstack([np.column_stack(each) for each in rows])
     np.savetxt(folder / "rays.csv", table, "%.9g", ",", header="frame,camera,ox,oy,oz,dx,dy,dz")
     words = ["match", folder / "rays.csv", "--tolerance", scenes[0].tolerance, "--quiet"]
-    words += ["--volume", *np.ravel(scenes[0].volume)]
+    return list(map(str, [*words, "--volume", *np.ravel(scenes[0].volume)]))
+
+
+def test_a_console_s_ctrl_c_stops_a_run_and_its_workers_quietly(folder, words):
+    output = folder / "é.h5"
+    slowly = [*words, "--backend", "numpy", "--workers", "2", "-o", output]
+    own_console = {"creationflags": subprocess.CREATE_NO_WINDOW} if system.IS_WINDOWS else {}
+    with open(folder / "said", "wb") as said:
+        console = subprocess.run(
+            [sys.executable, "-c", CONSOLE, f"{output}.partial/journal", *slowly],
+            stdin=subprocess.DEVNULL,
+            stdout=said,
+            stderr=said,
+            start_new_session=True,
+            timeout=100,
+            **own_console,
+        )
+    said = (folder / "said").read_bytes()
+    assert console.returncode == 130, said
+    assert b"--resume" in said and b"Traceback" not in said
+    assert not output.exists()
+    assert main([*words, "-o", str(output), "--resume"]) == 0
+    assert len(list(gpumatch.read_matches(output))) == FRAMES
+
+
+def test_a_run_with_workers_is_locked_killed_and_resumed(folder, words, capsys):
     slowly = [*words, "--backend", "numpy", "--workers", 2, "-o", folder / "é.h5"]
     journal = folder / "é.h5.partial" / "journal"
     with start(*slowly) as first:
@@ -58,7 +97,6 @@ def test_a_run_with_workers_is_locked_killed_and_resumed(folder, capsys):
     assert "another run is writing" in capsys.readouterr().err
     assert not (folder / "é.h5").exists()
 
-    words = list(map(str, words))
     assert main([*words, "--workers", "2", "-o", str(folder / "é.h5"), "--resume"]) == 0
     assert main([*words, "-o", str(folder / "whole.h5")]) == 0
     resumed, whole = (
