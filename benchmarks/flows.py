@@ -27,7 +27,17 @@ from gpumatch.vectors import unit
 
 from . import openlpt
 from .common import Row, alone, parse_options, print_table
-from .tracking import PEER_FRAMES, PEER_LAG, SCORES, before_frame, moving, scored, tracked
+from .tracking import (
+    COVERAGES,
+    PEER_FRAMES,
+    PEER_LAG,
+    SCORES,
+    before_frame,
+    covered,
+    moving,
+    scored,
+    tracked,
+)
 
 FLOWS = ("jet", "wall", "vortex", "swing", "start")
 BURSTS: dict[str, dict[str, Any]] = {
@@ -69,7 +79,7 @@ def flows(options: argparse.Namespace) -> Iterator[Row]:
         ids = scene.truth.ids
         lasting = rows_of_tracks(scene.truth, np.flatnonzero(np.bincount(ids)[ids] >= MIN_LENGTH))
         bands = (weakest_band(each, tracks) for each in (scene, replace(scene, truth=lasting)))
-        yield flow, *scored(scene, tracks), *bands, seconds
+        yield flow, *scored(scene, tracks), *bands, *covered(scene, tracks), seconds
 
 
 def cut_to_overlap(scene: MovingScene) -> tuple[MovingScene, Array]:
@@ -190,7 +200,7 @@ def filming_convection(path: Path, threads: int) -> Iterator[Row]:
 
 def main() -> None:
     options = parse_options(__doc__)
-    header = ("Flow", *SCORES, "Weakest band", "Of particles that last", "s")
+    header = ("Flow", *SCORES, "Weakest band", "Of particles that last", *COVERAGES, "s")
     print_table("Flows", header, flows(options))
     print_table(
         "Bodies", ("Scene", "Seen by three", "Found, of those", "Ghosts", "s"), bodies(options)

@@ -15,6 +15,8 @@ from gpumatch.checks import Array
 from gpumatch.matching.engine import Engine
 from gpumatch.reconstruction.images.options import OpticsOptions
 from gpumatch.reconstruction.job import ReconstructionJob, settings_for
+from gpumatch.tracking.backends.launcher import using
+from gpumatch.tracking.checked_device import device_of
 from gpumatch.tracking.linker import Linker
 from gpumatch.tracking.shake_the_box import ShakeTheBox
 
@@ -71,11 +73,17 @@ def main() -> None:
         """The last frame, once the others have been tracked."""
         settings = settings_for(len(moving.cameras), moving.volume, None, backend=backend)
         job = ReconstructionJob(settings, moving.cameras, None, [OpticsOptions()] * 4)
-        observe = ShakeTheBox(job, Engine(settings), moving.frames.__getitem__, range(6))
+        engine = Engine(settings)
+        observe = ShakeTheBox(job, engine, moving.frames.__getitem__, range(6))
         linker = Linker(np.inf)
+
+        def advance(index: int) -> Array:
+            with using(device_of(engine)):
+                return linker.advance(partial(observe, index), 1, may_mend=False)[0].points
+
         for index in range(5):
-            linker.advance(partial(observe, index), 1, may_mend=False)
-        return lambda: linker.advance(partial(observe, 5), 1, may_mend=False)[0].points
+            advance(index)
+        return partial(advance, 5)
 
     count("The headline frame", matching)
     count(f"Images of {len(shot.points):,} particles, as crowded as 50,000", reconstruction)

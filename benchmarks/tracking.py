@@ -30,7 +30,6 @@ RECORDINGS: dict[str, dict[str, Any]] = {
     "25,000, real lens": {"particles": 25_000, "lens": "real"},
     "50,000, real lens": {"particles": 50_000, "lens": "real"},
     "100,000, ideal spots, 40 frames": {"particles": 100_000, "frames": 40},
-    "100,000, real lens": {"particles": 100_000, "lens": "real"},
     "12,500, real lens, one-sided, 8 px a frame": {"rig": "one_sided", "lens": "real", "step": 8},
     "12,500, real lens, three cameras": {"rig": THREE, "lens": "real"},
     "12,500, curved focus, drifting 30 px a frame": {"lens": "curved", "drift": (28, 10, 0)},
@@ -42,6 +41,7 @@ TIMED_FRAMES = (12, 40)  # of two runs, whose difference is the time of further 
 PROJECT_FRAMES = 8
 SEARCH_RANGES = (3, 5, 8)  # px, that trackpy is given
 SCORES = ("Found / ghosts", "Linked / wrong")
+COVERAGES = ("Within one standard error", "At the ends")
 
 
 def moving(options: argparse.Namespace, particles: int = 12_500, **more: Any) -> MovingScene:
@@ -55,6 +55,25 @@ def moving(options: argparse.Namespace, particles: int = 12_500, **more: Any) ->
 def scored(scene: MovingScene, tracks: Tracks) -> tuple[str, str]:
     score = synthetic.score_tracks(scene, tracks)
     return f"{score.found:.2%} / {score.ghosts:.2%}", f"{score.linked:.2%} / {score.wrong:.2%}"
+
+
+def covered(scene: MovingScene, tracks: Tracks) -> Iterator[str]:
+    """The shares of the true errors that lie within one standard error: of all points, and of ends.
+
+    Each is for position, velocity and acceleration.
+    """
+    true_rows = true_rows_of(scene, tracks)
+    goes_on = tracks.ids[1:] == tracks.ids[:-1]
+    is_end = ~(np.append(goes_on, False) & np.append(False, goes_on))
+    for is_counted in true_rows >= 0, (true_rows >= 0) & is_end:
+        ours = rows_of_tracks(tracks, np.flatnonzero(is_counted))
+        truth = rows_of_tracks(scene.truth, true_rows[is_counted])
+        shares = (
+            np.mean(abs(ours.points - truth.points) < ours.point_sigmas),
+            np.mean(abs(ours.velocities - truth.velocities) < ours.velocity_sigmas),
+            np.mean(abs(ours.accelerations - truth.accelerations) < ours.acceleration_sigmas),
+        )
+        yield ", ".join(f"{share:.0%}" for share in shares)
 
 
 def tracked(
@@ -99,7 +118,8 @@ def accuracy(options: argparse.Namespace, fits: list[Row]) -> Iterator[Row]:
             fits += derivatives(scene, tracks)
         error = synthetic.score_tracks(scene, tracks).velocity_error
         weakest = min(linked_by_band(scene, tracks))
-        yield name, *scored(scene, tracks), f"{weakest:.2%}", f"{error:.1%}", seconds, round(mb)
+        quality = f"{weakest:.2%}", f"{error:.1%}", *covered(scene, tracks)
+        yield name, *scored(scene, tracks), *quality, seconds, round(mb)
 
 
 def before_frame(tracks: Tracks, stop: int) -> Tracks:
@@ -192,7 +212,7 @@ def main() -> None:
     fits: list[Row] = []
     print_table(
         "Recordings",
-        ("Recording", *SCORES, "Weakest band", "Velocity error", "s", "MB"),
+        ("Recording", *SCORES, "Weakest band", "Velocity error", *COVERAGES, "s", "MB"),
         accuracy(options, fits),
     )
     errors = ("Position", "Velocity", "Acceleration", "Its tail, over the truth's", "Its flatness")

@@ -93,12 +93,11 @@ def fit_field(
     grid = grid or grid_over(bounds, sides, given is not None, MOST_NODES)
 
     nodes = np.stack(np.meshgrid(*grid.axes, indexing="ij"), axis=-1).reshape(-1, 3)
-    gradients = np.stack([flow(nodes, axis) for axis in range(3)], axis=1)  # of u_j along x_i
+    distances, velocity, gradients = flow.survey(nodes)
     vorticity = gradients[:, [1, 2, 0], [2, 0, 1]] - gradients[:, [2, 0, 1], [1, 2, 0]]
     q = -np.einsum("nij,nji->n", gradients, gradients) / 2
     velocity, vorticity, q, distances = (
-        each.reshape(grid.shape + each.shape[1:])
-        for each in (flow(nodes), vorticity, q, flow.distances(nodes))
+        each.reshape(grid.shape + each.shape[1:]) for each in (velocity, vorticity, q, distances)
     )
     return InstantField(grid, pieces[0].unit, velocity, vorticity, q, distances, flow)
 

@@ -68,6 +68,12 @@ def test_each_symptom_is_in_a_message(quoted):
     assert any(quoted in text for text in texts)
 
 
+def test_the_files_that_the_docs_name_exist():
+    pages = " ".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    named = re.findall(r"`((?:gpumatch|kernels|tests|docker|\.ci)/[\w/.]+)`", pages)
+    assert named and [name for name in named if not (ROOT / name).exists()] == []
+
+
 def test_links():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for name, anchor in re.findall(r"]\(([^)#:]*)#?([\w-]*)\)", page.read_text()):

@@ -71,7 +71,7 @@ def test_what_is_private_stays_in_its_module(module):
             defined.add(node.name)
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             defined.add(node.id)
-    of_other_libraries = {"_exit", "_client", "_replace", "_asdict", "_ActionsContainer"}
+    of_other_libraries = {"_exit", "_client", "_replace", "_asdict", "_fields", "_ActionsContainer"}
     assert set(filter(is_private, used - defined - of_other_libraries)) == set()
 
 

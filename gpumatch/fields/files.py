@@ -9,7 +9,7 @@ import numpy as np
 from ..checks import Array
 from ..errors import BadFile
 from ..io.content import kind_of, unpacked
-from ..io.results.vtk_tracks import LENGTH_BYTES
+from ..io.results.vtk_appended import VtkArray, write_appended
 from .cells import Grid
 
 FORMAT = "gpumatch field"
@@ -40,27 +40,16 @@ def _write_vti(path: Path, field: StoredField) -> None:
         " ".join(map(repr, each.tolist()))
         for each in (field.grid.corner + field.grid.spacing / 2, field.grid.spacing)
     )
-    lines = [
-        '<?xml version="1.0"?>',
-        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
-        f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">',
-        f'<Piece Extent="{extent}">',
-        '<PointData Vectors="velocity">',
+    image = f'ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}"'
+    cells = int(np.prod(field.grid.shape))
+    arrays = [
+        VtkArray(name, "Float64", (cells, values.size // cells), values.swapaxes(0, 2))  # x fastest
+        for name, values in field.arrays.items()
     ]
-    offset = 0
-    for name, values in field.arrays.items():
-        lines.append(
-            f'<DataArray type="Float64" Name="{name}" NumberOfComponents="{values[0, 0, 0].size}" '
-            f'format="appended" offset="{offset}"/>'
-        )
-        offset += LENGTH_BYTES + 8 * values.size
-    lines += ["</PointData>", "</Piece>", "</ImageData>", '<AppendedData encoding="raw">', "_"]
     with open(path, "wb") as file:
-        file.write("\n".join(lines).encode())
-        for values in field.arrays.values():
-            file.write((8 * values.size).to_bytes(LENGTH_BYTES, "little"))
-            file.write(values.swapaxes(0, 2).astype("<f8").tobytes())  # x runs fastest
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+        write_appended(
+            file, image, f'Piece Extent="{extent}"', {'PointData Vectors="velocity"': arrays}
+        )
 
 
 def _write_hdf5(path: Path, field: StoredField) -> None:

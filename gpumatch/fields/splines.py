@@ -62,21 +62,30 @@ class SplineFlow:
         rests = velocities - offsets @ self._gradient - self._mean
         self._coefficients = self._splines.fit(rests, *_best_penalty(offsets, rests))
 
-    def distances(self, points: Array) -> Array:
-        """To the nearest particle."""
-        return self._tree.query(points)[0]
+    def __call__(self, points: Array) -> Array:
+        """(n, 3) velocities. They are NaN far from the particles."""
+        return self._evaluate(points, self._tree.query(points)[0], None)
 
-    def __call__(self, points: Array, along: int | None = None) -> Array:
-        """(n, 3) velocities, or their derivatives along an axis. NaN far from the particles."""
-        near = np.flatnonzero(self.distances(points) <= SPLINES.far * self.pitch)
+    def survey(self, points: Array) -> tuple[Array, Array, Array]:
+        """The distances to the nearest particle, the velocities, and their (n, 3, 3) gradients.
+
+        A gradient's entry (i, j) is the derivative of u_j along x_i.
+        """
+        distances = self._tree.query(points)[0]
+        slopes = [self._evaluate(points, distances, axis) for axis in range(3)]
+        return distances, self._evaluate(points, distances, None), np.stack(slopes, axis=1)
+
+    def _evaluate(self, points: Array, distances: Array, along: int | None) -> Array:
+        """(n, 3) velocities, or their derivatives along an axis."""
+        near = np.flatnonzero(distances <= SPLINES.far * self.pitch)
         values = np.full(points.shape, np.nan)
         for rows in np.array_split(near, len(near) // SPLINES.chunk + 1):
             offsets = (points[rows] - self._middle) / self.pitch
-            own = self._splines.matrix(offsets, along) @ self._coefficients
+            of_splines = self._splines.matrix(offsets, along) @ self._coefficients
             if along is None:
-                values[rows] = own + self._mean + offsets @ self._gradient
+                values[rows] = of_splines + self._mean + offsets @ self._gradient
             else:
-                values[rows] = (own + self._gradient[along]) / self.pitch
+                values[rows] = (of_splines + self._gradient[along]) / self.pitch
         return values
 
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class Spectrum(NamedTuple):
     """How the jerk changes in time, at each level."""
 
     pace: float  # the duration of a jerk that equals the mean noise
-    steepness: int = 1
+    steepness: float = 1
     ambient_level: float = 0
     ambient_duration: float = 1
 
@@ -73,7 +73,8 @@ class Spectrum(NamedTuple):
         spectra of (m,) levels, with so many frequencies for their own jerk and for the ambient one.
         """
         scaled = (np.arange(count) + 1 / 2) * PATH.highest / count
-        powers = np.exp(-((scaled / self.steepness) ** self.steepness))  # each has one mean square
+        # Both steepnesses give one mean square frequency.
+        powers = np.exp(-((scaled / self.steepness) ** self.steepness))
         ambient = np.square(self.ambient_level / levels[:, None]).clip(max=1)
         shares = (1 - ambient) * powers / powers.sum()
         frequencies = scaled / self.durations(levels)[:, None]
@@ -187,7 +188,7 @@ def _likeliest(mixture: "_Mixture", noise: Array) -> "_Trial":
 
     likelihood = attrgetter("likelihood")
 
-    def climb(best: _Trial, **choices: Sequence[Any]) -> _Trial:
+    def climb(best: _Trial, **choices: Sequence[float]) -> _Trial:
         """Step each trait through its choices, for as long as that gains."""
         while True:
             steps = [

@@ -22,7 +22,7 @@ from .scatter import turned
 class SmoothingParameters:
     """A point's *window* is the frames on either side that its fit uses."""
 
-    halves: tuple[int, int] = (5, 12)  # of a window; 25 bits name its seen frames
+    halves: tuple[int, int] = (6, 12)  # of a window: past two gaps, and within a mask of 25 bits
     half_per_duration: float = 3  # of the usual jerk, beyond which the weights are about nothing
     quiet_pace: float = 2  # the least that counts for it, since a faint jerk needs a wide one too
     events: tuple[float, float] = (2.5, 8)  # frames: the width over which the jerk tells the level

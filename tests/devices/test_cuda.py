@@ -31,6 +31,7 @@ def on_cpu(**options):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_only_candidates_come_back_and_a_second_frame_reuses_everything(emulate, rule):
     machine = emulate(memory=2**24)
     matcher = Matcher(SCENE.volume, min_cameras=4, backend="cuda", **rule)
@@ -85,6 +86,7 @@ def test_no_memory_at_all_is_a_clear_error(emulate):
         matcher.match(SCENE.rays)
 
 
+@pytest.mark.slow
 def test_images_that_do_not_fit_the_card_are_a_clear_error(emulate):
     emulate(memory=2**21)
     scene = synthetic.imaged_scene(50, zoom=0.3)

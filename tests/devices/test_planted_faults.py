@@ -242,6 +242,7 @@ def with_fault(nvrtc, monkeypatch):
     return install
 
 
+@pytest.mark.slow
 def test_the_sound_kernels_pass_and_each_has_a_fault(nvrtc):
     assert agrees(machine := Machine())
     assert agrees(machine, "load_image")

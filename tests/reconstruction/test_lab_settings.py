@@ -79,6 +79,7 @@ def test_an_openlpt_project(scenes):
     assert_found("p.csv", scenes[1:3])
 
 
+@pytest.mark.slow
 def test_a_real_myptv_folder(outside_data):
     assert main(["detect", str(outside_data / "labs/myptv_tsai"), "-o", "spots.csv"]) == 0
     assert [rays.frame for rays in gpumatch.read_rays("spots.csv")] == list(range(7))

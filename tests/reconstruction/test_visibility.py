@@ -10,6 +10,7 @@ import tifffile
 import gpumatch
 from gpumatch import synthetic
 from gpumatch.reconstruction.ipr import iterations
+from gpumatch.reconstruction.ipr.iterations import THOROUGH
 from gpumatch.reconstruction.job import on_device
 from gpumatch.reconstruction.optics.horizons import CLEAR, Horizons, Sightings, fit_horizons
 from gpumatch.synthetic.flows import RADII
@@ -99,7 +100,7 @@ def test_the_back_ends_agree_behind_a_body(backend):
             ipr = replace(job, horizons=horizons).begin(
                 engine, job.preprocess(scene.frames[0], 1), None
             )
-            ipr.run(1)
+            ipr.run(THOROUGH._replace(most_strict=1))
             results.append([each.tobytes() for each in ipr.residuals.particles()])
     assert results[0] == results[1] != results[2]
 

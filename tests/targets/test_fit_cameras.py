@@ -192,6 +192,7 @@ def test_a_list_of_dots_as_users_save_it(tmp_path, text):
 
 
 @pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
+@pytest.mark.slow
 def test_a_real_body_leads_to_tracks(outside_data):
     folder = outside_data / "targets/stepped_myptv"
     body = {"photographs": sorted(folder.glob("*.tif")), "points": folder / "target_file"}
@@ -206,6 +207,7 @@ def test_a_real_body_leads_to_tracks(outside_data):
 
 
 @pytest.mark.filterwarnings("ignore::gpumatch.GpumatchWarning")
+@pytest.mark.slow
 def test_a_plate_that_others_made_leads_to_tracks(outside_data):
     folder = outside_data / "targets/tomo_sample"
     fitted = fit_cameras(sorted(folder.glob("calibration/*")), spacing=3, depths=[-6, -3, 0, 3, 6])

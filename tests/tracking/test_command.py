@@ -84,6 +84,7 @@ def test_files_hold_what_link_gives(points, name, workers):
 
 
 @pytest.mark.parametrize("stop", [100, 130])
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_bytes(points, monkeypatch, capsys, stop):
     assert run("points.h5", "-o", "whole.csv") == 0
     append = Output.append

@@ -92,7 +92,7 @@ def test_the_fit_beats_finite_differences_and_keeps_the_tails(noise):
         fit = getattr(tracks, name)[rows]
         assert np.square(fit - true).mean() < 0.85 * np.square(differences - true).mean()
     tails = [np.quantile(np.linalg.norm(own, axis=1), 0.999) for own in (fit, true)]
-    assert tails[0] == pytest.approx(tails[1], rel=0.04 if noise == 0.03 else 0.08)
+    assert tails[0] == pytest.approx(tails[1], rel=0.04)
 
 
 @pytest.mark.parametrize("particles", [1, 2, 5])
@@ -172,6 +172,7 @@ def test_frames_out_of_time_give_a_warning_and_no_tracks(step, order):
         assert len(gpumatch.link([as_matches(frames[at].points) for at in order])) == 0
 
 
+@pytest.mark.slow
 def test_seams_break_hardly_any_tracks():
     scene = flowing(600, 2 * SEGMENTS.length + 60)
     numbers = range(2 * SEGMENTS.length + 60)

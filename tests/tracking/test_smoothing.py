@@ -26,13 +26,17 @@ def true_and_noisy(step, flow="turbulence"):
     motion = named_flow(flow, step * PIXEL, np.zeros(3), random)
     true = by_track([true_tracks(motion, random.uniform(-0.5, 0.5, (500, 3)), FRAMES)])
     true = rows_of_tracks(true, np.flatnonzero(np.bincount(true.ids)[true.ids] == FRAMES))
-    raw = random.normal(true.points, np.array([0.04, 0.04, 0.12]) * PIXEL)
+    dimness = random.lognormal(0, 0.4, true.ids.max() + 1)[true.ids, None]
+    raw = random.normal(true.points, dimness * [0.04, 0.04, 0.12] * PIXEL)
     return true, replace(true, raw_points=raw)
 
 
-@pytest.mark.parametrize("step", [0.5, 4, 10])
-def test_it_is_as_good_as_the_best_filter_and_knows_its_errors(step):
-    true, noisy = true_and_noisy(step)
+@pytest.mark.parametrize(
+    ("flow", "step"),
+    [("turbulence", 0.5), ("turbulence", 2), ("turbulence", 10), ("vortex", 4), ("jet", 4)],
+)
+def test_it_is_as_good_as_the_best_filter_and_knows_its_errors(flow, step):
+    true, noisy = true_and_noisy(step, flow)
     tracks = noisy.smoothed()
     is_inner = (true.frames >= 12) & (true.frames < 18)
     paths = noisy.raw_points.reshape(-1, FRAMES, 3)
@@ -46,7 +50,13 @@ def test_it_is_as_good_as_the_best_filter_and_knows_its_errors(step):
     for name, sigmas in SIGMAS.items():
         is_within = abs(getattr(tracks, name) - getattr(true, name)) < getattr(tracks, sigmas)
         for rows in slice(None), true.frames % (FRAMES - 1) == 0:
-            assert 0.55 < is_within[rows].mean() < 0.82, name
+            assert 0.6 < is_within[rows].mean() < 0.77, name
+
+
+def test_a_point_before_a_gap_has_an_acceleration_on_a_rough_path():
+    _, noisy = true_and_noisy(20)
+    tracks = replace(noisy, bridged=np.isin(noisy.frames, [1, 2, 4, 5])).smoothed()
+    assert np.isfinite(tracks.accelerations).all()
 
 
 def test_stored_tracks_are_smoothed_again_and_get_a_unit(tmp_path, monkeypatch):

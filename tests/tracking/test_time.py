@@ -219,7 +219,10 @@ def test_version_1_has_its_times_and_version_2_opens():
         assert new.velocities == pytest.approx(np.tile([2, 0, 0], (18, 1)), abs=1e-6)
     shutil.copytree(data / "tracks_2", ".", dirs_exist_ok=True)
     gpumatch.track("points.csv", times="times.txt", output="unfinished.csv", resume=True)
-    assert_same_tracks(gpumatch.read_tracks("unfinished.csv"), new)
+    resumed = gpumatch.read_tracks("unfinished.csv")
+    for name in "ids", "frames", "times", "raw_points":
+        np.testing.assert_array_equal(getattr(resumed, name), getattr(new, name))
+    assert resumed.velocities == pytest.approx(new.velocities, abs=1e-12)
     with pytest.raises(GpumatchError, match="is not the result"):
         gpumatch.track("points.csv", times=range(6), output="unfinished.csv", resume=True)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,35 +9,14 @@ from ...checks import Array
 from ...tracks import TrackBlock
 from .by_track import BATCH, SortedRows, sorted_by_track
 from .columns import TrackLayout
-
-TYPES = {"Float64": "<f8", "Float32": "<f4", "Int64": "<i8", "UInt8": "u1"}
-LENGTH_BYTES = 8  # before each array
-
-
-class VtkArray(NamedTuple):
-    """An array that is written in pieces."""
-
-    name: str
-    kind: str
-    shape: tuple[int, int]
-    pieces: Iterable[Array]
-
-    @property
-    def size(self) -> int:
-        return self.shape[0] * self.shape[1] * np.dtype(TYPES[self.kind]).itemsize
+from .vtk_appended import VtkArray, write_appended
 
 
 def write(path: Path, blocks: Iterable[TrackBlock], layout: TrackLayout) -> None:
-    """Write tracks with their arrays appended as raw bytes, so that none is whole in memory."""
+    """Write tracks in bounded memory."""
     with open(path, "wb") as file, sorted_by_track(blocks, path.parent) as ordered:
-        sections = _sections(ordered)
-        file.write(_header(sections, ordered).encode())
-        for arrays in sections.values():
-            for array in arrays:
-                file.write(array.size.to_bytes(LENGTH_BYTES, "little"))
-                for piece in array.pieces:
-                    file.write(piece.astype(TYPES[array.kind]).tobytes())
-        file.write(b"\n</AppendedData>\n</VTKFile>\n")
+        piece = f'Piece NumberOfPoints="{len(ordered.rows)}" NumberOfLines="{len(ordered.lengths)}"'
+        write_appended(file, "PolyData", piece, _sections(ordered))
 
 
 def _sections(ordered: SortedRows) -> dict[str, list[VtkArray]]:
@@ -72,24 +50,3 @@ def _sections(ordered: SortedRows) -> dict[str, list[VtkArray]]:
             of_columns("diameter", "Float32", "diameter"),
         ],
     }
-
-
-def _header(sections: dict[str, list[VtkArray]], ordered: SortedRows) -> str:
-    """All before the arrays' bytes."""
-    lines = [
-        '<?xml version="1.0"?>',
-        '<VTKFile type="PolyData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
-        "<PolyData>",
-        f'<Piece NumberOfPoints="{len(ordered.rows)}" NumberOfLines="{len(ordered.lengths)}">',
-    ]
-    offset = 0
-    for section, arrays in sections.items():
-        lines.append(f"<{section}>")
-        for array in arrays:
-            lines.append(
-                f'<DataArray type="{array.kind}" Name="{array.name}" '
-                f'NumberOfComponents="{array.shape[1]}" format="appended" offset="{offset}"/>'
-            )
-            offset += LENGTH_BYTES + array.size
-        lines.append(f"</{section}>")
-    return "\n".join([*lines, "</Piece>", "</PolyData>", '<AppendedData encoding="raw">', "_"])
