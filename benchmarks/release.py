@@ -107,7 +107,7 @@ os._exit(1)
 flags = ["--calibrate", "--backend", "cpu", "--quiet", "--overwrite", "-o", f"{time.time()}.h5"]
 for _ in sys.stdin:
     began = time.perf_counter()
-    words = [sys.executable, "-c", command, "track", ast.literal_eval(sys.argv[1]), *flags]
+    words = [sys.executable, "-I", "-c", command, "track", ast.literal_eval(sys.argv[1]), *flags]
     subprocess.run(words, check=True, stderr=subprocess.DEVNULL)
     print(time.perf_counter() - began, flush=True)
 """
@@ -131,7 +131,8 @@ def take_turns(
         "bufsize": 1,
     }
     runners: list[Any] = [
-        subprocess.Popen([each, "-c", script, repr(task)], cwd=folder, **pipes) for each in pythons
+        subprocess.Popen([each, "-I", "-c", script, repr(task)], cwd=folder, **pipes)
+        for each in pythons
     ]
 
     def turn(runner: Any) -> list[float]:
