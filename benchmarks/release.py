@@ -170,7 +170,7 @@ def matching_rows(pythons: list[Path], folder: str, options: argparse.Namespace)
     for name, scene, more in matching_work(options):
         np.savez(path, volume=scene.volume, tolerance=scene.tolerance, **_arrays(scene.rays))
         task = (path, len(scene.points), more | {"threads": options.threads})
-        turns = 3 if options.small or len(scene.points) > 100_000 else 9
+        turns = 3 if options.small or len(scene.points) > 100_000 else 15
         times, (old_bits, old_mb), (bits, mb) = take_turns(pythons, MATCHING, task, folder, turns)
         yield name, *times, round(old_mb), round(mb), "yes" if old_bits == bits else "no"
 
