@@ -31,7 +31,6 @@ class SmoothingParameters:
     passes: int = 2  # in which the levels follow the jerk
     usual_noise: float = 12  # residuals' worth of the usual noise, beside a window's own
     alike: float = 0.3  # the correlation of residuals with the next, from which they are motion
-    most_noise: float = 25  # the same for their variance over the usual; a dim spot stays below it
     stray: float = 5  # standard errors from its neighbours' curve, at which a point is tried out
     cured: float = 2.5  # their RMS misfit without it, below which it was misplaced
     least_freedom: float = 0.1  # of a residual; a point with less tells its own place
@@ -272,13 +271,13 @@ class _Fit:
         """Take each window's noise from its residuals.
 
         Returns the windows' sums, and by how many levels each is too smooth. Noise leaves residuals
-        that are unlike the next. Those that are alike, or far too large, are missed motion.
+        that are unlike the next, however large it is, as on a chain of ghosts. Those that are alike
+        are missed motion.
         """
         around = self._around(np.arange(self._count), self._bank.half / 2)
         squares, expected, alike, *_ = around
         ratios = (squares + SMOOTHING.usual_noise) / (expected + SMOOTHING.usual_noise)
-        are_alike = alike > SMOOTHING.alike * (squares + SMOOTHING.usual_noise)
-        rough = np.flatnonzero(are_alike | (ratios > SMOOTHING.most_noise))
+        rough = np.flatnonzero(alike > SMOOTHING.alike * (squares + SMOOTHING.usual_noise))
         lacking = np.zeros(self._count, int)
         lacking[rough] = 1 + np.log(ratios[rough].clip(1)) / np.log(PATH.level_step)
         ratios[rough] = self._noises[rough]

@@ -13,6 +13,7 @@ from ..checks import Array
 from ..vectors import dot, lengths_of
 from .active import UNTRACKED, Cloud, count_tracks, rows_by_id
 from .neighbours import NO_ROW, Neighbours, best_first
+from .prediction import PREDICTION
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class UntanglingParameters:
     close: float = 5  # times its miss; a swap with a farther point would have made a larger one
     reach: int = 3  # frames on either side, which hold all jerks that a point is part of
     smoother: float = 0.6  # the squared jerks after a swap, over those before
-    stray: float = 4  # times the RMS misfit of a cubic through a point's neighbours in its track
+    # Times the RMS misfit of a cubic through a point's neighbours; at an end, times the next bend.
+    stray: float = 4
     least_stray: float = 2.5  # times the frame's median miss, as that misfit may be small by chance
 
 
@@ -48,6 +50,33 @@ def untangle(clouds: Sequence[Cloud], times: Array, max_step: float) -> None:
             suspects = suspects[cloud.misses[suspects] > least]  # a bend's point was foreseen
             is_stray = _is_stray(_paths(clouds, index, suspects, tracks), window, least)
             cloud.ids[suspects[is_stray]] = UNTRACKED
+    if usual_misses := [np.median(cloud.misses) for cloud in clouds if cloud.misses.any()]:
+        least = UNTANGLING.least_stray * float(np.median(usual_misses))
+        _drop_stray_beginnings(clouds, times, least, tracks)
+        _drop_stray_beginnings(clouds[::-1], -times[::-1], least, tracks)
+
+
+def _drop_stray_beginnings(
+    clouds: Sequence[Cloud], times: Array, least: float, tracks: int
+) -> None:
+    """Drop a track's first point if the bend after it is far sharper than the next, and than usual.
+
+    A chance pair may go on as a true track, and then nothing has ever predicted its first point.
+    The first frame has had the pass backwards for that.
+    """
+    has_begun = np.zeros(tracks + 1, bool)
+    has_begun[UNTRACKED] = True
+    for index, cloud in enumerate(clouds[:-NOW]):
+        firsts = np.flatnonzero(~has_begun[cloud.ids])
+        has_begun[cloud.ids[firsts]] = True
+        if index and len(firsts):
+            paths = _paths(clouds[index:], 0, firsts, tracks)[:, NOW:]
+            intervals = np.diff(times[index : index + NOW + 1])
+            velocities = np.diff(paths, axis=1) / intervals[:, None]
+            first_bend, next_bend = lengths_of(np.diff(velocities, axis=1)).T * intervals[0]
+            turn = PREDICTION.first_turn * lengths_of(velocities[:, 1]) * intervals[0]
+            is_stray = first_bend > UNTANGLING.stray * (next_bend + turn + least)
+            cloud.ids[firsts[is_stray]] = UNTRACKED
 
 
 def _swap_crossed(

@@ -11,9 +11,11 @@ import gpumatch
 from gpumatch import GpumatchWarning, Matches, synthetic
 from gpumatch.synthetic.moving import true_rows_of, true_tracks
 from gpumatch.synthetic.turbulence import Turbulence
+from gpumatch.tracking.active import UNTRACKED, Cloud
 from gpumatch.tracking.frame_times import FrameTimes
 from gpumatch.tracking.neighbours import best_first
 from gpumatch.tracking.segments import SEGMENTS, cut
+from gpumatch.tracking.untangling import untangle
 
 PIXEL = 1 / 720
 SHUFFLED = np.random.default_rng(0).permutation(14)
@@ -57,6 +59,20 @@ def test_competing_links_are_chosen_as_by_going_down_the_list():
             taken |= own
             expected.append(candidate)
     assert best_first(scores, *members).tolist() == sorted(expected)
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_track_s_stray_end_is_dropped(way):
+    random = np.random.default_rng(0)
+    paths = random.normal(random.random((50, 3)) + 0.01 * np.arange(8)[:, None, None], 1e-4)
+    paths[2, 0] += 0.1
+    clouds = list(map(Cloud.untracked, paths))
+    for frame, cloud in enumerate(clouds):
+        cloud.ids[:] = np.arange(50)
+        cloud.ids[:2] = cloud.ids[:2] if frame >= 2 else UNTRACKED
+        cloud.misses[:] = 4e-4
+    untangle(clouds[::way], np.arange(8.0), np.inf)
+    assert clouds[2].ids.tolist() == [UNTRACKED, *range(1, 50)]
 
 
 def test_lost_points_are_bridged_and_ghosts_are_shed():

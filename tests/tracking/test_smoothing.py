@@ -53,6 +53,15 @@ def test_it_is_as_good_as_the_best_filter_and_knows_its_errors(flow, step):
             assert 0.6 < is_within[rows].mean() < 0.77, name
 
 
+def test_a_track_that_jitters_does_not_fatten_the_tails():
+    _, noisy = true_and_noisy(2)
+    jitters = noisy.ids == noisy.ids[0]
+    noisy.raw_points[jitters] += np.random.default_rng(0).normal(0, 2 * PIXEL, (FRAMES, 3))
+    tracks = noisy.smoothed()
+    assert np.abs(tracks.accelerations[jitters]).max() < PIXEL  # its differences have 5 px RMS
+    assert np.median(tracks.point_sigmas[jitters]) > 10 * np.median(tracks.point_sigmas)
+
+
 def test_a_point_before_a_gap_has_an_acceleration_on_a_rough_path():
     _, noisy = true_and_noisy(20)
     tracks = replace(noisy, bridged=np.isin(noisy.frames, [1, 2, 4, 5])).smoothed()
