@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
+from ..vectors import lengths_of
 from .backends import numpy_smoothing as reference
 from .backends.launcher import Out, run
 from .backends.numpy_smoothing import DERIVATIVES, Symptoms
@@ -31,6 +32,8 @@ class SmoothingParameters:
     passes: int = 2  # in which the levels follow the jerk
     usual_noise: float = 12  # residuals' worth of the usual noise, beside a window's own
     alike: float = 0.3  # the correlation of residuals with the next, from which they are motion
+    most_noise: float = 25  # the same for their variance over the usual; a dim spot stays below it,
+    most_sway: float = 0.04  # unless they are over this share of the step, as on a chain of ghosts
     stray: float = 5  # standard errors from its neighbours' curve, at which a point is tried out
     cured: float = 2.5  # their RMS misfit without it, below which it was misplaced
     least_freedom: float = 0.1  # of a residual; a point with less tells its own place
@@ -271,13 +274,17 @@ class _Fit:
         """Take each window's noise from its residuals.
 
         Returns the windows' sums, and by how many levels each is too smooth. Noise leaves residuals
-        that are unlike the next, however large it is, as on a chain of ghosts. Those that are alike
-        are missed motion.
+        that are unlike the next. Those that are alike are missed motion. So are large ones on a
+        fast path, which eddies sway from frame to frame.
         """
         around = self._around(np.arange(self._count), self._bank.half / 2)
         squares, expected, alike, *_ = around
         ratios = (squares + SMOOTHING.usual_noise) / (expected + SMOOTHING.usual_noise)
-        rough = np.flatnonzero(alike > SMOOTHING.alike * (squares + SMOOTHING.usual_noise))
+        are_alike = alike > SMOOTHING.alike * (squares + SMOOTHING.usual_noise)
+        large = np.flatnonzero(ratios > SMOOTHING.most_noise)
+        sways = np.sqrt(ratios[large]) * self._bank.model.unit
+        swaying = large[sways < SMOOTHING.most_sway * lengths_of(self._fits[large, :, 1])]
+        rough = np.union1d(np.flatnonzero(are_alike), swaying)
         lacking = np.zeros(self._count, int)
         lacking[rough] = 1 + np.log(ratios[rough].clip(1)) / np.log(PATH.level_step)
         ratios[rough] = self._noises[rough]
