@@ -47,8 +47,8 @@ def jobs(options: argparse.Namespace) -> Iterator[tuple[str, Work]]:
     for lens in "ideal", "real":
         first, second = (imaged(options, 50_000, lens=lens, seed=seed) for seed in range(2))
         yield f"A further frame of 50,000, {lens} lens", further_frame(first, second)
-        alone = gpumatch.Reconstructor(second.cameras, second.volume, **ONE_THREAD)
-        yield "The same, learning its own optics", partial(alone.reconstruct, second.images)
+    alone = gpumatch.Reconstructor(second.cameras, second.volume, **ONE_THREAD)
+    yield "The same, learning its own optics", partial(alone.reconstruct, second.images)
 
     scenes = [imaged(options, 12_500, seed=seed) for seed in range(3)]
     cameras = synthetic.miscalibrated(scenes[0], 2)
