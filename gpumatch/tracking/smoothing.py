@@ -34,6 +34,7 @@ class SmoothingParameters:
     alike: float = 0.3  # the correlation of residuals with the next, from which they are motion
     most_noise: float = 25  # the same for their variance over the usual; a dim spot stays below it,
     most_sway: float = 0.04  # unless they are over this share of the step, as on a chain of ghosts
+    fewest_jitters: int = 7  # points in a window, that can show such a chain
     stray: float = 5  # standard errors from its neighbours' curve, at which a point is tried out
     cured: float = 2.5  # their RMS misfit without it, below which it was misplaced
     least_freedom: float = 0.1  # of a residual; a point with less tells its own place
@@ -275,7 +276,7 @@ class _Fit:
 
         Returns the windows' sums, and by how many levels each is too smooth. Noise leaves residuals
         that are unlike the next. Those that are alike are missed motion. So are large ones on a
-        fast path, which eddies sway from frame to frame.
+        fast path, which eddies sway from frame to frame, and on one that is too short to tell.
         """
         around = self._around(np.arange(self._count), self._bank.half / 2)
         squares, expected, alike, *_ = around
@@ -283,7 +284,11 @@ class _Fit:
         are_alike = alike > SMOOTHING.alike * (squares + SMOOTHING.usual_noise)
         large = np.flatnonzero(ratios > SMOOTHING.most_noise)
         sways = np.sqrt(ratios[large]) * self._bank.model.unit
-        swaying = large[sways < SMOOTHING.most_sway * lengths_of(self._fits[large, :, 1])]
+        is_fast = sways < SMOOTHING.most_sway * lengths_of(self._fits[large, :, 1])
+        is_short = (self._masks[large, None] >> np.arange(self._bank.window) & 1).sum(
+            axis=1
+        ) < SMOOTHING.fewest_jitters
+        swaying = large[is_fast | is_short]
         rough = np.union1d(np.flatnonzero(are_alike), swaying)
         lacking = np.zeros(self._count, int)
         lacking[rough] = 1 + np.log(ratios[rough].clip(1)) / np.log(PATH.level_step)
