@@ -30,6 +30,7 @@ RECORDINGS: dict[str, dict[str, Any]] = {
     "25,000, real lens": {"particles": 25_000, "lens": "real"},
     "50,000, real lens": {"particles": 50_000, "lens": "real"},
     "100,000, ideal spots, 40 frames": {"particles": 100_000, "frames": 40},
+    "100,000, real lens": {"particles": 100_000, "lens": "real"},
     "12,500, real lens, one-sided, 8 px a frame": {"rig": "one_sided", "lens": "real", "step": 8},
     "12,500, real lens, three cameras": {"rig": THREE, "lens": "real"},
     "12,500, curved focus, drifting 30 px a frame": {"lens": "curved", "drift": (28, 10, 0)},

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..checks import Array
-from ..vectors import sample_step
+from ..vectors import product_on_one_thread, sample_step
 from .backends.numpy_smoothing import DERIVATIVES
 from .scatter import Scatter, turned
 
@@ -39,12 +39,10 @@ class PathParameters:
     reach: float = 4  # so a filter takes only so many durations on either side,
     least_reach: int = 3  # or so many frames
     snippet: int = 16  # points in a row, which show both the jerk and the noise
-    snippets: int = 400  # to learn from; products of their size stay on one thread of BLAS
+    snippets: int = 400  # that the model is learnt from
     fewest_jerks: int = 10  # from which anything is learnt
-    rounds: tuple[int, int] = (
-        6,
-        2,
-    )  # of expectation and maximisation: at first, and for each spectrum
+    # Of expectation and maximisation: at first, and for each spectrum.
+    rounds: tuple[int, int] = (6, 2)
     noise_scales: tuple[float, ...] = (0.5, 0.7, 1, 1.4, 2, 4)  # as some particles are dim
 
 
@@ -276,7 +274,8 @@ class _Mixture:
         spectra, bases = np.linalg.eigh(paths @ paths.swapaxes(1, 2))
         count, size, _ = self._rests.shape
         flat = self._rests.swapaxes(1, 2).reshape(-1, size)
-        squares = np.square(flat @ bases).reshape(len(LEVELS), count, 3 * size)
+        squares = np.square([product_on_one_thread(flat, basis) for basis in bases])
+        squares = squares.reshape(len(LEVELS), count, 3 * size)
         scales = np.square(PATH.noise_scales)[:, None, None]
         shares = np.full((len(LEVELS), len(scales), 1), 1 / (len(LEVELS) * len(scales)))
         for _ in range(rounds):

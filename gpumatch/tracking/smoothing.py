@@ -147,8 +147,9 @@ class _FilterBank:
 
 
 def _has_under_three_bits(masks: Array) -> Array:
-    rest = masks & masks - 1
-    return rest & rest - 1 == 0
+    """Whether nothing is left of each mask once its lowest bit has been cleared twice."""
+    rest = masks & (masks - 1)
+    return (rest & (rest - 1)) == 0
 
 
 class _Fit:
@@ -285,9 +286,8 @@ class _Fit:
         large = np.flatnonzero(ratios > SMOOTHING.most_noise)
         sways = np.sqrt(ratios[large]) * self._bank.model.unit
         is_fast = sways < SMOOTHING.most_sway * lengths_of(self._fits[large, :, 1])
-        is_short = (self._masks[large, None] >> np.arange(self._bank.window) & 1).sum(
-            axis=1
-        ) < SMOOTHING.fewest_jitters
+        is_seen = self._masks[large, None] >> np.arange(self._bank.window) & 1
+        is_short = is_seen.sum(axis=1) < SMOOTHING.fewest_jitters
         swaying = large[is_fast | is_short]
         rough = np.union1d(np.flatnonzero(are_alike), swaying)
         lacking = np.zeros(self._count, int)

@@ -220,9 +220,10 @@ def test_version_1_has_its_times_and_version_2_opens():
     shutil.copytree(data / "tracks_2", ".", dirs_exist_ok=True)
     gpumatch.track("points.csv", times="times.txt", output="unfinished.csv", resume=True)
     resumed = gpumatch.read_tracks("unfinished.csv")
-    for name in "ids", "frames", "times", "raw_points":
+    for name in "ids", "frames", "times", "raw_points", "bridged":
         np.testing.assert_array_equal(getattr(resumed, name), getattr(new, name))
-    assert resumed.velocities == pytest.approx(new.velocities, abs=1e-12)
+    for name in "points", "velocities", "accelerations":
+        assert getattr(resumed, name) == pytest.approx(getattr(new, name), abs=1e-12)
     with pytest.raises(GpumatchError, match="is not the result"):
         gpumatch.track("points.csv", times=range(6), output="unfinished.csv", resume=True)
 

@@ -65,14 +65,14 @@ def static_background(frames: Sequence[Array]) -> tuple[Array | None, bool]:
     if first.blobs:
         return None, False
     level = _smooth_background(first)
-    lights = [_without_nan(frame - level) for frame in frames]
+    lights = [np.nan_to_num(frame - level, copy=False) for frame in frames]
     strengths = _pulse_strengths(frames, _above_noise(reduce(np.minimum, lights), first))
     flickers = strengths.max() > STATIC.flicker * strengths.min() > 0
     if flickers:
         levels = (_smooth_background(preprocess("an image", each, PLAIN)) for each in frames)
         scales = (strengths[0] / strengths).astype(np.float32)
         lights = [
-            _without_nan(frame - pulse_level) * scale
+            np.nan_to_num(frame - pulse_level, copy=False) * scale
             for frame, pulse_level, scale in zip(frames, levels, scales)
         ]
     common = _steady_light(lights, first)
@@ -120,11 +120,6 @@ def _steady_light(lights: list[Array], first: Preprocessed) -> Array:
     in_tiles = _steady_tiles(common, in_order[len(lights) // 2], by_chance)
     in_patches = _steady_patches(common, in_order[(len(lights) - 1) // 2], first.threshold)
     return common * (in_tiles | in_patches)
-
-
-def _without_nan(light: Array) -> Array:
-    light[np.isnan(light)] = 0
-    return light
 
 
 def _smooth_background(image: Preprocessed) -> Array:
